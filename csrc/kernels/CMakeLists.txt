@@ -1,0 +1,1 @@
+# The numerical kernels: no Python, no ADIOS2.

@@ -1,0 +1,1 @@
+"""In-situ compression of simulation output, with an error bound on every step."""

@@ -1,0 +1,1 @@
+"""Mathematics only: Tucker models, ST-HOSVD and the streaming update."""
