@@ -1,0 +1,53 @@
+"""What the commands share: exit codes, the layout of help, and messages."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import textwrap
+from enum import IntEnum
+from typing import TypeAlias
+
+Subparsers: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+
+
+class Exit(IntEnum):
+    """The exit codes, which scripts may rely on."""
+
+    OK = 0
+    FAILED = 1  # the data is not as it should be: a violated bound, damage, a lost stream
+    MISTAKE = 2  # in the command line or the input; argparse uses the same code
+    SYSTEM = 3  # a full disk, a refused permission, no memory
+    MISSING_LIBRARY = 4
+    INTERRUPTED = 130  # 128 + the signal's number, as a shell reports it
+    BROKEN_PIPE = 141
+    TERMINATED = 143
+
+
+def add_command(
+    subparsers: Subparsers, name: str, summary: str, *, details: str = "", examples: str
+) -> argparse.ArgumentParser:
+    """Add a command whose `--help` ends with `examples`, one command line to a line."""
+    sentence = f"{summary[0].upper()}{summary[1:]}. {details}"
+    return subparsers.add_parser(
+        name,
+        help=summary,
+        description=textwrap.fill(" ".join(sentence.split()), 78),
+        epilog="examples:\n" + textwrap.indent(textwrap.dedent(examples).strip("\n"), "  "),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,  # or every new flag could break somebody's script
+    )
+
+
+def tell(kind: str, message: object) -> None:
+    """Print an "error", a "warning" or a "note" to stderr, which keeps stdout for results."""
+    print(f"tuckerstream: {kind}: {message}", file=sys.stderr)
+
+
+def format_bytes(count: float) -> str:
+    """A size to three figures, in decimal units: `1.82 MB`."""
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} PB"

@@ -1,0 +1,66 @@
+"""Every `Writer` option as a flag, for the commands that write an archive.
+
+The values stay strings: the writer parses and checks them, as it does for C and Fortran.
+"""
+
+import argparse
+from typing import Any
+
+from ..errors import OptionError
+from ..options import KEYS
+
+_SWITCHES = ("exact",)  # their flag takes just a field's name
+
+
+def add_writer_flags(parser: argparse.ArgumentParser) -> None:
+    """Add `--tolerance`, `--mode` and the rest. `--tolerance T=1e-4` is for the field `T`."""
+    group = parser.add_argument_group(
+        "writer options",
+        "A flag shown with [FIELD=] may be repeated, and FIELD=VALUE sets it for one field.",
+    )
+    for key in KEYS:
+        if key.name in _SWITCHES:
+            metavar = "FIELD"
+        else:
+            metavar = "[FIELD=]VALUE" if key.per_field else "VALUE"
+        group.add_argument(
+            flag(key.name),
+            action="append" if key.per_field else "store",
+            metavar=metavar,
+            help=key.help.replace("%", "%%"),
+        )
+    group.add_argument(
+        "--overwrite",
+        dest="mode",
+        action="store_const",
+        const="overwrite",
+        help="short for --mode overwrite",
+    )
+
+
+def writer_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments for `Writer`. The key "fields" is always there."""
+    options: dict[str, Any] = {"fields": {}}
+    for key in KEYS:
+        given = getattr(args, key.name)
+        if given is None:
+            continue
+        for text in given if key.per_field else ():
+            if key.name in _SWITCHES:
+                field, value = text, "true"
+            else:
+                field, _, value = text.rpartition("=")  # a name may hold "="; a value never does
+            target = options["fields"].setdefault(field, {}) if field else options
+            if target.setdefault(key.name, value) != value:
+                raise OptionError(
+                    f"{flag(key.name)} is given as both {target[key.name]} and {value}; "
+                    f"keep one, or name a field: {flag(key.name)} FIELD={value}"
+                )
+        if not key.per_field:
+            options[key.name] = given
+    return options
+
+
+def flag(option: str) -> str:
+    """The flag for an option: `--abs-tolerance` for `abs_tolerance`."""
+    return "--" + option.replace("_", "-")
