@@ -1,0 +1,1 @@
+"""Benchmarks of tuckerstream beside its peers. See docs/benchmarks.md."""
