@@ -1,0 +1,85 @@
+// What every kernel shares: shapes, the error for bad payloads, and quantiser steps.
+//
+// Decoding is reproducible to the bit. It uses only IEEE-754 +, -, *, / and sqrt in a fixed order,
+// so these sources must be compiled without fused multiply-add or fast-math (see sources.cmake).
+#pragma once
+
+#include <cmath>
+#include <cstddef>
+#include <cstdint>
+#include <stdexcept>
+#include <vector>
+
+// Compiles a function for each vector width; the loader picks one. Such a function must not throw.
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#define TUCKERSTREAM_VECTORISED __attribute__((target_clones("avx512f", "avx2", "default"), flatten))
+#else
+#define TUCKERSTREAM_VECTORISED
+#endif
+
+namespace tuckerstream {
+
+using Shape = std::vector<int64_t>;
+using Bytes = std::vector<uint8_t>;
+
+struct Corrupt : std::runtime_error {
+  using std::runtime_error::runtime_error;
+};
+
+inline void require(bool condition, const char *problem) {
+  if (!condition) throw Corrupt(problem);
+}
+
+// The first byte of a payload.
+enum Codec : uint8_t { kZero = 0, kLossless = 1, kTucker = 2, kWavelet = 3 };
+
+constexpr int64_t kMaxExponent = 1000;       // of a segment's power-of-two scale
+constexpr int64_t kMaxStepCode = 256 * 200;  // steps lie between 2^-200 and 2^200
+constexpr double kMaxLevel = 0x1p61;         // of a quantised magnitude
+
+inline int64_t volume(const Shape &shape) {
+  int64_t cells = 1;
+  for (int64_t length : shape) cells *= length;
+  return cells;
+}
+
+// Quantiser steps come from a ladder of 256 evenly spaced rungs per octave, all exact in binary.
+inline double step_size(int64_t code) {
+  return std::ldexp(static_cast<double>(256 + (code & 255)), static_cast<int>(code >> 8) - 8);
+}
+
+// Rounds to a whole number of steps, leaning towards zero: that saves more bits than it adds error.
+inline double quantise(double steps) {
+  const double level = std::floor(std::fabs(steps) + 0.39);
+  return std::copysign(level, steps);
+}
+
+// A box inside a C-ordered array. Its rows run along the last axis and are contiguous.
+struct Box {
+  double *data;
+  Shape shape, stride;
+
+  static Box whole(double *data, const Shape &shape) {
+    Shape stride(shape.size(), 1);
+    for (size_t axis = shape.size() - 1; axis-- > 0;) stride[axis] = stride[axis + 1] * shape[axis + 1];
+    return {data, shape, stride};
+  }
+  int64_t width() const { return shape.back(); }
+  int64_t rows() const { return volume(shape) / width(); }
+  double *row(int64_t index) const {
+    double *start = data;
+    for (size_t axis = shape.size() - 1; axis-- > 0;) {
+      start += index % shape[axis] * stride[axis];
+      index /= shape[axis];
+    }
+    return start;
+  }
+  Box part(size_t axis, int64_t first, int64_t length) const {
+    Box box = *this;
+    box.data += first * stride[axis];
+    box.shape[axis] = length;
+    return box;
+  }
+};
+
+}  // namespace tuckerstream

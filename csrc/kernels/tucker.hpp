@@ -1,0 +1,27 @@
+// The Tucker codec's payload: a quantised core, and a quantised factor for each axis, time first.
+#pragma once
+
+#include "factor.hpp"
+
+namespace tuckerstream {
+
+struct TuckerSegment {
+  int64_t exponent = 0;           // values are in units of 2^exponent
+  int64_t core_code = 0;          // of the core's quantiser step
+  std::vector<int64_t> envelope;  // per time step: a power of two that scales the time factor
+  std::vector<Factor> factors;
+  std::vector<double> core;
+
+  Shape ranks() const;
+};
+
+// Takes levels.
+Bytes encode_tucker(TuckerSegment segment);
+
+// Gives the core and the factors' columns, ready to multiply.
+TuckerSegment decode_tucker(const uint8_t *payload, size_t size, const Shape &shape);
+
+// What a factor's levels would cost on their own.
+size_t coded_size(Factor factor);
+
+}  // namespace tuckerstream
