@@ -1,0 +1,7 @@
+"""The lazy reader, and analysis on the stored factors."""
+
+from .archive import Archive, Coordinate, open
+from .field import Field
+from .segment import Segment
+
+__all__ = ["Archive", "Coordinate", "Field", "Segment", "open"]

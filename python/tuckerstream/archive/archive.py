@@ -1,0 +1,112 @@
+"""An opened archive: a mapping of names to lazy fields."""
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+from numpy.typing import NDArray
+
+from ..errors import DamagedError, InputError, InputTypeError, UnknownFieldError
+from ..store import Catalog, NoteRecord, read_catalog
+from ..store.container import check_container
+from .cache import Cache, decode
+from .field import Field
+from .segment import naming_damage
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinate:
+    """A static array, such as a grid's positions, stored exactly."""
+
+    values: NDArray[Any]
+    dims: tuple[str, ...]
+    attrs: dict[str, Any]
+
+
+class Archive(Mapping[str, Field]):
+    """The steps that were durable when `open` was called. Threads may share it, and it pickles.
+
+    Attributes:
+        times: of every step.
+        attrs, coords, time_name, time_attrs: as the writer described them.
+        damage: one message for each fault that was found while opening.
+        nbytes: the size of the whole directory.
+    """
+
+    def __init__(self, catalog: Catalog, cache_bytes: int) -> None:
+        self._catalog = catalog
+        self._cache = Cache(catalog.path, cache_bytes)
+        self._fields = {name: Field(catalog, name, self._cache) for name in catalog.fields}
+        own = catalog.notes.get(("archive", ""))
+        time = catalog.notes.get(("time", ""), NoteRecord("time", "time", None, {}))
+        self.times = catalog.times
+        self.times.flags.writeable = False
+        self.attrs: dict[str, Any] = dict(own.attrs) if own else {}
+        self.time_name = time.name
+        self.time_attrs: dict[str, Any] = dict(time.attrs)
+        self.coords = {
+            name: Coordinate(note.values, (name,) if note.dims is None else note.dims, dict(note.attrs))
+            for (subject, name), note in catalog.notes.items()
+            if subject == "coordinate" and note.values is not None
+        }
+        self.damage = catalog.damage
+        self.nbytes = catalog.nbytes
+
+    def __getitem__(self, name: str) -> Field:
+        if name not in self._fields:
+            names = ", ".join(f'"{known}"' for known in self) or "none"
+            raise UnknownFieldError(f'{self._catalog.path} has no field "{name}". It has {names}.')
+        return self._fields[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fields)
+
+    def __len__(self) -> int:
+        return len(self._fields)
+
+    def check(self) -> tuple[str, ...]:
+        """Decodes every segment, and has stock ADIOS2 read every part. Returns the faults found."""
+        self._cache.check_open()
+        faults = list(self.damage)
+        for field in self._catalog.fields.values():
+            for segment in field.segments:
+                try:
+                    with naming_damage(segment):
+                        # Not from the cache: the file may have changed since.
+                        decode(segment).read((slice(0, 1),) * (1 + len(segment.label.count)))
+                except DamagedError as error:
+                    faults.append(str(error))
+        faults += filter(None, (check_container(*part) for part in self._catalog.containers.items()))
+        return tuple(faults)
+
+    def close(self) -> None:
+        """Frees the decoded segments. No file stays open between reads."""
+        self._cache.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<Archive {self._catalog.path!r}: {len(self.times)} steps of {list(self)}>"
+
+
+def open(path: str | os.PathLike[str], *, cache_bytes: int = 512 << 20) -> Archive:
+    """Opens an archive for reading, even while it is being written.
+
+    Up to `cache_bytes` of decoded segments are kept for the next read. If part of the archive is
+    damaged this warns, lists it in `archive.damage`, and leaves the other steps readable.
+    """
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise InputTypeError(f"the path must be a string or a Path, not {type(path).__name__}")
+    if not isinstance(cache_bytes, int | float) or not cache_bytes >= 0:
+        raise InputError(f"cache_bytes={cache_bytes!r}: give a number of bytes, 0 or more")
+    catalog = read_catalog(os.path.realpath(os.fsdecode(path)))
+    if catalog.damage:
+        message = f"{catalog.path} is damaged: " + "; ".join(catalog.damage[:8])
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return Archive(catalog, cache_bytes)

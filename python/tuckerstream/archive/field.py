@@ -1,0 +1,106 @@
+"""A stored field, which reads like a NumPy array with time first."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from ..errors import InputError, SelectionError
+from ..store import Catalog
+from ..store.presence import UNKNOWN
+from .assembly import Assembler
+from .cache import Cache
+from .segment import Segment
+from .selection import select
+
+
+class Field:
+    """A lazy array. Indexing decodes the segments touched, and rebuilds the cells asked for.
+
+    Attributes:
+        name, dtype, tolerance, abs_tolerance, variable_axis, missing, exact: as it was written.
+        steps: the archive's step number at each index, since a field may skip steps.
+        times: the time at each index.
+        dims: the names of a step's axes, or None.
+        attrs: its attributes, such as units.
+    """
+
+    def __init__(self, catalog: Catalog, name: str, cache: Cache) -> None:
+        self._stored = catalog.fields[name]
+        self._assembler = Assembler(self._stored, cache)
+        definition = self._stored.definition
+        note = catalog.notes.get(("field", name))
+        self.name = name
+        self.dtype = definition.dtype
+        self.tolerance = definition.tolerance
+        self.abs_tolerance = definition.abs_tolerance
+        self.variable_axis = definition.variable_axis
+        self.missing = definition.missing
+        self.exact = definition.exact
+        self.steps = self._stored.steps
+        self.times = np.where(self.steps == UNKNOWN, np.nan, catalog.times[self.steps])
+        self.steps.flags.writeable = self.times.flags.writeable = False
+        self.dims = note.dims if note else None
+        self.attrs: dict[str, Any] = dict(note.attrs) if note else {}
+        shapes = {segment.label.shape for segment in self._stored.segments}
+        if definition.shape is not None:
+            shapes = {definition.shape}
+        self._step_shapes = shapes
+
+    @cached_property
+    def shape(self) -> tuple[Any, ...]:
+        """Time first. An axis of an exact field has None if its length changes."""
+        most = max(map(len, self._step_shapes), default=0)
+        padded = (shape if len(shape) == most else (None,) * most for shape in self._step_shapes)
+        lengths = (set(axis) for axis in zip(*padded, strict=True))
+        return len(self), *(axis.pop() if len(axis) == 1 else None for axis in lengths)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @cached_property
+    def segments(self) -> tuple[Segment, ...]:
+        """In order of their first step, then of their block."""
+        return tuple(Segment(stored, self._assembler.cache) for stored in self._stored.segments)
+
+    @property
+    def nbytes(self) -> int:
+        """As stored, not as rebuilt."""
+        return sum(segment.nbytes for segment in self._stored.segments)
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, key: Any) -> Any:
+        try:
+            selection = select(key, self._shape_for(key))
+        except SelectionError as error:
+            raise SelectionError(f'field "{self.name}": {error}') from None
+        return self._assembler.read(selection.axes)[selection.finish]
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
+        if copy is False:
+            raise InputError(f'field "{self.name}" is compressed, and cannot be viewed in place')
+        return np.asarray(self[:], dtype)
+
+    def __repr__(self) -> str:
+        return f"<Field {self.name!r}: {self.dtype} {self.shape}, {self.nbytes} bytes>"
+
+    def _shape_for(self, key: Any) -> tuple[int, ...]:
+        """The field's shape; where that changes, the one that the steps selected have in common."""
+        if len(self._step_shapes) == 1:
+            return self.shape
+        first = key[0] if isinstance(key, tuple) and key else key
+        steps = np.asarray(select(first, (len(self),)).axes[0])
+        shapes = {s.label.shape for step in steps for s in self._assembler.during(step, step)}
+        if len(steps) and not shapes:
+            raise self._assembler.lost(steps)
+        if len(shapes) > 1:
+            raise SelectionError("its shape changes between these steps. Read one step at a time.")
+        return len(self), *next(iter(shapes), (n or 0 for n in self.shape[1:]))

@@ -1,0 +1,229 @@
+"""Each kind of record as bytes, and back."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from ..errors import DamagedError, StorageError
+from . import arrays, wire
+from .records import FieldRecord, NoteRecord, SegmentRecord, StepsRecord
+
+FORMAT_VERSION = 1
+_SPENT_UNIT = 10_000
+_SUBJECTS = ("archive", "time", "field", "coordinate")
+_TEXT, _TEXTS, _ARRAY = range(3)
+
+
+@dataclass(frozen=True)
+class State:
+    """What a part held at one moment: when it was opened, at a commit, or when it was closed."""
+
+    parts: int  # in the session
+    first: int  # the session's first step
+    steps: int  # steps before this one are complete
+    closed: bool
+    records: int  # how many frames of data.0 count, the closing state aside
+    chain: int  # the CRC-32 of those frames' header checksums
+    held: int  # how many further records the commit file holds
+    listed: int  # the part's StepsRecords end here
+    tallies: Mapping[str, tuple[int, int]]  # a field's steps before `first`, and before `listed`
+    fields: tuple[FieldRecord, ...]  # second copies, so that no flipped byte loses a whole field
+
+
+@dataclass(frozen=True)
+class SegmentLabel:
+    """All of a SegmentRecord but its bytes."""
+
+    field: str
+    steps: Sequence[int]
+    shape: tuple[int, ...]
+    start: tuple[int, ...]
+    count: tuple[int, ...]
+    ranks: tuple[int, ...]
+    spent: float
+    mask: int  # the sequence number of its mask's frame; 0 for none
+
+
+def pack_state(state: State) -> bytes:
+    out = [
+        wire.number(FORMAT_VERSION),
+        wire.number(state.parts, wire.MAX_PARTS, "the number of writers"),
+        *(_step(step) for step in (state.first, state.steps, state.listed)),
+        *map(wire.number, (state.closed, state.records, state.held)),
+        state.chain.to_bytes(4, "little"),
+        wire.number(len(state.tallies)),
+    ]
+    for name, (before, total) in state.tallies.items():
+        out += [wire.text(name), wire.number(before), wire.number(total)]
+    return b"".join([*out, wire.number(len(state.fields)), *map(pack_field, state.fields)])
+
+
+def unpack_state(cursor: wire.Cursor) -> State:
+    version = cursor.number()
+    if version > FORMAT_VERSION:
+        raise StorageError(
+            f"the archive has format version {version}, and this tuckerstream reads versions up "
+            f"to {FORMAT_VERSION}. Upgrade tuckerstream."
+        )
+    parts = cursor.number(wire.MAX_PARTS, "the number of writers")
+    first, steps, listed = (_read_step(cursor) for _ in range(3))
+    if not version or not parts or first > min(steps, listed):
+        raise DamagedError("a state record contradicts itself")
+    closed, records, held = bool(cursor.number(1)), cursor.number(), cursor.number()
+    chain = int.from_bytes(cursor.take(4), "little")
+    tallies = {
+        cursor.text(): (cursor.number(first), cursor.number(listed)) for _ in range(cursor.number())
+    }
+    fields = tuple(unpack_field(cursor) for _ in range(cursor.number()))
+    return State(parts, first, steps, closed, records, chain, held, listed, tallies, fields)
+
+
+def pack_field(field: FieldRecord) -> bytes:
+    return b"".join(
+        (
+            wire.text(field.name),
+            arrays.pack_type(field.dtype),
+            wire.number((field.shape is not None) | (field.missing is not None) << 1),
+            b"" if field.shape is None else arrays.pack_shape(field.shape),
+            b"" if field.missing is None else wire.real(field.missing),
+            wire.real(field.tolerance),
+            wire.real(field.abs_tolerance),
+            wire.number(0 if field.variable_axis is None else field.variable_axis + 1),
+        )
+    )
+
+
+def unpack_field(cursor: wire.Cursor) -> FieldRecord:
+    name, dtype, flags = cursor.text(), arrays.unpack_type(cursor), cursor.number(3)
+    shape = arrays.unpack_shape(cursor) if flags & 1 else None
+    missing = cursor.real() if flags & 2 else None
+    tolerance, abs_tolerance = cursor.real(), cursor.real()
+    axis = cursor.number(wire.MAX_AXES if shape is None else len(shape), "variable_axis")
+    if dtype.kind in "SU":
+        raise DamagedError(f"a field cannot have the type {dtype}")
+    return FieldRecord(
+        name, dtype, shape, tolerance, abs_tolerance, axis - 1 if axis else None, missing
+    )
+
+
+def pack_steps(record: StepsRecord) -> bytes:
+    _step(record.first + len(record.times))
+    out = [
+        _step(record.first),
+        wire.number(len(record.times), wire.MAX_RUN, "the number of steps in a record"),
+        arrays.pack_times(record.times, record.first),
+    ]
+    present = {name: flags for name, flags in record.present.items() if flags.any()}
+    out.append(wire.texts([name for name, flags in present.items() if flags.all()]))
+    gapped = [name for name, flags in present.items() if not flags.all()]
+    out.append(wire.texts(gapped))
+    out += [wire.deflated(np.packbits(present[name]).tobytes()) for name in gapped]
+    return b"".join(out)
+
+
+def unpack_steps(cursor: wire.Cursor, earliest: int = 0) -> StepsRecord:
+    """Records may not overlap, which bounds the memory that all of them together can claim."""
+    first = _read_step(cursor)
+    if first < earliest:
+        raise DamagedError(f"step {first} is listed twice")
+    count = cursor.number(min(wire.MAX_RUN, wire.MAX_STEPS - first), "the number of steps")
+    times = arrays.unpack_times(cursor, count)
+    present = dict.fromkeys(cursor.texts(), np.broadcast_to(True, count))
+    for name in cursor.texts():
+        bits = np.frombuffer(cursor.deflated((count + 7) // 8), np.uint8)
+        present[name] = np.unpackbits(bits, count=count).view(np.bool_)
+    return StepsRecord(first, times, present)
+
+
+def pack_label(segment: SegmentRecord, mask: int) -> bytes:
+    steps = segment.steps
+    gaps = [later - earlier for earlier, later in pairwise(steps)]
+    whole = tuple(segment.count) == tuple(segment.shape)
+    _step(steps[-1] + 1)
+    return b"".join(
+        (
+            wire.text(segment.field),
+            _step(steps[0]),
+            wire.number(len(steps), wire.MAX_RUN, "the number of steps in a segment"),
+            wire.numbers(gaps[:1] if len(set(gaps)) == 1 else gaps),
+            arrays.pack_shape(segment.shape),
+            wire.numbers(() if whole else (*segment.start, *segment.count)),
+            wire.numbers(segment.ranks),
+            wire.number(min(math.ceil(segment.spent * _SPENT_UNIT), _SPENT_UNIT)),
+            wire.number(mask),
+        )
+    )
+
+
+def unpack_label(cursor: wire.Cursor) -> SegmentLabel:
+    name, first = cursor.text(), _read_step(cursor)
+    length = cursor.number(wire.MAX_RUN, "the number of steps in a segment")
+    gaps = cursor.numbers(length - 1)
+    steps: Sequence[int]
+    if not length or 0 in gaps or len(gaps) not in (1, length - 1):
+        raise DamagedError("a segment's steps do not ascend")
+    if len(gaps) == 1:
+        steps = range(first, first + length * gaps[0], gaps[0])
+    else:
+        steps = tuple(accumulate(gaps, initial=first))
+    if steps[-1] >= wire.MAX_STEPS:
+        raise DamagedError(f"a segment has step {steps[-1]}, and the limit is {wire.MAX_STEPS}")
+    shape = arrays.unpack_shape(cursor)
+    axes = len(shape)
+    box = cursor.numbers(2 * axes) or (0,) * axes + shape
+    start, count = box[:axes], box[axes:]
+    if len(count) != axes or any(a + n > size for a, n, size in zip(start, count, shape, strict=True)):
+        raise DamagedError("a segment's block lies outside its field")
+    ranks = cursor.numbers(axes + 1)
+    spent = cursor.number(_SPENT_UNIT) / _SPENT_UNIT
+    return SegmentLabel(name, steps, shape, start, count, ranks, spent, cursor.number())
+
+
+def pack_note(note: NoteRecord) -> bytes:
+    return b"".join(
+        (
+            wire.number(_SUBJECTS.index(note.subject)),
+            wire.text(note.name),
+            wire.number((note.dims is not None) | (note.values is not None) << 1),
+            b"" if note.dims is None else wire.texts(note.dims),
+            b"" if note.values is None else arrays.pack_array(note.values),
+            wire.number(len(note.attrs)),
+            *(wire.text(key) + _pack_attribute(value) for key, value in note.attrs.items()),
+        )
+    )
+
+
+def unpack_note(cursor: wire.Cursor) -> NoteRecord:
+    subject = _SUBJECTS[cursor.number(len(_SUBJECTS) - 1, "a note's subject")]
+    name, flags = cursor.text(), cursor.number(3)
+    dims = tuple(cursor.texts()) if flags & 1 else None
+    values = arrays.unpack_array(cursor) if flags & 2 else None
+    attrs = {cursor.text(): _unpack_attribute(cursor) for _ in range(cursor.number())}
+    return NoteRecord(subject, name, dims, attrs, values)
+
+
+def _pack_attribute(value: Any) -> bytes:
+    if isinstance(value, str):
+        return wire.number(_TEXT) + wire.text(value)
+    if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
+        return wire.number(_TEXTS) + wire.texts(value)
+    return wire.number(_ARRAY) + arrays.pack_array(np.asarray(value))
+
+
+def _unpack_attribute(cursor: wire.Cursor) -> Any:
+    form = cursor.number(_ARRAY, "an attribute's form")
+    if form == _ARRAY:
+        return arrays.unpack_array(cursor)[()]
+    return cursor.text() if form == _TEXT else cursor.texts()
+
+
+def _step(step: int) -> bytes:
+    return wire.number(step, wire.MAX_STEPS, "the number of steps")
+
+
+def _read_step(cursor: wire.Cursor) -> int:
+    return cursor.number(wire.MAX_STEPS, "the number of steps")
