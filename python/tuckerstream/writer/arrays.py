@@ -1,0 +1,67 @@
+"""What callers hand over, checked and turned into names, times and arrays. Arrays are not copied."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError, InputTypeError
+from .refusal import Refusal
+
+
+def as_name(name: Any, what: str) -> str:
+    if not isinstance(name, str):
+        raise InputTypeError(f"{what} must be a string, not {name!r}.")
+    if not name or "\0" in name or name.encode(errors="replace").decode() != name:
+        raise InputError(f"{what} must be valid Unicode, not empty and without NUL: {name!r}.")
+    return str(name)
+
+
+def as_time(time: Any, step: int) -> float:
+    """A step's time. By default that is its number."""
+    if time is None:
+        return float(step)
+    if not isinstance(time, float):
+        time = time[()] if isinstance(time, np.ndarray) else time
+        if not isinstance(time, numbers.Real) or isinstance(time, np.timedelta64):
+            raise InputTypeError(
+                f"the time {time!r} is not a number; the step has not ended. For dates, pass "
+                "numbers, and give their units and calendar to describe_time."
+            )
+    if not math.isfinite(time):
+        raise InputError(f"the time {time} is not finite; the step has not ended.")
+    return float(time)
+
+
+def as_array(array: Any, missing: float | None) -> NDArray[Any]:
+    """An array of numbers, in which masked cells hold the `missing` value."""
+    try:
+        values = np.asarray(array)
+    except (TypeError, ValueError) as error:
+        raise Refusal(f"not an array ({error})", "Pass a NumPy array.", InputTypeError) from None
+    if values.dtype.kind not in "biufc":
+        raise Refusal(
+            f"the type {values.dtype} is not numeric",
+            "Fields hold numbers; text can go into attributes or coordinates.",
+            InputTypeError,
+        )
+    if type(array) is np.ndarray or not hasattr(array, "mask") or not np.ma.is_masked(array):
+        return values
+    if missing is None or not holds(values.dtype, missing):
+        raise Refusal(
+            "it has masked cells",
+            f"Set missing to a value that marks them and that {values.dtype.name} can hold.",
+        )
+    return np.where(array.mask, values.dtype.type(missing), values)
+
+
+def holds(dtype: np.dtype[Any], value: float) -> bool:
+    """Whether a cell of this type can be equal to `value`, once that is rounded to the type."""
+    if dtype.kind in "fc":
+        with np.errstate(over="ignore"):
+            return not math.isfinite(value) or bool(np.isfinite(dtype.type(value)))
+    if dtype.kind == "b":
+        return False
+    return value.is_integer() and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max

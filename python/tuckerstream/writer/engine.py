@@ -1,0 +1,298 @@
+"""The life of a step: staged by `put`, committed by `end_step`, sealed, and sent to the disk."""
+
+import contextlib
+import functools
+from collections.abc import Mapping
+from concurrent.futures import Future, wait
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import NDArray
+
+from ..errors import InputTypeError
+from ..options import Options
+from ..store import Plan
+from ..store.records import NoteRecord, SegmentRecord
+from ..track import Run
+from .arrays import as_array, as_name, as_time
+from .background import Workers
+from .blocks import Block, place
+from .fields import Definitions
+from .interrupts import Deferred
+from .outlet import Item
+from .patch import Patch, Strand, share_memory
+from .refusal import Refusal
+from .team import Team, storage_error
+from .timeline import Timeline
+from .wording import Wording
+
+
+@dataclass(frozen=True)
+class Stats:
+    """A writer's progress. Under MPI, all but `steps` concern this rank alone."""
+
+    steps: int  # ended steps in the archive, with those kept by mode="append"
+    raw_bytes: int  # in the arrays of the steps that this writer has ended
+    stored_bytes: int  # in the files that this process has written so far
+    seconds: float  # spent inside the writer's calls
+    ranks: Mapping[str, tuple[int, ...]]  # of each field's open model, time first; () if none
+
+
+class Engine:
+    """Not thread-safe: `Writer` lets one call in at a time."""
+
+    def __init__(
+        self, team: Team, plan: Plan, options: Options, wording: Wording, defer_signals: bool
+    ) -> None:
+        self.definitions = Definitions(options, plan.fields, wording)
+        self._team = team
+        self._options = options
+        self._wording = wording
+        self._unbroken = Deferred if defer_signals else contextlib.nullcontext
+        self._timeline = Timeline(plan.first_step)
+        self._sealers = Workers(options.threads, "seal")
+        self._patches: dict[str, Patch] = {}  # of each field's latest ended step
+        self._staged: dict[str, Patch] = {}  # of the open step
+        self._last_sent: dict[tuple[str, int], Future[Any] | None] = {}  # by field and variable
+        self._backlog: list[Future[Any]] = []
+        self._torn: BaseException | None = None
+        self._unflushed = False
+        self._raw_bytes = 0
+        self._ranks: dict[str, tuple[int, ...]] | None = None  # the last ones, once finished
+
+    def check(self) -> None:
+        """Raise what has failed in the background."""
+        outlet = self._team.outlet
+        if failure := self._torn or self._sealers.failure or (outlet and outlet.failure):
+            raise storage_error(failure)
+
+    def put(self, name: Any, array: Any, start: Any, shape: Any, verb: str = "put") -> None:
+        try:
+            self.check()
+            if type(name) is not str or name not in self._patches:
+                name = as_name(name, "a field's name")
+            values = as_array(array, self._options.of(name).missing)
+            whole = (start is None and shape is None) or (verb == "push" and not values.ndim)
+            patch = self._patch(name, values, None if whole else (start, shape))
+            measures = patch.measure(values, self._wording)
+        except Refusal as refusal:
+            self._team.refuse(refusal.error(name, self._step()))
+        except Exception as error:
+            self._team.refuse(error)
+
+        moved = patch is not self._patches.get(name)
+        replica = values if whole or not values.ndim else None
+        try:
+            budgets = self._team.agree_on_put(verb, patch, moved, replica, measures, self._wording)
+        except Refusal as refusal:
+            raise refusal.error(name, self._step()) from None
+
+        self._staged[name] = patch
+        try:
+            if moved:
+                self._share_memory()
+            patch.stage(values, measures, budgets)
+        except BaseException as error:
+            self._staged.pop(name).discard()
+            if not isinstance(error, Exception):
+                raise
+            self._team.mishap(error)
+
+    def _patch(self, name: str, values: NDArray[Any], where: tuple[Any, Any] | None) -> Patch:
+        """The patch that takes this array: the field's own, unless the block is new or has moved."""
+        if name in self._staged:
+            raise Refusal("it was already put in this step", "Call end_step between steps.")
+        if where is not None:
+            block = place(values.shape, *where, self._wording)
+        elif self._team.rank == 0:
+            block = Block.whole(values.shape)
+        else:
+            block = Block.empty(values.shape)
+        patch = self._patches.get(name)
+        if patch is None:
+            field = self.definitions.define(name, values, block.shape)
+        else:
+            field = patch.field
+            self.definitions.check(field, values, block.shape)
+            if block == patch.block:
+                return patch
+        if block.shape and 0 not in block.shape:
+            idle = 0 in block.count
+        else:  # a scalar, or an array without cells: there is nothing to split
+            block, idle = Block.whole(block.shape), self._team.rank != 0
+        if patch is not None and block == patch.block:
+            return patch
+        return Patch(field, block, idle, self._options.threads)
+
+    def _share_memory(self) -> None:
+        patches = (self._patches | self._staged).values()
+        share_memory([s for patch in patches for s in patch.strands], self._options.memory_limit)
+
+    def push(self, arrays: Any, time: Any, start: Any, shape: Any) -> None:
+        try:
+            if not isinstance(arrays, Mapping):
+                raise InputTypeError(
+                    f'push takes a mapping such as {{"T": array}}, not a {type(arrays).__name__}.'
+                )
+            as_time(time, 0)
+            items = list(arrays.items())
+        except Exception as error:
+            self._team.refuse(error)
+        before = len(self._staged)
+        try:
+            for name, array in items:
+                self.put(name, array, start, shape, "push")
+            self.end_step(time, "push")
+        except BaseException:
+            while len(self._staged) > before:
+                self._staged.popitem()[1].discard()
+            self._share_memory()
+            raise
+
+    def end_step(self, time: Any, verb: str = "end_step") -> None:
+        try:
+            self.check()
+            time = as_time(time, self._timeline.steps)
+        except Exception as error:
+            self._team.refuse(error)
+        flush_due = self._team.agree_on_step(verb)
+        with self._unbroken():
+            try:
+                self._commit(time)
+            except BaseException as error:
+                # Some lanes have the step and others don't: only the last flush can be trusted.
+                self._torn = error
+                if not isinstance(error, Exception):
+                    raise
+                self._team.mishap(storage_error(error))
+        if self._backlog:
+            wait(self._backlog)
+            self._backlog.clear()
+        every = self._options.flush_every
+        if every and self._timeline.steps % every == 0:
+            self.flush()
+        elif flush_due:
+            self.begin_flush()
+
+    def _commit(self, time: float) -> None:
+        step = self._timeline.steps
+        staged, self._staged = self._staged, {}
+        records = self._timeline.add(time, staged)
+        self._unflushed = True
+        for name, patch in staged.items():
+            before = self._patches.get(name)
+            if before is not patch:
+                if before is None:
+                    self._team.send(patch.field)
+                else:
+                    self._finish(before)
+                self._patches[name] = patch
+            for strand in patch.strands:
+                strand.provisional = None
+                self._raw_bytes += strand.nbytes
+                for run in strand.lane.commit(step):
+                    self._send(strand, run)
+        if records and self._team.rank == 0:
+            self._team.send(*records)
+
+    def _finish(self, patch: Patch) -> None:
+        for strand in patch.strands:
+            if (run := strand.lane.finish()) is not None:
+                self._send(strand, run)
+
+    def _send(self, strand: Strand, run: Run) -> None:
+        """A lane's memory covers one ended run, so the solver will wait for the one before."""
+        lane = strand.field.name, strand.variable
+        if earlier := self._last_sent.get(lane):
+            self._backlog.append(earlier)
+        self._last_sent[lane] = self._team.send(self._seal(strand, run, quick=False))
+
+    def _seal(self, strand: Strand, run: Run, quick: bool) -> Future[SegmentRecord]:
+        return self._sealers.submit(functools.partial(strand.seal, run, quick))
+
+    def _provisional(self) -> list[Item]:
+        items: list[Item] = [*self._timeline.snapshot()] if self._team.rank == 0 else []
+        try:
+            for patch in self._patches.values():
+                for strand in patch.strands:
+                    if strand.provisional is None and (run := strand.lane.snapshot()) is not None:
+                        strand.provisional = self._seal(strand, run, quick=True)
+                    if strand.provisional is not None:
+                        items.append(strand.provisional)
+        except Exception as error:
+            # Without that segment the flush would lose steps, so it fails as a seal would.
+            failed: Future[SegmentRecord] = Future()
+            failed.set_exception(error)
+            items.append(failed)
+        self._unflushed = False
+        return items
+
+    def begin_flush(self) -> None:
+        """Start a flush that nobody waits for."""
+        if self._unflushed and not (self._torn and self._team.alone):
+            self._team.begin_flush(self._timeline.steps, self._provisional())
+
+    def flush(self) -> None:
+        self._agree("flush")
+        self._team.flush(self._timeline.steps, self._provisional())
+
+    def note(self, note: NoteRecord) -> None:
+        if self._team.alone:
+            self.check()
+        if note.subject == "field" and note.dims is not None:
+            patch = self._staged.get(note.name) or self._patches.get(note.name)
+            self.definitions.name_axes(note.name, note.dims, patch.block.shape if patch else None)
+        if self._team.rank == 0:
+            self._team.send(note)
+            self._unflushed = True
+
+    def stats(self, seconds: float) -> Stats:
+        outlet = self._team.outlet
+        stored = outlet.nbytes if outlet else 0
+        ranks = self._current_ranks() if self._ranks is None else dict(self._ranks)
+        return Stats(self._timeline.steps, self._raw_bytes, stored, seconds, ranks)
+
+    def _current_ranks(self) -> dict[str, tuple[int, ...]]:
+        return {name: patch.ranks() for name, patch in self._patches.items()}
+
+    def oversights(self) -> list[str]:
+        """What the caller probably did not mean, as seen at close."""
+        found = [
+            f'field "{name}" has options or dims, but was never put. Check its spelling.'
+            for name in self.definitions.unused([*self._patches, *self._staged])
+        ]
+        if self._staged and not self._patches:
+            found.append("arrays were put, but none is stored: end_step was never called.")
+        return found if self._team.rank == 0 else []
+
+    def close(self) -> None:
+        """Store the ended steps. `release` must follow, whatever happens here."""
+        self._ranks = self._current_ranks()
+        with self._unbroken():
+            try:
+                self.check()
+                while self._staged:
+                    self._staged.popitem()[1].discard()
+                for patch in self._patches.values():
+                    self._finish(patch)
+                for record in self._timeline.finish() if self._team.rank == 0 else ():
+                    self._team.send(record)
+            except Exception as error:
+                self._team.refuse(error)
+            self._team.close(self._timeline.steps)
+
+    def release(self) -> None:
+        self._ranks = self._ranks or {}
+        self._sealers.stop()
+        self._patches, self._staged, self._last_sent, self._backlog = {}, {}, {}, []
+        self._team.release()
+
+    def _agree(self, verb: str) -> None:
+        try:
+            self.check()
+        except Exception as error:
+            self._team.refuse(error)
+        self._team.agree(verb)
+
+    def _step(self) -> str:
+        return self._wording.step(self._timeline.steps)

@@ -1,0 +1,128 @@
+"""The fields of an archive: what each is defined to be, and whether an array fits that."""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError, InputTypeError, OptionError
+from ..options import TIGHTEST_TOLERANCE, FieldOptions, Options
+from ..store.records import FieldRecord
+from .arrays import holds
+from .refusal import Refusal
+from .wording import Wording
+
+
+class Definitions:
+    def __init__(self, options: Options, stored: Iterable[FieldRecord], wording: Wording) -> None:
+        self._options = options
+        self._wording = wording
+        self._stored = {record.name: record for record in stored}
+        self._exact: set[str] = set()
+        self._dims: dict[str, tuple[str, ...]] = {}
+
+    def options(self, name: str) -> FieldOptions:
+        options = self._options.of(name)
+        return dataclasses.replace(options, exact=True) if name in self._exact else options
+
+    def make_exact(self, name: str) -> None:
+        self._exact.add(name)
+
+    def name_axes(self, name: str, dims: tuple[str, ...], shape: tuple[int, ...] | None) -> None:
+        """Note a field's dimensions. `shape` is that of its latest array, if it has had one."""
+        if shape is None and name in self._stored:
+            shape = self._stored[name].shape
+        if shape is not None and len(dims) != len(shape):
+            raise InputError(
+                f'field "{name}" has {len(shape)} axes, but dims names {len(dims)}: {dims}. '
+                "Name the axes of one step, without time."
+            )
+        self._dims[name] = dims
+
+    def unused(self, used: Iterable[str]) -> list[str]:
+        """Names that have options or dimensions, but are not fields."""
+        return sorted({*self._options.fields, *self._dims} - {*used, *self._stored})
+
+    def define(self, name: str, values: NDArray[Any], shape: tuple[int, ...]) -> FieldRecord:
+        """The field that this session's first array of that name makes."""
+        dims = self._dims.get(name)
+        if dims is not None and len(dims) != len(shape):
+            raise Refusal(
+                f"it has {len(shape)} axes, but was described with the dims {dims}",
+                "Describe the axes of one step, without time.",
+            )
+        options = self.options(name)
+        dtype = values.dtype.newbyteorder("=")
+        missing = options.missing
+        if missing is not None and not holds(dtype, missing):
+            missing = None
+        stored = self._stored.get(name)
+        if stored is not None:
+            self.check(stored, values, shape)
+        if options.exact or not shape or dtype.name not in TIGHTEST_TOLERANCE:
+            record = FieldRecord(name, dtype, None, 0.0, 0.0, None, missing)
+        else:
+            _check_lossy(options, dtype, shape)
+            axis = _axis(options.variable_axis, len(shape))
+            record = FieldRecord(
+                name, dtype, shape, options.tolerance, options.abs_tolerance, axis, missing
+            )
+        if stored is not None:
+            _check_unchanged(stored, record)
+        return record
+
+    def check(self, field: FieldRecord, values: NDArray[Any], shape: tuple[int, ...]) -> None:
+        """Refuse an array that is not of the field's type and global shape."""
+        if values.dtype != field.dtype and values.dtype.newbyteorder("=") != field.dtype:
+            raise Refusal(
+                f"the type changed from {field.dtype.name} to {values.dtype.name}",
+                "A field keeps its type: convert the array, or use another name.",
+                InputTypeError,
+            )
+        if field.shape is not None and shape != field.shape:
+            before, after = self._wording.shape(field.shape), self._wording.shape(shape)
+            raise Refusal(
+                f"the shape changed from {before} to {after}",
+                "Only an exact field may change shape: set exact, or use another name.",
+            )
+
+
+def _check_lossy(options: FieldOptions, dtype: np.dtype[Any], shape: tuple[int, ...]) -> None:
+    if not options.complete:
+        raise Refusal("it has no tolerance", "Set tolerance, abs_tolerance or exact.", OptionError)
+    limit = TIGHTEST_TOLERANCE[dtype.name]
+    if 0 < options.tolerance < limit * (1 - 1e-6):  # the limit itself may arrive as a float32
+        raise Refusal(
+            f"tolerance={options.tolerance:g} is tighter than the limit for {dtype}, {limit:g}",
+            "Loosen it, or set exact to lose nothing.",
+            OptionError,
+        )
+    if 0 in shape:
+        raise Refusal("it has no cells", "If its size varies, set exact for this field.")
+
+
+def _axis(axis: int | None, ndim: int) -> int | None:
+    if axis is None:
+        return None
+    if not -ndim <= axis < ndim:
+        raise Refusal(
+            f"variable_axis is not among its {ndim} axes",
+            "Count the axes of one step, or use slowest or fastest.",
+            OptionError,
+        )
+    return axis % ndim
+
+
+def _check_unchanged(stored: FieldRecord, record: FieldRecord) -> None:
+    """Appending may change a field's tolerances, but not what its cells and axes mean."""
+    for key in ("exact", "variable_axis", "missing"):
+        before, after = getattr(stored, key), getattr(record, key)
+        if before != after and not all(x is not None and math.isnan(x) for x in (before, after)):
+            raise Refusal(
+                f"it is stored with {key}={before}, but now has {key}={after}",
+                "Append with the same option, or use another name.",
+                OptionError,
+            )

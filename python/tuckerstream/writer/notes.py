@@ -1,0 +1,81 @@
+"""Names, attributes and coordinates: checked, and copied so that the caller may change its own."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError, InputTypeError
+from ..store.records import NoteRecord
+from .arrays import as_name
+
+
+def about_field(field: Any, dims: Any, attrs: Any) -> NoteRecord:
+    if field is not None:
+        return NoteRecord("field", as_name(field, "a field's name"), _dims(dims), _attrs(attrs))
+    if dims is not None:
+        raise InputError(f"dims={dims!r} names the axes of a field: give that field's name too.")
+    return NoteRecord("archive", "", None, _attrs(attrs))
+
+
+def about_time(name: Any, attrs: Any) -> NoteRecord:
+    return NoteRecord("time", as_name(name, "the time axis's name"), None, _attrs(attrs))
+
+
+def coordinate(name: Any, values: Any, dims: Any, attrs: Any) -> NoteRecord:
+    name = as_name(name, "a coordinate's name")
+    values = _copy(values, f'coordinate "{name}"')
+    dims = _dims(dims)
+    if dims is None:
+        dims = (name,) if values.ndim else ()
+    if len(dims) != values.ndim:
+        raise InputError(
+            f'coordinate "{name}" has {values.ndim} axes, but its dims are {dims}. '
+            "Name each axis in dims."
+        )
+    return NoteRecord("coordinate", name, dims, _attrs(attrs), values)
+
+
+def _dims(dims: Any) -> tuple[str, ...] | None:
+    if dims is None:
+        return None
+    if isinstance(dims, str) or not isinstance(dims, Iterable):
+        dims = (dims,)
+    return tuple(as_name(dim, "a dimension's name") for dim in dims)
+
+
+def _attrs(attrs: Any) -> dict[str, Any]:
+    if attrs is None:
+        return {}
+    if not isinstance(attrs, Mapping):
+        raise InputTypeError(f'attrs={attrs!r} must be a mapping, such as {{"units": "K"}}.')
+    return {as_name(key, "an attribute's name"): _attribute(key, attrs[key]) for key in attrs}
+
+
+def _attribute(key: str, value: Any) -> Any:
+    if isinstance(value, str):
+        return str(value)
+    array = _copy(value, f'attribute "{key}"')
+    if array.dtype.kind not in "SU":
+        return array if array.ndim else array[()]
+    if array.ndim > 1:
+        raise InputTypeError(f'attribute "{key}" is a table of strings: flatten it to a list.')
+    if array.dtype.kind == "S":
+        array = np.strings.decode(array, errors="replace")
+    return array.tolist()
+
+
+def _copy(value: Any, what: str) -> NDArray[Any]:
+    """Numbers or strings as a new array, in native byte order."""
+    if np.ma.is_masked(value):
+        raise InputError(f"{what} has masked cells: fill them first.")
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "OT" and all(isinstance(item, str) for item in array.flat):
+            array = np.array(array.tolist(), str)
+    except (TypeError, ValueError) as error:
+        raise InputTypeError(f"{what} is not an array of numbers or strings: {error}") from None
+    if array.dtype.kind not in "biufcSU":
+        raise InputTypeError(f"{what} must hold numbers or strings, not {value!r:.80}.")
+    return array.astype(array.dtype.newbyteorder("="), order="C")

@@ -1,0 +1,135 @@
+"""One rank's block of one field, with a lane for each of its variables."""
+
+import math
+from collections.abc import Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import NDArray
+
+from ..store.records import FieldRecord, SegmentRecord
+from ..track import ExactLane, Lane, Measure, Run
+from .blocks import Block
+from .refusal import Refusal
+from .wording import Wording
+
+_SMALL_LANE = 2**20
+
+
+@dataclass(eq=False)
+class Strand:
+    """A lane, and the box of the field that it follows."""
+
+    field: FieldRecord
+    variable: int
+    box: Block
+    selection: Any  # of the box within the rank's array
+    lane: Any  # an ExactLane if the field is exact, or else a Lane
+    provisional: Future[SegmentRecord] | None = None  # the open segment, if sealed and unchanged
+
+    @property
+    def nbytes(self) -> int:
+        return self.box.cells * self.field.dtype.itemsize
+
+    def seal(self, run: Run, quick: bool) -> SegmentRecord:
+        sealed = run.seal(quick=quick)
+        return SegmentRecord(
+            self.field.name,
+            tuple(run.steps),
+            *self.box,
+            tuple(sealed.ranks),
+            sealed.spent,
+            sealed.payload,
+            sealed.mask,
+        )
+
+
+class Patch:
+    """The lanes last as long as the block stays where it is; a block that moves gets a new patch.
+
+    An idle rank has no lanes. Rank 0 is never idle for an empty global array, whose shape it keeps.
+    """
+
+    def __init__(self, field: FieldRecord, block: Block, idle: bool, threads: int) -> None:
+        self.field = field
+        self.block = block
+        axis = field.variable_axis
+        self.variables = 0 if field.exact else 1 if axis is None else block.shape[axis]
+        self.strands: list[Strand] = []
+        if idle:
+            return
+        if field.exact:
+            self.strands.append(Strand(field, 0, block, ..., ExactLane(memory=_SMALL_LANE)))
+            return
+        for variable, box, selection in _variables(block, axis):
+            lane = Lane(
+                box.count, field.dtype, missing=field.missing, memory=_SMALL_LANE, threads=threads
+            )
+            self.strands.append(Strand(field, variable, box, selection, lane))
+
+    def measure(self, values: NDArray[Any], wording: Wording) -> list[Measure]:
+        """One measure for each lane of a field that is not exact. Changes nothing."""
+        measures = []
+        for strand in () if self.field.exact else self.strands:
+            view = values[strand.selection]
+            measure = strand.lane.measure(view)
+            if measure.bad is not None:
+                index = [int(i) + at for i, at in zip(measure.bad, strand.box.start, strict=True)]
+                raise _not_finite(float(view[measure.bad]), wording.index(index), self.field)
+            measures.append(measure)
+        return measures
+
+    def stage(
+        self, values: NDArray[Any], measures: Sequence[Measure], budgets: Sequence[float]
+    ) -> None:
+        for index, strand in enumerate(self.strands):
+            if self.field.exact:
+                strand.lane.stage(values)
+            else:
+                strand.lane.stage(measures[index], budgets[index])
+
+    def discard(self) -> None:
+        for strand in self.strands:
+            strand.lane.discard()
+
+    def ranks(self) -> tuple[int, ...]:
+        """The largest ranks among the variables."""
+        models = [] if self.field.exact else [strand.lane.ranks for strand in self.strands]
+        return tuple(map(max, zip(*filter(None, models), strict=True)))
+
+
+def _variables(block: Block, axis: int | None) -> list[tuple[int, Block, Any]]:
+    if axis is None:
+        return [(0, block, ...)]
+    shape, start, count = block
+    count = (*count[:axis], 1, *count[axis + 1 :])
+    return [
+        (
+            variable,
+            Block(shape, (*start[:axis], variable, *start[axis + 1 :]), count),
+            (*[slice(None)] * axis, slice(local, local + 1)),
+        )
+        for local, variable in enumerate(range(start[axis], start[axis] + block.count[axis]))
+    ]
+
+
+def _not_finite(value: float, index: str, field: FieldRecord) -> Refusal:
+    what = "NaN" if math.isnan(value) else "infinity" if value > 0 else "-infinity"
+    if field.missing is None:
+        remedy = f"If {what} marks missing cells, set missing={value}."
+    else:
+        remedy = f"Only missing={field.missing:g} marks missing cells."
+    return Refusal(f"{what} at index {index}", remedy)
+
+
+def share_memory(strands: Sequence[Strand], limit: int | None) -> None:
+    """Divide the limit in proportion to size, after a little for each so that scalars get runs."""
+    if not strands:
+        return
+    step = sum(strand.nbytes for strand in strands)
+    limit = limit or max(256_000_000, 8 * step)
+    floor = min(_SMALL_LANE, limit // (16 * len(strands)))
+    rest = limit - floor * len(strands)
+    for strand in strands:
+        strand.lane.memory = floor + rest * strand.nbytes // max(step, 1)

@@ -1,0 +1,138 @@
+"""The processes that write one archive together. Here there is one; `mpi` has the other case."""
+
+import math
+import os
+import time
+from collections.abc import Sequence
+from concurrent.futures import Future, wait
+from typing import Any, NoReturn
+
+from numpy.typing import NDArray
+
+from .. import store
+from ..errors import StorageError
+from ..options import ENVIRONMENT, Options
+from ..track import Measure
+from . import budget
+from .blocks import check_tiling
+from .outlet import Item, Outlet
+from .patch import Patch
+from .wording import Wording
+
+
+class ClosedElsewhere(Exception):
+    """Some ranks are closing the writer while the others make another call. All must now close."""
+
+
+def storage_error(failure: BaseException) -> StorageError:
+    """What every later call raises, once the way to the disk has broken."""
+    cause = str(failure) if isinstance(failure, StorageError) else f"writing failed: {failure!r}"
+    error = StorageError(
+        f"{cause.rstrip('.')}. This writer stores nothing more; the steps up to its last flush "
+        "are safe, and mode=append goes on from there."
+    )
+    error.errno = getattr(failure, "errno", None)
+    error.__cause__ = failure
+    return error
+
+
+class Team:
+    """Agrees on each call, and takes records to the disk in the order in which they are sent."""
+
+    rank = 0
+    alone = True  # no other process takes part, so any thread may flush at any time
+
+    def __init__(self) -> None:
+        self.outlet: Outlet | None = None
+        self._session: store.Session | None = None
+        self._commit: Future[None] | None = None
+        self._interval = math.inf
+        self._flushed_at = time.monotonic()
+
+    def environment(self) -> str:
+        return os.environ.get(ENVIRONMENT, "")
+
+    def open(self, path: str, options: Options) -> store.Plan:
+        self._interval = options.flush_seconds or math.inf
+        self._session = store.begin(path, options.mode, options.resume_step, 1)
+        self.outlet = Outlet(store.PartWriter(self._session.plan, 0))
+        return self._session.plan
+
+    def refuse(self, error: Exception) -> NoReturn:
+        """Fail the current call with this rank's error."""
+        raise error
+
+    def mishap(self, error: Exception) -> None:
+        """Something failed after the ranks had agreed that the call was good."""
+        raise error
+
+    def agree_on_put(
+        self,
+        verb: str,
+        patch: Patch,
+        moved: bool,
+        replica: NDArray[Any] | None,
+        measures: Sequence[Measure],
+        wording: Wording,
+    ) -> list[float]:
+        """Each measure's budget. `replica` is the array, if every rank should have the same one."""
+        if moved and patch.block.count != patch.block.shape:
+            check_tiling([patch.block], wording)
+        return [budget.allowed(patch.field, measure.rms) for measure in measures]
+
+    def agree_on_step(self, verb: str) -> bool:
+        """Whether a timed flush is to begin after this step."""
+        return self.until_flush() <= 0
+
+    def agree(self, verb: str) -> None:
+        """Check that all ranks make this call, and that none has an error."""
+
+    def until_flush(self) -> float:
+        """Seconds until a timed flush is due. The clock starts when the last one is complete."""
+        if self._commit is not None and not self._commit.done():
+            return self._interval
+        return self._flushed_at + self._interval - time.monotonic()
+
+    def send(self, item: Item) -> Future[Any] | None:
+        """Queue a final record. The future ends when its run no longer takes up memory."""
+        assert self.outlet
+        return self.outlet.write([item])
+
+    def begin_flush(self, steps: int, provisional: Sequence[Item]) -> None:
+        assert self.outlet
+        self._watch(self.outlet.commit(steps, provisional))
+
+    def flush(self, steps: int, provisional: Sequence[Item]) -> None:
+        """Return once those steps are durable."""
+        self.begin_flush(steps, provisional)
+        self._await(self._commit)
+
+    def meet_to_close(self, patient: bool) -> None:
+        """Wait until every rank has made its next collective call, which should be `close`."""
+
+    def close(self, steps: int) -> None:
+        assert self.outlet
+        self._await(self.outlet.close(steps))
+
+    def release(self) -> None:
+        """Give up the threads, the worker and the lock, whatever has happened."""
+        try:
+            if self.outlet:
+                self.outlet.release()
+        finally:
+            if self._session:
+                self._session.release()
+
+    def _watch(self, commit: Future[None]) -> None:
+        self._commit = commit
+        self._flushed_at = math.inf
+        commit.add_done_callback(self._restart_clock)
+
+    def _restart_clock(self, _: object = None) -> None:
+        self._flushed_at = time.monotonic()
+
+    def _await(self, job: Future[None] | None) -> None:
+        if job is not None:
+            wait([job])
+            if failure := job.exception():
+                raise storage_error(failure)
