@@ -1,0 +1,138 @@
+/* tuckerstream: in-situ compression of simulation output, with an error bound on every step.
+ *
+ *   tks_writer *w;
+ *   tks_open(&w, "run.bp", "tolerance=1e-3");
+ *   for each step:  tks_put(w, "T", T, TKS_FLOAT64, 3, shape, NULL);  tks_end_step(w, time);
+ *   tks_close(w);
+ *
+ * Every call returns a tks_status, and none exits, aborts or throws. Any thread may call; calls on
+ * one handle take turns. Strings are UTF-8. Strings and arrays are borrowed for the call alone.
+ * Indices count from 0, and shapes are given slowest axis first.
+ *
+ * Build with:  cc solver.c $(tuckerstream config --cflags --libs)
+ */
+#ifndef TUCKERSTREAM_H
+#define TUCKERSTREAM_H
+
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#define TKS_MAX_DIMS 15
+
+typedef enum tks_status {
+    TKS_OK = 0,
+    TKS_ERR_REFUSED = 1,     /* a bad argument, option or value; the handle stays usable */
+    TKS_ERR_STORAGE = 2,     /* the path or the disk failed; flushed steps are safe */
+    TKS_ERR_DAMAGED = 3,     /* stored bytes are missing or wrong; other steps may be intact */
+    TKS_ERR_MEMORY = 4,      /* out of memory; flushed steps are safe */
+    TKS_ERR_ENVIRONMENT = 5, /* Python or a package cannot be used; nothing was done */
+    TKS_ERR_INTERNAL = 6     /* a fault of ours, or an interrupt; flushed steps are safe */
+} tks_status;
+
+typedef enum tks_type { TKS_FLOAT32 = 1, TKS_FLOAT64 = 2, TKS_INT32 = 3, TKS_INT64 = 4 } tks_type;
+
+/* The message of this thread's latest failure, or "". It stays valid until the next one.
+ * Failures are also written to stderr, repeated ones ever more rarely. */
+const char *tks_last_error(void);
+
+/* ---- Writing ------------------------------------------------------------------------------- */
+
+typedef struct tks_writer tks_writer;
+
+int tks_open(tks_writer **w,       /* receives the writer, or NULL on failure */
+             const char *path,     /* of the archive, which is a directory */
+             const char *options); /* such as "tolerance=1e-3, T.tolerance=1e-4" */
+
+/* Hand over one field of the current step. The array is only read, and may be overwritten as soon
+ * as the call returns. If it is refused, nothing of it is stored and the step stays open. */
+int tks_put(tks_writer *w,
+            const char *name,             /* at most once in a step */
+            const void *data,             /* the first element; may be NULL if there is none */
+            tks_type type,                /* integers are stored exactly */
+            int ndim,                     /* 0 for a scalar, which is stored exactly */
+            const int64_t *shape,         /* ndim extents, without ghost cells */
+            const int64_t *byte_strides); /* ndim distances of any sign, or NULL for C order */
+
+/* End the current step. Only ended steps are stored. */
+int tks_end_step(tks_writer *w, double time);
+
+/* Return once every ended step is on the disk. Call it at each of the solver's checkpoints. */
+int tks_flush(tks_writer *w);
+
+/* Store the ended steps and release the writer, even on failure. A normal exit does the same. */
+int tks_close(tks_writer *w);
+
+/* Attach text such as units to a field, before or after its first put. */
+int tks_set_attribute(tks_writer *w,
+                      const char *name, /* of the field; NULL or "" for the archive itself */
+                      const char *key, const char *value);
+
+typedef struct tks_stats {
+    int64_t steps;        /* ended steps */
+    int64_t raw_bytes;    /* handed over in those steps */
+    int64_t stored_bytes; /* on the disk so far, which lags behind until a flush */
+    double seconds;       /* that the solver has spent in the writer's calls */
+} tks_stats;
+
+int tks_get_stats(tks_writer *w, tks_stats *stats);
+
+/* The ranks of a field's current model, time first. */
+int tks_get_ranks(tks_writer *w, const char *name,
+                  int *count,                       /* receives 0 while there is no model */
+                  int64_t ranks[TKS_MAX_DIMS + 1]); /* receives `count` ranks */
+
+/* ---- Writing from MPI ranks ---------------------------------------------------------------- */
+
+/* Open, put, end_step, flush and close are then collective, with the same fields in the same order
+ * on every rank. A failure on one rank comes back from the same call on all of them. */
+int tks_open_mpi(tks_writer **w, const char *path, const char *options,
+                 int fortran_comm); /* MPI_Comm_c2f(comm); it is duplicated */
+
+/* Say where this rank's later puts of a field lie in the global array. Not collective. */
+int tks_set_block(tks_writer *w, const char *name, int ndim, const int64_t *global_shape,
+                  const int64_t *start);
+
+/* ---- Reading ------------------------------------------------------------------------------- */
+
+typedef struct tks_reader tks_reader;
+
+typedef struct tks_field {
+    int64_t steps;               /* that have this field; the calls below count these alone */
+    int type;                    /* the narrowest tks_type that holds its values, or 0 if none */
+    int ndim;                    /* of one step */
+    int64_t shape[TKS_MAX_DIMS]; /* of one step; -1 where an exact field's extent changes */
+} tks_field;
+
+int tks_reader_open(tks_reader **r, /* receives the reader, or NULL on failure */
+                    const char *path);
+
+int tks_field_count(tks_reader *r, int *count);
+
+int tks_field_name(tks_reader *r, int index,
+                   const char **name); /* receives a string that lasts until the reader closes */
+
+int tks_field_info(tks_reader *r, const char *name, tks_field *info);
+
+int tks_step_info(tks_reader *r, const char *name, int64_t step,
+                  double *time,                 /* receives its time, unless NULL */
+                  int64_t shape[TKS_MAX_DIMS]); /* receives its shape, unless NULL */
+
+/* Read one step, or a box of it, into the caller's array. A failure leaves the array untouched. */
+int tks_read(tks_reader *r, const char *name, int64_t step,
+             void *data,                  /* the first element */
+             tks_type type,               /* the field's type, or the wider one of its kind */
+             int ndim,                    /* of one step */
+             const int64_t *shape,        /* of the array, and so of the box */
+             const int64_t *byte_strides, /* or NULL for C order */
+             const int64_t *start);       /* of the box, or NULL for the whole step */
+
+int tks_reader_close(tks_reader *r);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

@@ -1,0 +1,181 @@
+// tuckerstream for C++11 and later: the calls of tuckerstream.h, which documents them, with
+// ownership and exceptions.
+#ifndef TUCKERSTREAM_HPP
+#define TUCKERSTREAM_HPP
+
+#include <memory>
+#include <stdexcept>
+#include <string>
+#include <type_traits>
+#include <vector>
+
+#include "tuckerstream.h"
+
+namespace tks {
+
+class Error : public std::runtime_error {
+public:
+    Error(tks_status status, const std::string &message)
+        : std::runtime_error(message), status_(status) {}
+    tks_status status() const noexcept { return status_; }
+
+private:
+    tks_status status_;
+};
+
+// One number for each axis, slowest first.
+using Dims = std::vector<int64_t>;
+
+namespace detail {
+
+inline void check(int status) {
+    if (status != TKS_OK) throw Error(static_cast<tks_status>(status), tks_last_error());
+}
+
+template <class T> constexpr tks_type type_of() {
+    static_assert(std::is_arithmetic<T>::value && std::is_signed<T>::value &&
+                      (sizeof(T) == 4 || sizeof(T) == 8),
+                  "tuckerstream takes float, double, and signed integers of 32 or 64 bits");
+    return std::is_floating_point<T>::value ? (sizeof(T) == 4 ? TKS_FLOAT32 : TKS_FLOAT64)
+                                            : (sizeof(T) == 4 ? TKS_INT32 : TKS_INT64);
+}
+
+inline int ndim(const Dims &shape) { return static_cast<int>(shape.size()); }
+
+// NULL if `dims` was left out. The C calls cannot tell a vector's length, so it is checked here.
+inline const int64_t *per_axis(const char *what, const Dims &dims, const Dims &shape) {
+    if (dims.empty()) return nullptr;
+    if (dims.size() != shape.size())
+        throw Error(TKS_ERR_REFUSED, std::string(what) + " has " + std::to_string(dims.size()) +
+                                         " entries, but the shape has " +
+                                         std::to_string(shape.size()) + "; give one per axis");
+    return dims.data();
+}
+
+struct Close {
+    void operator()(tks_writer *w) const noexcept { tks_close(w); }
+    void operator()(tks_reader *r) const noexcept { tks_reader_close(r); }
+};
+
+}  // namespace detail
+
+// Movable, not copyable. The destructor closes, but can report a failure only on stderr: call
+// close() to get it as an exception.
+class Writer {
+public:
+    Writer(const std::string &path, const std::string &options) {
+        tks_writer *w;
+        detail::check(tks_open(&w, path.c_str(), options.c_str()));
+        w_.reset(w);
+    }
+
+    // Collective; pass MPI_Comm_c2f(comm).
+    Writer(const std::string &path, const std::string &options, int fortran_comm) {
+        tks_writer *w;
+        detail::check(tks_open_mpi(&w, path.c_str(), options.c_str(), fortran_comm));
+        w_.reset(w);
+    }
+
+    void set_block(const std::string &name, const Dims &global_shape, const Dims &start) {
+        detail::check(tks_set_block(get(), name.c_str(), detail::ndim(global_shape),
+                                    global_shape.data(),
+                                    detail::per_axis("start", start, global_shape)));
+    }
+
+    void set_attribute(const std::string &name, const std::string &key, const std::string &value) {
+        detail::check(tks_set_attribute(get(), name.c_str(), key.c_str(), value.c_str()));
+    }
+
+    template <class T>
+    void put(const std::string &name, const T *data, const Dims &shape,
+             const Dims &byte_strides = {}) {
+        detail::check(tks_put(get(), name.c_str(), data, detail::type_of<T>(), detail::ndim(shape),
+                              shape.data(), detail::per_axis("byte_strides", byte_strides, shape)));
+    }
+
+    template <class T> void put(const std::string &name, T scalar) { put(name, &scalar, {}); }
+
+    void end_step(double time) { detail::check(tks_end_step(get(), time)); }
+
+    void flush() { detail::check(tks_flush(get())); }
+
+    void close() {
+        if (w_) detail::check(tks_close(w_.release()));
+    }
+
+    tks_stats stats() const {
+        tks_stats stats;
+        detail::check(tks_get_stats(get(), &stats));
+        return stats;
+    }
+
+    Dims ranks(const std::string &name) const {
+        int count;
+        int64_t ranks[TKS_MAX_DIMS + 1];
+        detail::check(tks_get_ranks(get(), name.c_str(), &count, ranks));
+        return Dims(ranks, ranks + count);
+    }
+
+    // For the C calls; NULL once closed.
+    tks_writer *get() const noexcept { return w_.get(); }
+
+private:
+    std::unique_ptr<tks_writer, detail::Close> w_;
+};
+
+class Reader {
+public:
+    explicit Reader(const std::string &path) {
+        tks_reader *r;
+        detail::check(tks_reader_open(&r, path.c_str()));
+        r_.reset(r);
+    }
+
+    std::vector<std::string> fields() const {
+        int count;
+        detail::check(tks_field_count(get(), &count));
+        std::vector<std::string> names;
+        for (int index = 0; index < count; ++index) {
+            const char *name;
+            detail::check(tks_field_name(get(), index, &name));
+            names.emplace_back(name);
+        }
+        return names;
+    }
+
+    tks_field info(const std::string &name) const {
+        tks_field info;
+        detail::check(tks_field_info(get(), name.c_str(), &info));
+        return info;
+    }
+
+    double time(const std::string &name, int64_t step) const {
+        double time;
+        detail::check(tks_step_info(get(), name.c_str(), step, &time, nullptr));
+        return time;
+    }
+
+    Dims shape(const std::string &name, int64_t step) const {
+        int64_t shape[TKS_MAX_DIMS];
+        detail::check(tks_step_info(get(), name.c_str(), step, nullptr, shape));
+        return Dims(shape, shape + info(name).ndim);
+    }
+
+    template <class T>
+    void read(const std::string &name, int64_t step, T *data, const Dims &shape,
+              const Dims &byte_strides = {}, const Dims &start = {}) const {
+        detail::check(tks_read(get(), name.c_str(), step, data, detail::type_of<T>(),
+                               detail::ndim(shape), shape.data(),
+                               detail::per_axis("byte_strides", byte_strides, shape),
+                               detail::per_axis("start", start, shape)));
+    }
+
+    tks_reader *get() const noexcept { return r_.get(); }
+
+private:
+    std::unique_ptr<tks_reader, detail::Close> r_;
+};
+
+}  // namespace tks
+
+#endif
