@@ -1,0 +1,16 @@
+"""Other people's files, read as one stream of steps.
+
+    paths       which files, in what order
+    formats     a reader for each (netcdf, hdf5, binary, bp), which lists its variables
+    numbered    groups or arrays whose names count the steps
+    selection   the variables asked for, and those that describe them
+    timeaxis    which axis of each variable is time
+    catalogue   which variables are fields, and which are static
+    timeline    the time of each step, over all the files
+    source      the steps themselves, with `cf` undoing packing and fill values
+"""
+
+from .model import Request, Stored
+from .source import Source
+
+__all__ = ["Request", "Source", "Stored"]

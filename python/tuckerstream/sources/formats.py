@@ -1,0 +1,131 @@
+"""Tell a file's format from its contents, and read from it with errors that name the file."""
+
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import Error, InputError
+from .binary import NpyReader, NpzReader, RawReader
+from .bp import BpReader, is_bp
+from .hdf5 import Hdf5Reader
+from .model import Array, Piece, Reader, Report, Request, Variable, text
+from .netcdf import NetcdfReader
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_FOREIGN = {
+    b"\x1f\x8b\x08": "compressed with gzip; unpack it first",
+    b"BZh91AY": "compressed with bzip2; unpack it first",
+    b"\xfd7zXZ": "compressed with xz; unpack it first",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it first",
+    b"GRIB": "GRIB; convert it to NetCDF first",
+    b"\x0e\x03\x13\x01": "HDF4; convert it to HDF5 first",
+    b"version https://git-lfs": "a Git LFS pointer; fetch the data with `git lfs pull`",
+}
+_READERS = {
+    "BP": BpReader,
+    "HDF5": Hdf5Reader,
+    "NetCDF": NetcdfReader,
+    ".npy": NpyReader,
+    ".npz": NpzReader,
+}
+RAW = "raw binary"
+
+
+def detect(path: Path, request: Request) -> str:
+    """The name of the file's format. Extensions are often wrong, so they only break ties."""
+    found = _by_contents(path)
+    if found in _READERS:
+        if request.shape is not None:
+            raise InputError(f"{path} is {found}, which records its own shape; leave out --shape")
+        return found
+    if request.shape is not None:
+        return RAW
+    if found:
+        raise InputError(f"{path} is {found}")
+    raise InputError(
+        f"{path} is not BP, NetCDF, HDF5, .npy or .npz. If it is raw binary, describe one step "
+        "of it, as in --shape 128,256 --dtype float64."
+    )
+
+
+def _by_contents(path: Path) -> str | None:
+    if is_bp(path):
+        return "BP"
+    if path.is_dir():
+        raise InputError(f"{path} is a directory, and not BP; name its files, as in {path}/*")
+    if not path.is_file():
+        raise InputError(f"{path} is a pipe or a device; the input is read twice, so save it first")
+    with path.open("rb") as file:
+        head = file.read(1 << 16)
+    if not head:
+        raise InputError(f"{path} is empty")
+    if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
+        return "NetCDF"
+    if any(head.startswith(_HDF5, offset) for offset in (0, *(512 << k for k in range(7)))):
+        marked = b"_NCProperties" in head or b"_Netcdf4" in head or b"a netCDF dimension" in head
+        named = path.suffix.lower() in (".nc", ".nc4", ".cdf") and b"DIMENSION_" in head
+        return "NetCDF" if marked or named else "HDF5"
+    if head.startswith(b"\x93NUMPY"):
+        return ".npy"
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return ".npz"
+    return next((what for magic, what in _FOREIGN.items() if head.startswith(magic)), None)
+
+
+class Cursor:
+    """Reads from any of the files, keeping only the last one open."""
+
+    def __init__(self, formats: dict[Path, str], request: Request) -> None:
+        self._formats = formats
+        self._request = request
+        self._open: tuple[Path, Reader] | None = None
+
+    def pieces(self, path: Path, report: Report) -> list[Piece]:
+        with self._reader(path) as reader:
+            return reader.pieces(report)
+
+    def read(self, variable: Variable, axis: int | None = None, span: slice = slice(None)) -> Array:
+        """The variable, or a span of one of its axes, in native byte order."""
+        index = () if axis is None else (*[slice(None)] * axis, span)
+        with self._reader(variable.path) as reader:
+            values = np.asarray(reader.read(variable.key, index))
+        if variable.member is not None:
+            values = values[variable.member]
+        if values.dtype.kind in "OT":
+            return np.array([text(item) for item in values.flat], str).reshape(values.shape)
+        return values.astype(values.dtype.newbyteorder("="), copy=False)
+
+    def close(self) -> None:
+        if self._open is not None:
+            reader, self._open = self._open[1], None
+            reader.close()
+
+    @contextmanager
+    def _reader(self, path: Path) -> Iterator[Reader]:
+        kind = self._formats[path]
+        try:
+            if self._open is None or self._open[0] != path:
+                self.close()
+                reader = RawReader(path, self._request) if kind == RAW else _READERS[kind](path)
+                self._open = path, reader
+            yield self._open[1]
+        except (Error, PermissionError):
+            raise
+        except (
+            OSError,
+            EOFError,
+            KeyError,
+            RuntimeError,
+            ValueError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise InputError(
+                f"{path} cannot be read as {kind}: {cause}. It may be cut short, damaged, or "
+                "still being written."
+            ) from error

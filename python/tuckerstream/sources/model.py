@@ -1,0 +1,171 @@
+"""What every format is reduced to, and what the user asks of it."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Attrs = dict[str, Any]
+Shape = tuple[int, ...]
+Report = Callable[[str, str], None]  # takes "note" or "warning", and the message
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A field of the archive that the input is to continue, or to be compared with."""
+
+    shape: tuple[int | None, ...]  # of a step
+    exact: bool
+    missing: float | None
+
+
+@dataclass(frozen=True)
+class Request:
+    """How to read the input. Where a mapping is by variable, the key "" stands for all."""
+
+    variables: tuple[str, ...] = ()
+    time_axis: Mapping[str, int | str | None] = field(default_factory=dict)
+    shape: Shape | None = None  # these three describe raw binary
+    dtype: np.dtype[Any] | None = None
+    order: str = "C"
+    missing: Mapping[str, float] = field(default_factory=dict)
+    exact: frozenset[str] = frozenset()
+    stored: Mapping[str, Stored] = field(default_factory=dict)
+    stored_time_attrs: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An array in a file. It holds no open handle, so that any number of files can be listed."""
+
+    path: Path
+    key: Any  # by which its reader finds it
+    shape: Shape
+    dtype: np.dtype[Any]
+    dims: tuple[str, ...] | None = None
+    attrs: Attrs = field(default_factory=dict)
+    chunks: Shape | None = None  # the box that the file reads at once; None where any is cheap
+    time_axis: int | None = None  # where the format itself says so
+    default_fill: float | None = None  # what the format puts in cells that were never written
+    member: str | None = None  # of a compound type
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape, dtype=object))
+
+    @property
+    def is_text(self) -> bool:
+        return self.dtype.kind in "SU"
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Variables that were saved together: a file, or one of the steps that a file marks."""
+
+    path: Path
+    variables: dict[str, Variable]
+    attrs: Attrs = field(default_factory=dict)  # a group's are named "group/attribute"
+    unlimited: frozenset[str] = frozenset()
+    is_step: bool = False
+    time: float | None = None  # where it is known from outside the piece's own contents
+
+
+@dataclass(frozen=True)
+class Run:
+    """A piece whose time axis is settled."""
+
+    piece: Piece
+    steps: int
+    axes: Mapping[str, int]  # of the variables that have a time axis
+    time_dim: str | None = None
+    clock: str | None = None  # the variable that holds the times
+
+    @property
+    def is_step(self) -> bool:
+        """Whether the piece as a whole is one step."""
+        return self.steps == 1 and set(self.axes) <= {self.clock}
+
+
+class Reader(Protocol):
+    """One open file."""
+
+    def pieces(self, report: Report) -> list[Piece]: ...
+
+    def read(self, key: Any, index: tuple[slice, ...]) -> Array:
+        """The values as they are stored. `index` cuts at most one axis, with a stride of 1."""
+
+    def close(self) -> None: ...
+
+
+def base_name(name: str) -> str:
+    """A name without its groups."""
+    return name.rpartition("/")[2]
+
+
+def listing(names: Iterable[object], limit: int = 8) -> str:
+    """Names for a message, cut short where there are many."""
+    texts = [str(name) for name in names]
+    rest = f" and {len(texts) - limit} more" if len(texts) > limit else ""
+    return ", ".join(texts[:limit]) + rest
+
+
+def shape_text(shape: Iterable[int | None]) -> str:
+    return "x".join("*" if size is None else str(size) for size in shape) or "scalar"
+
+
+def text(value: Any) -> str:
+    """Old files hold Latin-1, most often as a degree sign in the units."""
+    raw = value if isinstance(value, bytes) else str(value).encode("utf-8", "surrogateescape")
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")
+
+
+def plain_attrs(items: Iterable[tuple[str, Any]], owner: str, report: Report) -> Attrs:
+    """Attributes as text, lists of text and native NumPy numbers, which any format can hold."""
+    attrs: Attrs = {}
+    for name, value in items:
+        array = np.asarray(value)
+        if array.dtype.kind in "biufc":
+            attrs[name] = array.astype(array.dtype.newbyteorder("="))[()]
+        elif array.dtype.kind in "SUO" and all(isinstance(v, str | bytes) for v in array.flat):
+            attrs[name] = [text(v) for v in array.flat] if array.ndim else text(array[()])
+        else:
+            report("warning", f'attribute "{name}" of {owner} is left out: not text or numbers')
+    return attrs
+
+
+def storable(name: str, variable: Variable, report: Report) -> dict[str, Variable]:
+    """The variable, or the members of a compound one; an archive holds only numbers and text."""
+    dtype = variable.dtype
+    if dtype.kind in "biufcSU":
+        return {name: variable}
+    if dtype.names is None or variable.member is not None:
+        report("warning", f'"{name}" is left out: its type ({dtype}) is not numbers or text')
+        return {}
+    found: dict[str, Variable] = {}
+    for member in dtype.names:
+        inner = dtype[member]
+        part = replace(
+            variable,
+            member=member,
+            dtype=inner.base,
+            shape=variable.shape + inner.shape,
+            dims=None if inner.shape else variable.dims,
+            chunks=variable.chunks and variable.chunks + inner.shape,
+        )
+        found |= storable(f"{name}/{member}", part, report)
+    return found
+
+
+def enum_attrs(labels: Mapping[str, int], dtype: np.dtype[Any]) -> Attrs:
+    """An enumeration's labels, as the CF conventions write them."""
+    return {
+        "flag_values": np.array(list(labels.values()), dtype.newbyteorder("=")),
+        "flag_meanings": " ".join(label.replace(" ", "_") for label in labels),
+    }
