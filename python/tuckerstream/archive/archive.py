@@ -47,7 +47,9 @@ class Archive(Mapping[str, Field]):
         self.time_name = time.name
         self.time_attrs: dict[str, Any] = dict(time.attrs)
         self.coords = {
-            name: Coordinate(note.values, (name,) if note.dims is None else note.dims, dict(note.attrs))
+            name: Coordinate(
+                note.values, (name,) if note.dims is None else note.dims, dict(note.attrs)
+            )
             for (subject, name), note in catalog.notes.items()
             if subject == "coordinate" and note.values is not None
         }
@@ -78,7 +80,9 @@ class Archive(Mapping[str, Field]):
                         decode(segment).read((slice(0, 1),) * (1 + len(segment.label.count)))
                 except DamagedError as error:
                     faults.append(str(error))
-        faults += filter(None, (check_container(*part) for part in self._catalog.containers.items()))
+        faults += filter(
+            None, (check_container(*part) for part in self._catalog.containers.items())
+        )
         return tuple(faults)
 
     def close(self) -> None:

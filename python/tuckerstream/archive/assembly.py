@@ -27,7 +27,10 @@ class Assembler:
 
     def during(self, first: int, last: int) -> list[StoredSegment]:
         """The segments with a step from `first` to `last`."""
-        low, high = self._reach.searchsorted(first, "right"), self._starts.searchsorted(last, "right")
+        low, high = (
+            self._reach.searchsorted(first, "right"),
+            self._starts.searchsorted(last, "right"),
+        )
         return [s for s in self.field.segments[low:high] if s.indices.stop > first]
 
     def read(self, axes: tuple[Axis, ...]) -> NDArray[Any]:

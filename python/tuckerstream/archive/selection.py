@@ -53,7 +53,9 @@ def select(key: Any, shape: tuple[int, ...]) -> Selection:
 def overlap(axis: Axis, start: int, count: int) -> tuple[slice, slice | NDArray[np.intp]] | None:
     """Which of the positions fall in a block, and where they are in it. None if none do."""
     if isinstance(axis, range):
-        low, high = (len(range(axis.start, min(e, axis.stop), axis.step)) for e in (start, start + count))
+        low, high = (
+            len(range(axis.start, min(e, axis.stop), axis.step)) for e in (start, start + count)
+        )
         if low == high:
             return None
         return slice(low, high), slice(axis[low] - start, axis[high - 1] - start + 1, axis.step)
@@ -117,7 +119,9 @@ def _along(entry: Any, size: int, axis: int) -> tuple[Axis, Any]:
             return range(positions.start, positions.start + len(positions)), slice(None)
         order = slice(None, None, 1 if positions.step > 0 else -1)
         return positions[order], order
-    extremes = (entry,) if isinstance(entry, int) else (entry.min(), entry.max()) if entry.size else ()
+    extremes = (
+        (entry,) if isinstance(entry, int) else (entry.min(), entry.max()) if entry.size else ()
+    )
     for index in map(int, extremes):
         if not -size <= index < size:
             raise SelectionError(f"index {index} is outside axis {axis}, whose length is {size}")

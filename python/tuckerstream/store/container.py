@@ -17,4 +17,7 @@ def check_container(directory: str, data_bytes: int) -> str | None:
         cause = str(error)
     finally:
         worker.stop(patience=0)
-    return cause and f"ADIOS2 cannot read {directory}, though tuckerstream does not need it to: {cause}"
+    return (
+        cause
+        and f"ADIOS2 cannot read {directory}, though tuckerstream does not need it to: {cause}"
+    )

@@ -176,7 +176,9 @@ def unpack_label(cursor: wire.Cursor) -> SegmentLabel:
     axes = len(shape)
     box = cursor.numbers(2 * axes) or (0,) * axes + shape
     start, count = box[:axes], box[axes:]
-    if len(count) != axes or any(a + n > size for a, n, size in zip(start, count, shape, strict=True)):
+    if len(count) != axes or any(
+        a + n > size for a, n, size in zip(start, count, shape, strict=True)
+    ):
         raise DamagedError("a segment's block lies outside its field")
     ranks = cursor.numbers(axes + 1)
     spent = cursor.number(_SPENT_UNIT) / _SPENT_UNIT

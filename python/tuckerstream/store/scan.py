@@ -58,7 +58,9 @@ def _read_commit_file(part: Part, path: str, live: bool) -> list[Found]:
     try:
         with frames.reading(path) as file:
             found = [
-                replace(f, payload=replace(f.payload, held=file.read(f.payload.offset, f.payload.size)))
+                replace(
+                    f, payload=replace(f.payload, held=file.read(f.payload.offset, f.payload.size))
+                )
                 if live or f.kind != Kind.SEGMENT
                 else f
                 for f in frames.scan(file, part.id)

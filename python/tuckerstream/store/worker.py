@@ -39,6 +39,7 @@ class Worker:
         # Preloaded libraries, launchers' variables and ADIOS2's own settings are for the host. The
         # interpreter may need the search path, and the wheel's RPATH takes precedence over it.
         environment = {k: v for k, v in os.environ.items() if k == "LD_LIBRARY_PATH"}
+        environment["HOME"] = os.devnull  # ADIOS2 crashes without one, and reads settings from it
         self._socket, theirs = socket.socketpair()
         self._socket.settimeout(timeout)
         theirs.settimeout(None)
