@@ -2,6 +2,7 @@
 
 from .archive import Archive, Coordinate, open
 from .field import Field
+from .pod import Pod
 from .segment import Segment
 
-__all__ = ["Archive", "Coordinate", "Field", "Segment", "open"]
+__all__ = ["Archive", "Coordinate", "Field", "Pod", "Segment", "open"]

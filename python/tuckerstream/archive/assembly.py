@@ -13,7 +13,7 @@ from .cache import Cache
 from .segment import naming_damage
 from .selection import Axis, overlap
 
-_PIECE_CELLS = 1 << 22  # rebuilt at a time, so that temporaries stay small beside the result
+PIECE_CELLS = 1 << 22  # rebuilt at a time, so that temporaries stay small beside the result
 
 
 class Assembler:
@@ -40,7 +40,7 @@ class Assembler:
         if not math.prod(shape):
             return np.empty(shape, self.field.definition.dtype)
         pieces = self.cover(axes)
-        if len(pieces) == 1 and (shape[0] == 1 or math.prod(shape) <= _PIECE_CELLS):
+        if len(pieces) == 1 and (shape[0] == 1 or math.prod(shape) <= PIECE_CELLS):
             [(segment, (_, source))] = pieces.items()
             with naming_damage(segment):
                 return self.cache.get(segment).read(source)
@@ -48,7 +48,7 @@ class Assembler:
         for segment, (target, source) in pieces.items():
             view = out[target]
             rows = np.arange(len(segment.indices))[source[0]]
-            stride = max(1, _PIECE_CELLS // view[0].size)
+            stride = max(1, PIECE_CELLS // view[0].size)
             with naming_damage(segment):
                 decoded = self.cache.get(segment, spare=pieces)
                 for at in range(0, len(rows), stride):

@@ -1,23 +1,33 @@
 """A stored field, which reads like a NumPy array with time first."""
 
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ..errors import InputError, SelectionError
+from ..errors import InputError, InputTypeError, SelectionError
 from ..store import Catalog
 from ..store.presence import UNKNOWN
+from . import statistics
 from .assembly import Assembler
 from .cache import Cache
+from .pieces import Patchwork, Reals
+from .pod import Pod, pod
 from .segment import Segment
 from .selection import select
+
+_ALL = slice(None)
+_Result = TypeVar("_Result")
 
 
 class Field:
     """A lazy array. Indexing decodes the segments touched, and rebuilds the cells asked for.
+
+    The statistics work on the stored factors where there are any, in float64. They leave missing
+    cells out, and `steps` restricts them to a slice of the field's steps.
 
     Attributes:
         name, dtype, tolerance, abs_tolerance, variable_axis, missing, exact: as it was written.
@@ -71,6 +81,33 @@ class Field:
         """As stored, not as rebuilt."""
         return sum(segment.nbytes for segment in self._stored.segments)
 
+    def time_mean(self, *, steps: slice = _ALL) -> Reals:
+        """Each cell's mean over time. NaN where a cell is always missing."""
+        return self._analyse(statistics.time_mean, steps)
+
+    def time_variance(self, *, steps: slice = _ALL) -> Reals:
+        """Each cell's mean squared deviation from `time_mean`, as `numpy.var` gives it."""
+        return self._analyse(statistics.time_variance, steps)
+
+    def spatial_mean(self, *, steps: slice = _ALL) -> Reals:
+        """Each step's mean over its cells; under `variable_axis`, a column for each variable."""
+        return self._analyse(statistics.spatial_mean, steps)
+
+    def norms(self, *, steps: slice = _ALL) -> Reals:
+        """Each step's 2-norm; under `variable_axis`, a column for each variable."""
+        return self._analyse(statistics.norms, steps)
+
+    def pod(self, k: int, *, center: bool = True, steps: slice = _ALL) -> Pod:
+        """The `k` leading POD modes with their time coefficients, about the mean if `center`.
+
+        Where a cell is missing from only some steps, it counts as `Pod.mean` in those.
+        """
+        try:
+            count = operator.index(k)
+        except TypeError:
+            raise InputTypeError(f"k={k!r}: give the number of modes, such as 5") from None
+        return self._analyse(lambda patchwork: pod(patchwork, count, center), steps)
+
     def __len__(self) -> int:
         return len(self.steps)
 
@@ -91,6 +128,18 @@ class Field:
 
     def __repr__(self) -> str:
         return f"<Field {self.name!r}: {self.dtype} {self.shape}, {self.nbytes} bytes>"
+
+    def _analyse(self, analysis: Callable[[Patchwork], _Result], steps: slice) -> _Result:
+        if self.dtype.kind == "c":
+            raise InputTypeError(f'field "{self.name}" is complex. Read it, and use NumPy.')
+        if not isinstance(steps, slice):
+            raise SelectionError(f"steps={steps!r}: give a slice, such as slice(100, None)")
+        shape = self._shape_for(steps)
+        selection = select(steps, shape)
+        if selection.finish[0].step == -1:
+            raise SelectionError(f"steps={steps!r} runs backwards. Give a positive stride.")
+        with np.errstate(all="ignore"):  # results may be NaN or out of range, as documented
+            return analysis(Patchwork(self._assembler, range(len(self))[steps], shape[1:]))
 
     def _shape_for(self, key: Any) -> tuple[int, ...]:
         """The field's shape; where that changes, the one that the steps selected have in common."""

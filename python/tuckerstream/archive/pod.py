@@ -1,0 +1,122 @@
+"""Proper orthogonal decomposition of a field, from products with its pieces."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from . import statistics
+from .pieces import Patchwork, Piece, Reals
+
+_SPARE = 6  # vectors beyond those asked for, which speed up the last of them
+_BLOCKS = 24  # in the search space, before it restarts from its best vectors
+_RESIDUAL = 1e-9  # of an eigenpair, relative to its own eigenvalue
+_ROUNDING = 1e-13  # and relative to the largest one
+
+
+@dataclass(frozen=True, eq=False)
+class Pod:
+    """Step t is closest to `mean + Σ coefficients[t, i] · modes[i]`, of all sums with as many modes.
+
+    Attributes:
+        modes: (k, *step shape), orthonormal, the strongest first. A mode's largest entry is
+            positive. Cells that are always missing hold NaN.
+        coefficients: (steps, k), with orthogonal columns.
+        singular_values: the norms of those columns.
+        mean: what was subtracted from each step: the mean over time, or zeros.
+    """
+
+    modes: Reals
+    coefficients: Reals
+    singular_values: Reals
+    mean: Reals
+
+
+class _Snapshots:
+    """The matrix X with a row for each step less `mean`, over `scale`. Missing cells are zero."""
+
+    def __init__(self, patchwork: Patchwork, mean: Reals, scale: float) -> None:
+        self._patchwork = patchwork
+        self._mean = mean if mean.any() else None
+        self._scale = scale
+
+    def combine(self, weights: Reals) -> Reals:
+        """weights · X"""
+        fields = np.zeros((len(weights), *self._patchwork.cells))
+        for piece, scale in self._pieces():
+            fields[:, *piece.block] += piece.combine(weights[:, piece.rows] * scale)
+        return fields
+
+    def project(self, fields: Reals) -> Reals:
+        """fields · Xᵀ"""
+        products = np.zeros((len(fields), self._patchwork.steps))
+        for piece, scale in self._pieces():
+            products[:, piece.rows] += piece.project(fields[:, *piece.block]) * scale
+        return products
+
+    def _pieces(self) -> Iterator[tuple[Piece, float]]:
+        for piece in self._patchwork:
+            shifted = piece if self._mean is None else piece.minus(self._mean[piece.block])
+            yield shifted, piece.scale / self._scale
+
+
+def pod(patchwork: Patchwork, count: int, center: bool) -> Pod:
+    name, steps = patchwork.definition.name, patchwork.steps
+    most = min(steps, math.prod(patchwork.cells))
+    if not 1 <= count <= most:
+        raise InputError(
+            f'field "{name}": {count} modes were asked for, and {steps} steps of shape '
+            f"{patchwork.cells} have from 1 to {most}."
+        )
+    largest = float(statistics.norms(patchwork).max())
+    if not math.isfinite(largest):
+        raise InputError(
+            f'field "{name}" has no modes, since the norm of a step is {largest}. '
+            "If NaN marks missing cells, write the field with missing=nan."
+        )
+    scale = largest or 1.0
+    mean = statistics.time_mean(patchwork)
+    absent = np.isnan(mean)
+    mean = np.where(absent | (not center), 0.0, mean)
+    snapshots = _Snapshots(patchwork, mean, scale)
+    basis = _leading(lambda rows: snapshots.project(snapshots.combine(rows)), steps, count)
+    # XXᵀ has squared the singular values. This factors X itself, within the space that was found.
+    left, values, modes = np.linalg.svd(snapshots.combine(basis).reshape(count, -1), False)
+    signs = np.sign(modes[np.arange(count), np.abs(modes).argmax(axis=1)])
+    modes *= signs[:, None]
+    return Pod(
+        modes=np.where(absent, np.nan, modes.reshape(count, *patchwork.cells)),
+        coefficients=basis.T @ left * (signs * values * scale),
+        singular_values=values * scale,
+        mean=np.where(absent, np.nan, mean),
+    )
+
+
+def _leading(apply: Callable[[Reals], Reals], size: int, count: int) -> Reals:
+    """The leading eigenvectors, as rows, of a positive semidefinite matrix: block Lanczos.
+
+    Each round costs one `apply`, and adds the residuals of the best vectors so far to the search.
+    """
+    width = min(count + _SPARE, size)
+    basis = np.linalg.qr(np.random.default_rng(0).standard_normal((size, width)))[0].T
+    images = apply(basis)
+    floor, last = _ROUNDING, math.inf
+    while True:
+        values, rotation = np.linalg.eigh(basis @ images.T)
+        values, rotation = values[::-1], rotation.T[::-1]
+        best = rotation[:width] @ basis
+        residuals = rotation[:width] @ images - values[:width, None] * best
+        errors = np.linalg.norm(residuals[:count], axis=1)
+        if len(basis) == size or (errors <= _RESIDUAL * values[:count] + floor * values[0]).all():
+            return best[:count]
+        if len(basis) >= _BLOCKS * width:
+            kept = rotation[: len(basis) // 2]
+            basis, images = kept @ basis, kept @ images
+            if errors.max() > last / 2:  # no progress: `apply` has more rounding error than that
+                floor *= 100
+            last = errors.max()
+        # Householder QR gives new orthonormal rows even where the residuals are dependent.
+        fresh = np.linalg.qr(np.vstack([basis, residuals]).T)[0].T[len(basis) :]
+        basis, images = np.vstack([basis, fresh]), np.vstack([images, apply(fresh)])
