@@ -1,12 +1,26 @@
 """Threads that work behind the solver's back."""
 
 import queue
+import signal
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+
+_FAULTS = {signal.SIGABRT, signal.SIGBUS, signal.SIGFPE, signal.SIGILL, signal.SIGSEGV}
+
+
+def start_thread(work: Callable[[], None], name: str) -> threading.Thread:
+    """A thread that takes none of the host's signals, and does not keep the process alive."""
+    thread = threading.Thread(target=work, name=f"tuckerstream-{name}", daemon=True)
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals() - _FAULTS)
+    try:
+        thread.start()
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    return thread
 
 
 class Workers:
@@ -20,12 +34,7 @@ class Workers:
         self.failure: BaseException | None = None
         self._jobs: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None]
         self._jobs = queue.SimpleQueue()
-        self._threads = [
-            threading.Thread(target=self._work, name=f"tuckerstream-{name}", daemon=True)
-            for _ in range(count)
-        ]
-        for thread in self._threads:
-            thread.start()
+        self._threads = [start_thread(self._work, name) for _ in range(count)]
 
     def submit(self, job: Callable[[], T]) -> Future[T]:
         future: Future[T] = Future()

@@ -45,7 +45,8 @@ def share(field: FieldRecord, cells: int, demand: float, sums: Sequence[float]) 
         return 0.0
     total = sums[0]
     whole = allowed(field, _root(sums[1:4], total))
-    factor = math.sqrt(demand) / _root(sums[4:7], 1) * math.sqrt(total / cells)
+    everyone = _root(sums[4:7], 1)
+    factor = math.sqrt(demand) / everyone * math.sqrt(total / cells) if everyone else 1.0
     return min(max(whole * factor - _ROUNDING, 0.0), sys.float_info.max)
 
 

@@ -1,6 +1,5 @@
 """The life of a step: staged by `put`, committed by `end_step`, sealed, and sent to the disk."""
 
-import contextlib
 import functools
 from collections.abc import Mapping
 from concurrent.futures import Future, wait
@@ -18,7 +17,6 @@ from .arrays import as_array, as_name, as_time
 from .background import Workers
 from .blocks import Block, place
 from .fields import Definitions
-from .interrupts import Deferred
 from .outlet import Item
 from .patch import Patch, Strand, share_memory
 from .refusal import Refusal
@@ -41,14 +39,11 @@ class Stats:
 class Engine:
     """Not thread-safe: `Writer` lets one call in at a time."""
 
-    def __init__(
-        self, team: Team, plan: Plan, options: Options, wording: Wording, defer_signals: bool
-    ) -> None:
+    def __init__(self, team: Team, plan: Plan, options: Options, wording: Wording) -> None:
         self.definitions = Definitions(options, plan.fields, wording)
         self._team = team
         self._options = options
         self._wording = wording
-        self._unbroken = Deferred if defer_signals else contextlib.nullcontext
         self._timeline = Timeline(plan.first_step)
         self._sealers = Workers(options.threads, "seal")
         self._patches: dict[str, Patch] = {}  # of each field's latest ended step
@@ -89,14 +84,22 @@ class Engine:
 
         self._staged[name] = patch
         try:
-            if moved:
-                self._share_memory()
-            patch.stage(values, measures, budgets)
-        except BaseException as error:
-            self._staged.pop(name).discard()
-            if not isinstance(error, Exception):
-                raise
-            self._team.mishap(error)
+            try:
+                if moved:
+                    self._share_memory()
+                patch.stage(values, measures, budgets)
+            except Exception as error:
+                self._team.refuse(error)
+            self._team.agree(verb)
+        except BaseException:
+            self._unstage(len(self._staged) - 1)
+            raise
+
+    def _unstage(self, keep: int) -> None:
+        """Forget all but the first arrays of the open step."""
+        while len(self._staged) > keep:
+            self._staged.popitem()[1].discard()
+        self._share_memory()
 
     def _patch(self, name: str, values: NDArray[Any], where: tuple[Any, Any] | None) -> Patch:
         """The patch that takes this array: the field's own, unless the block is new or has moved."""
@@ -144,9 +147,7 @@ class Engine:
                 self.put(name, array, start, shape, "push")
             self.end_step(time, "push")
         except BaseException:
-            while len(self._staged) > before:
-                self._staged.popitem()[1].discard()
-            self._share_memory()
+            self._unstage(before)
             raise
 
     def end_step(self, time: Any, verb: str = "end_step") -> None:
@@ -156,26 +157,26 @@ class Engine:
         except Exception as error:
             self._team.refuse(error)
         flush_due = self._team.agree_on_step(verb)
-        with self._unbroken():
-            try:
-                self._commit(time)
-            except BaseException as error:
-                # Some lanes have the step and others don't: only the last flush can be trusted.
-                self._torn = error
-                if not isinstance(error, Exception):
-                    raise
-                self._team.mishap(storage_error(error))
+        step = self._timeline.steps
+        try:
+            self._commit(step, time)
+        except BaseException as error:
+            # Some lanes have the step and others don't: only the last flush can be trusted.
+            self._torn = error
+            if not isinstance(error, Exception):
+                raise
+            if self._team.alone:  # or else the next call tells all ranks at once
+                self.check()
         if self._backlog:
             wait(self._backlog)
             self._backlog.clear()
         every = self._options.flush_every
-        if every and self._timeline.steps % every == 0:
+        if every and (step + 1) % every == 0:
             self.flush()
         elif flush_due:
             self.begin_flush()
 
-    def _commit(self, time: float) -> None:
-        step = self._timeline.steps
+    def _commit(self, step: int, time: float) -> None:
         staged, self._staged = self._staged, {}
         records = self._timeline.add(time, staged)
         self._unflushed = True
@@ -192,8 +193,8 @@ class Engine:
                 self._raw_bytes += strand.nbytes
                 for run in strand.lane.commit(step):
                     self._send(strand, run)
-        if records and self._team.rank == 0:
-            self._team.send(*records)
+        for record in records:
+            self._team.send(record)
 
     def _finish(self, patch: Patch) -> None:
         for strand in patch.strands:
@@ -229,8 +230,11 @@ class Engine:
 
     def begin_flush(self) -> None:
         """Start a flush that nobody waits for."""
-        if self._unflushed and not (self._torn and self._team.alone):
-            self._team.begin_flush(self._timeline.steps, self._provisional())
+        if not self._team.alone:
+            self._agree("flush")
+        elif self._torn or not self._unflushed:
+            return
+        self._team.begin_flush(self._timeline.steps, self._provisional())
 
     def flush(self) -> None:
         self._agree("flush")
@@ -242,9 +246,8 @@ class Engine:
         if note.subject == "field" and note.dims is not None:
             patch = self._staged.get(note.name) or self._patches.get(note.name)
             self.definitions.name_axes(note.name, note.dims, patch.block.shape if patch else None)
-        if self._team.rank == 0:
-            self._team.send(note)
-            self._unflushed = True
+        self._team.send(note)
+        self._unflushed = True
 
     def stats(self, seconds: float) -> Stats:
         outlet = self._team.outlet
@@ -268,18 +271,16 @@ class Engine:
     def close(self) -> None:
         """Store the ended steps. `release` must follow, whatever happens here."""
         self._ranks = self._current_ranks()
-        with self._unbroken():
-            try:
-                self.check()
-                while self._staged:
-                    self._staged.popitem()[1].discard()
-                for patch in self._patches.values():
-                    self._finish(patch)
-                for record in self._timeline.finish() if self._team.rank == 0 else ():
-                    self._team.send(record)
-            except Exception as error:
-                self._team.refuse(error)
-            self._team.close(self._timeline.steps)
+        try:
+            self.check()
+            self._unstage(0)
+            for patch in self._patches.values():
+                self._finish(patch)
+            for record in self._timeline.finish():
+                self._team.send(record)
+        except Exception as error:
+            self._team.refuse(error)
+        self._team.close(self._timeline.steps)
 
     def release(self) -> None:
         self._ranks = self._ranks or {}

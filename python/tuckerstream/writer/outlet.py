@@ -8,6 +8,9 @@ from ..store import PartWriter
 from ..store.records import Record, SegmentRecord
 from .background import Workers
 
+_QUEUE_BYTES = 2**24
+_RECORD_BYTES = 2**12  # what a record takes up beside its payload, roughly
+
 Item = Record | Future[SegmentRecord]
 """A record, or a segment that is being sealed."""
 
@@ -26,7 +29,6 @@ class Outlet:
         self._thread = Workers(1, "store")
         self._queued: collections.deque[tuple[Future[None], int]] = collections.deque()
         self._queued_bytes = 0
-        self._closed = False
 
     @property
     def failure(self) -> BaseException | None:
@@ -35,31 +37,26 @@ class Outlet:
     def write(self, items: Sequence[Item]) -> Future[None]:
         return self._submit(lambda: self._part.write(records(items)))
 
-    def write_within(self, sealed: Sequence[Record], limit: int) -> None:
-        """Like `write`, but first wait until no more than `limit` bytes are queued."""
-        while self._queued and (self._queued_bytes > limit or self._queued[0][0].done()):
+    def write_in_turn(self, record: Record) -> None:
+        """Like `write`, but first wait for the disk if much is queued already."""
+        while self._queued and (self._queued_bytes > _QUEUE_BYTES or self._queued[0][0].done()):
             future, size = self._queued.popleft()
             wait([future])
             self._queued_bytes -= size
-        size = sum(len(each.payload) for each in sealed if isinstance(each, SegmentRecord))
-        self._queued.append((self.write(sealed), size))
+        size = _RECORD_BYTES + (len(record.payload) if isinstance(record, SegmentRecord) else 0)
+        self._queued.append((self.write([record]), size))
         self._queued_bytes += size
 
     def commit(self, steps: int, provisional: Sequence[Item]) -> Future[None]:
         return self._submit(lambda: self._part.commit(steps, records(provisional)))
 
     def close(self, steps: int) -> Future[None]:
-        def close() -> None:
-            self._part.close(steps)
-            self._closed = True
-
-        return self._submit(close)
+        return self._submit(lambda: self._part.close(steps))
 
     def release(self) -> None:
         """End the thread and the worker. Unless `close` succeeded, the last commit stands."""
         self._thread.stop()
-        if not self._closed:
-            self._part.abandon()
+        self._part.abandon()
 
     def _submit(self, action: Callable[[], None]) -> Future[None]:
         def job() -> None:

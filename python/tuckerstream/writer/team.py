@@ -62,10 +62,6 @@ class Team:
         """Fail the current call with this rank's error."""
         raise error
 
-    def mishap(self, error: Exception) -> None:
-        """Something failed after the ranks had agreed that the call was good."""
-        raise error
-
     def agree_on_put(
         self,
         verb: str,
@@ -84,12 +80,12 @@ class Team:
         """Whether a timed flush is to begin after this step."""
         return self.until_flush() <= 0
 
-    def agree(self, verb: str) -> None:
+    def agree(self, call: str) -> None:
         """Check that all ranks make this call, and that none has an error."""
 
     def until_flush(self) -> float:
         """Seconds until a timed flush is due. The clock starts when the last one is complete."""
-        if self._commit is not None and not self._commit.done():
+        if self._flushing():
             return self._interval
         return self._flushed_at + self._interval - time.monotonic()
 
@@ -107,8 +103,9 @@ class Team:
         self.begin_flush(steps, provisional)
         self._await(self._commit)
 
-    def meet_to_close(self, patient: bool) -> None:
-        """Wait until every rank has made its next collective call, which should be `close`."""
+    def meet_to_close(self, patient: bool) -> bool:
+        """Wait for every rank's next collective call. Unless `patient`, give up after a while."""
+        return True
 
     def close(self, steps: int) -> None:
         assert self.outlet
@@ -123,12 +120,15 @@ class Team:
             if self._session:
                 self._session.release()
 
+    def _flushing(self) -> bool:
+        return self._commit is not None and not self._commit.done()
+
     def _watch(self, commit: Future[None]) -> None:
         self._commit = commit
-        self._flushed_at = math.inf
+        self._flushed_at = time.monotonic()
         commit.add_done_callback(self._restart_clock)
 
-    def _restart_clock(self, _: object = None) -> None:
+    def _restart_clock(self, _: object) -> None:
         self._flushed_at = time.monotonic()
 
     def _await(self, job: Future[None] | None) -> None:

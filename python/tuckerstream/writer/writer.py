@@ -1,6 +1,7 @@
 """`Writer`: the public calls, let in one at a time."""
 
 import atexit
+import contextlib
 import os
 import sys
 import threading
@@ -14,8 +15,10 @@ from numpy.typing import ArrayLike
 
 from ..errors import Error, InputError, InputTypeError, StorageError
 from ..options import Settings, from_keywords, parse, resolve
-from . import notes
+from . import blas, notes
+from .background import start_thread
 from .engine import Engine, Stats
+from .interrupts import Deferred
 from .team import ClosedElsewhere, Team
 from .wording import Wording
 
@@ -54,10 +57,17 @@ class Writer:
         self._open(path, lambda: from_keywords(options, fields), comm, Wording(), hosted=False)
 
     @classmethod
-    def _from_string(cls, path: str, options: str, *, fortran: bool, comm: Any = None) -> Self:
-        """Open for a compiled host, whose signals are its own."""
+    def _from_string(
+        cls, path: Any, options: str, *, fortran: bool, comm: Any = None, embedded: bool = False
+    ) -> Self:
+        """Open for a compiled host, whose signals are its own.
+
+        If the interpreter is `embedded` by us, then so is NumPy's thread pool ours to size.
+        """
         writer = cls.__new__(cls)
         writer._open(path, lambda: parse(options), comm, Wording(fortran), hosted=True)
+        if embedded:
+            blas.set_threads(max(each._options.threads for each in _open_writers))
         return writer
 
     def _open(
@@ -69,9 +79,12 @@ class Writer:
         self._closed = threading.Event()
         self._pid = os.getpid()
         self._hosted = hosted
+        self._unbroken = contextlib.nullcontext() if hosted else Deferred()
         if comm is None:
             self._team = Team()
         else:
+            if "mpi4py.MPI" not in sys.modules:  # and importing it would start MPI
+                raise InputTypeError(f"comm={comm!r} is not an mpi4py communicator.")
             from .mpi.team import MpiTeam
 
             self._team = MpiTeam(comm, lambda: self._close_unasked(patient=True))
@@ -83,14 +96,13 @@ class Writer:
             except Exception as error:
                 self._team.refuse(error)
             plan = self._team.open(self._path, self._options)
-            self._engine = Engine(self._team, plan, self._options, wording, not hosted)
+            self._engine = Engine(self._team, plan, self._options, wording)
         except BaseException:
-            self._closed.set()
             self._team.release()
             raise
         _open_writers[self] = None
         if self._team.alone and self._options.flush_seconds:
-            threading.Thread(target=self._keep_time, name="tuckerstream-timer", daemon=True).start()
+            start_thread(self._keep_time, "timer")
         self._seconds = clock.perf_counter() - began
 
     def put(
@@ -215,13 +227,13 @@ class Writer:
                 "set a flag or raise an exception."
             )
         began = clock.perf_counter()
-        try:
-            self._busy = True
-            with np.errstate(all="warn", under="ignore"):  # whatever the host has asked for
+        with self._unbroken, np.errstate(all="warn", under="ignore"):  # whatever the host's are
+            try:
+                self._busy = True
                 action(*arguments)
-        finally:
-            self._busy = False
-            self._seconds += clock.perf_counter() - began
+            finally:
+                self._busy = False
+                self._seconds += clock.perf_counter() - began
 
     def _check_process(self) -> None:
         if os.getpid() != self._pid:
@@ -230,27 +242,35 @@ class Writer:
             )
 
     def _close(self, patient: bool = True) -> list[str]:
-        """Close, and return the oversights. Unless `patient`, don't wait long for other ranks."""
+        """Close, and return the oversights.
+
+        Unless `patient`, wait only a while for the other ranks, and then leave the rest for later:
+        they may be waiting for this one in the solver's own code.
+        """
         if os.getpid() != self._pid:
             return []
         with self._lock:
-            if self._closed.is_set():
+            if self not in _open_writers:
                 return []
             oversights = self._engine.oversights()
-            self._run(self._shut, patient)
+            self._run(self._meet_and_shut, patient)
+            if self in _open_writers:
+                return ["the other ranks did not come to close it; its flushed steps are safe."]
             return oversights
 
-    def _shut(self, patient: bool | None = None) -> None:
-        """Without `patient`, the ranks have already met to close."""
+    def _meet_and_shut(self, patient: bool) -> None:
+        self._closed.set()
+        try:
+            if self._team.meet_to_close(patient):
+                self._shut()
+        except ClosedElsewhere as closing:
+            self._shut()
+            raise InputError(str(closing)) from None
+
+    def _shut(self) -> None:
         self._closed.set()
         del _open_writers[self]
         try:
-            if patient is not None:
-                try:
-                    self._team.meet_to_close(patient)
-                except ClosedElsewhere as closing:
-                    self._engine.close()
-                    raise InputError(str(closing)) from None
             self._engine.close()
         finally:
             self._engine.release()
@@ -290,8 +310,9 @@ def _as_path(path: Any) -> str:
 def close_all() -> None:
     """Close the writers that are still open as the process exits. Errors go to stderr.
 
-    A Python program that ends normally goes on to MPI_Finalize, and so may wait for the other
-    ranks. Any other exit may be one rank's alone, and must not keep the job alive for ever.
+    A Python program goes on to MPI_Finalize, and would wait for the other ranks there anyway. Any
+    other exit may be one rank's alone, and must not keep the job alive for ever.
     """
+    may_abort = "mpi4py.run" in sys.modules  # under `python -m mpi4py`
     for writer in reversed(list(_open_writers)):
-        writer._close_unasked(patient=not writer._hosted and not hasattr(sys, "last_value"))
+        writer._close_unasked(patient=not (writer._hosted or may_abort))

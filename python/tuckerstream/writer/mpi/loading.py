@@ -1,0 +1,90 @@
+"""Bringing mpi4py together with the MPI that the host, or its launcher, has chosen."""
+
+import ctypes
+import os
+import sys
+from typing import Any
+
+from ... import installation
+from ...errors import InputError, MissingDependencyError
+
+_WHEEL_MPICH = "libmpi.so.12"  # the name under which mpi4py's wheel looks for MPICH
+_OTHER_MPICHS = ("libmpich.so.12", "libmpi_cray.so.12")
+_OPEN_MPI = "libmpi.so.40"
+_LAUNCHED = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+
+
+def comm_from_handle(handle: int) -> Any:
+    """The communicator behind a compiled host's Fortran handle. Its MPI is left as it is."""
+    mpi = _import(initialize=False, finalize=False, errors="default")
+    if not mpi.Is_initialized() or mpi.Is_finalized():
+        raise InputError(
+            "MPI is not running. Open the writer after MPI_Init and before MPI_Finalize. If you "
+            "did, mpi4py has loaded another MPI than the solver's: rebuild it with the solver's "
+            f"mpicc, by `{sys.executable} -m pip install --force --no-binary mpi4py mpi4py`."
+        )
+    comm = mpi.Comm.f2py(handle)
+    if not comm.handle:
+        raise InputError(f"{handle} is not a communicator. In C, pass MPI_Comm_c2f(comm).")
+    return comm
+
+
+def world() -> Any:
+    """For our own commands: all ranks if a launcher has started several, or else None."""
+    if launched_ranks() < 2:
+        return None
+    own = os.path.exists(os.path.join(sys.prefix, "lib", _WHEEL_MPICH))
+    if "PMI_SIZE" in os.environ and not own and "MPI4PY_LIBMPI" not in os.environ:
+        # Left to itself, mpi4py takes the system's default MPI, whichever launcher this is.
+        any(_load(name) for name in (_WHEEL_MPICH, *_OTHER_MPICHS))
+    mpi = _import()
+    check_launcher(mpi)
+    return mpi.COMM_WORLD
+
+
+def launched_ranks() -> int:
+    sizes = (os.environ.get(name, "") for name in _LAUNCHED)
+    return max(int(size) if size.isdecimal() else 1 for size in sizes)
+
+
+def check_launcher(mpi: Any) -> None:
+    """Under another MPI's launcher, every rank believes that it is alone."""
+    if mpi.COMM_WORLD.size == 1 < launched_ranks():
+        raise InputError(
+            f"the launcher started {launched_ranks()} ranks, but {mpi.get_vendor()[0]} sees only "
+            "one. Use the mpiexec that belongs to that MPI."
+        )
+
+
+def _import(**settings: object) -> Any:
+    """mpi4py's MPI module. The settings apply unless a Python host has imported it already."""
+    try:
+        import mpi4py
+
+        if "mpi4py.MPI" not in sys.modules:
+            mpi4py.rc(**settings)
+            _expose_loaded_mpi()
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:  # the latter where it finds no MPI library
+        raise MissingDependencyError(
+            f"MPI needs mpi4py and an MPI library ({' '.join(str(error).split())}). "
+            f"Install mpi4py with: {sys.executable} -m pip install 'tuckerstream[mpi]'"
+        ) from None
+    return MPI
+
+
+def _expose_loaded_mpi() -> None:
+    """Put the MPI that is already in this process where mpi4py looks, under the name it expects."""
+    for name in (_OPEN_MPI, _WHEEL_MPICH, *_OTHER_MPICHS):
+        if _load(name, os.RTLD_NOLOAD):
+            if name in _OTHER_MPICHS:
+                ctypes.CDLL(os.fspath(installation.prefix() / "libexec" / "mpich_alias.so"))
+            return
+
+
+def _load(name: str, flags: int = 0) -> bool:
+    try:
+        ctypes.CDLL(name, os.RTLD_GLOBAL | flags)
+    except OSError:
+        return False
+    return True

@@ -1,0 +1,226 @@
+"""A team of MPI ranks. Each seals its own blocks, and a few of them write the files.
+
+All MPI calls are made within the writer's collective calls, on the caller's thread.
+"""
+
+import dataclasses
+import math
+import time
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from ... import store
+from ...errors import InputError, InputTypeError
+from ...options import Options
+from ...store.records import FieldRecord, Record, SegmentRecord
+from ...track import Measure
+from .. import budget
+from ..blocks import check_tiling
+from ..outlet import Item, Outlet, records
+from ..patch import Patch
+from ..refusal import Refusal
+from ..team import Team, storage_error
+from ..wording import Wording
+from . import finalize
+from .group import Group
+from .loading import check_launcher
+from .meeting import CLOSE, Meetings
+
+_PATIENCE = 10.0  # seconds that a rank which is on its way out waits for the others
+
+
+class MpiTeam(Team):
+    def __init__(self, comm: Any, before_finalize: Callable[[], None]) -> None:
+        super().__init__()
+        _check(comm)
+        self._comm: MPI.Intracomm = MPI.Intracomm(comm).Dup()  # without a topology or a subclass
+        self._comm.Set_errhandler(MPI.ERRORS_RETURN)
+        self.rank = self._comm.rank
+        self.alone = False
+        self._meetings = Meetings(self._comm)
+        self._group: Group | None = None
+        self._sealing: list[Future[SegmentRecord]] = []
+        self._stepped_at = time.monotonic()
+        self._patience = _PATIENCE
+        self._before_finalize = before_finalize
+        finalize.register(before_finalize)
+
+    def environment(self) -> str:
+        """Rank 0's, since launchers don't pass every variable on to other nodes."""
+        return self._comm.bcast(super().environment())
+
+    def open(self, path: str, options: Options) -> store.Plan:
+        shared = dataclasses.replace(options, memory_limit=None, threads=1)  # may differ by rank
+        self.agree(f"the opening of {path!r} (options {zlib.crc32(repr(shared).encode()):08x})")
+        self._interval = options.flush_seconds or math.inf
+        self._group = group = Group(self._comm, options.writers)
+        with self.together("open"):
+            if self.rank == 0:
+                self._session = store.begin(path, options.mode, options.resume_step, group.parts)
+        plan = self._comm.bcast(self._session and self._session.plan)
+        with self.together("open"):
+            if group.writes:
+                self.outlet = Outlet(store.PartWriter(plan, group.part))
+        return plan
+
+    def refuse(self, error: Exception) -> NoReturn:
+        self._meetings.meet("a call that failed", error=error)
+        raise AssertionError("a meeting with an error raises it")
+
+    def agree(self, call: str) -> None:
+        self._meetings.meet(call)
+
+    @contextmanager
+    def together(self, call: str) -> Iterator[None]:
+        """If the block fails on any rank, it fails on all."""
+        try:
+            yield
+        except Exception as error:
+            self.refuse(error)
+        self.agree(call)
+
+    def agree_on_put(
+        self,
+        verb: str,
+        patch: Patch,
+        moved: bool,
+        replica: NDArray[Any] | None,
+        measures: Sequence[Measure],
+        wording: Wording,
+    ) -> list[float]:
+        terms = np.zeros((patch.variables, budget.TERMS))
+        for strand, measure in zip(patch.strands, measures, strict=False):  # none if exact
+            terms[strand.variable] = budget.terms(measure.rms, measure.cells, measure.demand)
+        aboard = terms[0].tolist() if patch.variables == 1 else []
+        call = _describe(verb, patch, replica, wording)
+        any_moved, *first = self._meetings.meet(call, [moved, *aboard])
+        if any_moved and replica is None:
+            self._check_tiling(patch, wording)
+        sums = [first]
+        if patch.variables > 1:  # only now is it certain that the ranks have as many numbers
+            self._comm.Allreduce(MPI.IN_PLACE, terms)
+            sums = terms.tolist()
+        return [
+            budget.share(patch.field, measure.cells, measure.demand, sums[strand.variable])
+            for strand, measure in zip(patch.strands, measures, strict=False)
+        ]
+
+    def _check_tiling(self, patch: Patch, wording: Wording) -> None:
+        fault = None
+        if blocks := self._comm.gather(patch.block):
+            try:
+                check_tiling(blocks, wording)
+            except Refusal as refusal:
+                fault = refusal.cause, refusal.remedy
+        if fault := self._comm.bcast(fault):
+            raise Refusal(*fault)
+
+    def agree_on_step(self, verb: str) -> bool:
+        # A flush can only begin here, so it is due if it would be overdue by the next step.
+        now = time.monotonic()
+        pace, self._stepped_at = now - self._stepped_at, now
+        due = self.rank == 0 and self.until_flush() <= pace
+        sealed = any(future.done() for future in self._sealing)
+        any_due, any_busy, any_sealed = self._meetings.meet(verb, [due, self._flushing(), sealed])
+        if any_sealed:
+            self._deliver()
+        return bool(any_due and not any_busy)
+
+    def send(self, item: Item) -> Future[Any] | None:
+        if isinstance(item, Future):
+            self._sealing.append(item)
+            return item
+        if self.outlet and (self.rank == 0 or isinstance(item, FieldRecord)):
+            self.outlet.write([item])
+        return None
+
+    def _deliver(self) -> None:
+        """Move the segments that are sealed to the writer ranks. A failed seal is told later."""
+        assert self._group
+        sealed: list[Record] = []
+        waiting, self._sealing = self._sealing, []
+        for future in waiting:
+            if not future.done():
+                self._sealing.append(future)
+            elif future.exception() is None:
+                sealed.append(future.result())
+        for record in self._group.collect(sealed):
+            assert self.outlet
+            self.outlet.write_in_turn(record)
+
+    def _deliver_all(self, call: str, provisional: Sequence[Item] = ()) -> list[Record]:
+        """Wait for every seal, and deliver. Returns the provisional records, as sealed."""
+        with self.together(call):
+            try:
+                records(self._sealing)
+                sealed = records(provisional)
+            except Exception as failure:
+                raise storage_error(failure) from failure
+        self._deliver()
+        return sealed
+
+    def begin_flush(self, steps: int, provisional: Sequence[Item]) -> None:
+        assert self._group
+        collected = list(self._group.collect(self._deliver_all("flush", provisional)))
+        if self.outlet:
+            super().begin_flush(steps, collected)
+
+    def flush(self, steps: int, provisional: Sequence[Item]) -> None:
+        self.begin_flush(steps, provisional)
+        with self.together("flush"):
+            self._await(self._commit)
+
+    def meet_to_close(self, patient: bool) -> bool:
+        if not patient and not self._meetings.others_come(self._patience):
+            self._patience = 0
+            return False
+        self._meetings.meet(CLOSE)
+        return True
+
+    def close(self, steps: int) -> None:
+        self._deliver_all("closing")
+        with self.together("closing"):
+            if self.outlet:
+                super().close(steps)
+            super().release()  # so that no rank returns while the archive is still locked
+
+    def release(self) -> None:
+        try:
+            super().release()
+        finally:
+            finalize.unregister(self._before_finalize)
+            self._sealing = []
+            if self._group:
+                self._group.free()
+            self._comm.Free()
+
+
+def _check(comm: Any) -> None:
+    if not isinstance(comm, MPI.Comm):
+        raise InputTypeError(f"comm={comm!r} is not a communicator, such as MPI.COMM_WORLD.")
+    if not MPI.Is_initialized() or MPI.Is_finalized():
+        raise InputError("MPI is not running: open the writer between MPI_Init and MPI_Finalize.")
+    if comm == MPI.COMM_NULL:
+        raise InputError("the communicator is MPI_COMM_NULL: only its members open the writer.")
+    if comm.Is_inter():
+        raise InputError("the communicator joins two groups: pass one of them, or merge them.")
+    check_launcher(MPI)
+
+
+def _describe(verb: str, patch: Patch, replica: NDArray[Any] | None, wording: Wording) -> str:
+    """All that the ranks must have in common for a put, in words."""
+    field = patch.field
+    facts = f"{field.dtype}{', exact' * field.exact}, global shape {wording.shape(patch.block.shape)}"
+    if replica is not None and not replica.ndim:
+        facts = f"{field.dtype} {replica[()]}"
+    elif replica is not None:
+        digest = zlib.crc32(np.ascontiguousarray(replica, field.dtype).data) if replica.size else 0
+        facts += f", not placed as a block, checksum {digest:08x}"
+    return f'{verb} of "{field.name}" ({facts})'
