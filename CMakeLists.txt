@@ -12,3 +12,4 @@ find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(pybind11 CONFIG REQUIRED)
 
 add_subdirectory(csrc/kernels)
+add_subdirectory(csrc/mpich_alias)
