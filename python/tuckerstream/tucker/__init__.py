@@ -1,1 +1,7 @@
-"""Mathematics only: Tucker models, ST-HOSVD and the streaming update."""
+"""The mathematics: Tucker models, built from a whole tensor or from a stream."""
+
+from .batch import sthosvd
+from .model import Tucker
+from .streaming import StreamingTucker
+
+__all__ = ["StreamingTucker", "Tucker", "sthosvd"]
