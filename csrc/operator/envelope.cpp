@@ -43,8 +43,36 @@ uint64_t get_little_endian(const uint8_t *at, size_t width) {
     return value;
 }
 
-void require(bool holds, const char *fault) {
-    if (!holds) throw Corrupt(fault);
+uint64_t get_varint(const uint8_t *&at, const uint8_t *end) {
+    for (uint64_t value = 0, shift = 0;; shift += 7) {
+        require(at < end && shift < 56, "its missing cells are cut short");
+        value |= uint64_t{*at & 0x7Fu} << shift;
+        if (*at++ < 0x80) return value;
+    }
+}
+
+// The number of gaps; if there are any, their value and the cells before and in each; a segment.
+template <class Real>
+size_t decode_model(const uint8_t *at, const uint8_t *end, const Shape &shape, char *out) {
+    const auto cells = static_cast<uint64_t>(volume(shape));
+    std::vector<uint64_t> edges;
+    const uint64_t gaps = get_varint(at, end);
+    const uint8_t *fill = at;
+    if (gaps) {
+        require(static_cast<size_t>(end - at) >= sizeof(Real), "its missing cells are cut short");
+        at += sizeof(Real);
+        for (uint64_t edge = 0; edges.size() < 2 * gaps; edges.push_back(edge)) {
+            edge += get_varint(at, end);
+            require(edge <= cells, "its missing cells lie outside it");
+        }
+    }
+    decode_segment(at, end - at, shape, sizeof(Real) == sizeof(float), out);
+    for (size_t gap = 0; gap < edges.size(); gap += 2) {
+        for (uint64_t cell = edges[gap]; cell < edges[gap + 1]; ++cell) {
+            std::memcpy(out + cell * sizeof(Real), fill, sizeof(Real));
+        }
+    }
+    return cells * sizeof(Real);
 }
 
 size_t decode(const uint8_t *bytes, size_t size, char *out) {
@@ -72,17 +100,15 @@ size_t decode(const uint8_t *bytes, size_t size, char *out) {
 
     const uint8_t *payload = bytes + payload_at;
     size -= payload_at;
-    switch (const auto kind = static_cast<Kind>(bytes[KIND_AT])) {
+    switch (static_cast<Kind>(bytes[KIND_AT])) {
         case Kind::Raw:
             if (size) std::memcpy(out, payload, size);
             return size;
         case Kind::Constant:
             for (uint64_t i = 0; i < cells; ++i) std::memcpy(out + i * size, payload, size);
             return cells * size;
-        case Kind::Float32:
-        case Kind::Float64:
-            decode_segment(payload, size, shape, kind == Kind::Float32, out);
-            return cells * (kind == Kind::Float32 ? sizeof(float) : sizeof(double));
+        case Kind::Float32: return decode_model<float>(payload, payload + size, shape, out);
+        case Kind::Float64: return decode_model<double>(payload, payload + size, shape, out);
     }
     throw Corrupt("it is of an unknown kind");
 }

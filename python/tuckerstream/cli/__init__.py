@@ -25,7 +25,7 @@ _COMMANDS: list[str] = [
     # "verify",
     # "plot",
     #
-    # "stage",
+    "stage",
     #
     # "config",
 ]

@@ -1,10 +1,13 @@
 """What passes between `stage` and its receiver, and between ranks."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from numpy.typing import NDArray
+
+from ..options import Options
 
 Extents = tuple[int, ...]
 
@@ -16,7 +19,8 @@ class Source:
     name: str
     engine: str  # "SST" or "BP5"
     variables: frozenset[str]  # the floating-point arrays to take; empty for all
-    fills: Mapping[str | None, float | None]  # each field's `missing`; under None, the default
+    options: Options  # the writer's, whose `missing` goes into cells that no block covers
+    timeout: float | None = None  # seconds without a step, after which the solver counts as lost
 
 
 @dataclass(frozen=True)
@@ -62,8 +66,27 @@ class Piece:
 class Step:
     number: int  # as the solver counts
     pieces: tuple[Piece, ...]
-    attributes: Mapping[str, Any]  # those that are new or have changed
+    attributes: Mapping[str, Any]  # all that are defined so far
     warnings: tuple[str, ...]
+
+    @property
+    def nbytes(self) -> int:
+        """Of the whole step, over all ranks."""
+        return sum(math.prod(piece.shape) * piece.values.itemsize for piece in self.pieces)
+
+    def part(self, share: Share) -> "Step":
+        """That rank's slabs of a step that holds whole variables."""
+        return replace(self, pieces=tuple(piece.part(share) for piece in self.pieces))
+
+    def copy(self) -> "Step":
+        """The step in memory of its own, which outlasts the receiver's next one."""
+        pieces = (replace(piece, values=piece.values.copy()) for piece in self.pieces)
+        return replace(self, pieces=tuple(pieces))
+
+
+@dataclass(frozen=True)
+class Opening:
+    announcement: tuple[int, int]  # the mark of the file that the receiver is following up
 
 
 @dataclass(frozen=True)
@@ -77,6 +100,13 @@ class Request:
 
     slot: int  # the shared buffer to fill
     share: Share
+
+
+@dataclass(frozen=True)
+class Skip:
+    """Asks the receiver to release, unread, the steps that another rank has read."""
+
+    before: int
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,6 @@ _TYPES: dict[str, Any] = {
 class StepReader:
     def __init__(self, source: Source, io: Any, engine: Any) -> None:
         self._source, self._io, self._engine = source, io, engine
-        self._attributes: dict[str, object] = {}
         self._warnings: list[str] = []
 
     def read(self, slot: Slot, share: Share) -> Step:
@@ -40,7 +39,7 @@ class StepReader:
             for piece in self._pieces(name, variables[name]["Type"], slot, share)
         ]
         self._engine.PerformGets()
-        attributes = dict(self._changed_attributes(list(variables)))
+        attributes = dict(self._attributes(list(variables)))
         return Step(self._engine.CurrentStep(), tuple(pieces), attributes, tuple(self._warnings))
 
     def _pieces(self, name: str, kind: str, slot: Slot, share: Share) -> Iterator[Piece]:
@@ -68,10 +67,9 @@ class StepReader:
         start, count = share.box(shape)
         values = slot.allocate(count, dtype)
         if shape and not _covers(shape, self._blocks(name)):
-            fills = self._source.fills
-            missing = fills.get(name, fills[None]) if compressible else None
+            missing = self._source.options.of(name).missing if compressible else None
             values[...] = fill = 0 if missing is None else missing
-            self._warnings.append(f'"{name}" has cells that no block covers; they are set to {fill}')
+            self._warnings.append(f'"{name}" has cells in no block; they are set to {fill}')
         if shape and values.size:
             variable.SetSelection((start, count))
         self._get(variable, values)
@@ -106,22 +104,17 @@ class StepReader:
         except UnicodeDecodeError as error:  # the bindings insist on UTF-8
             return error.object
 
-    def _changed_attributes(self, variables: Sequence[str]) -> Iterator[tuple[str, Any]]:
+    def _attributes(self, variables: Sequence[str]) -> Iterator[tuple[str, Any]]:
         for name in self._attribute_names(variables):
             attribute = self._io.InquireAttribute(name)
             try:
-                if attribute.Type() == "string":
-                    value = identity = attribute.DataString()
-                else:
-                    value = np.array(attribute.Data())
-                    identity = value.tobytes()
+                text = attribute.Type() == "string"
+                value = attribute.DataString() if text else np.array(attribute.Data())
             except (ValueError, TypeError):
                 self._warnings.append(
                     f'attribute "{name}" is left out: ADIOS2 cannot hand its value to Python'
                 )
-                continue
-            if self._attributes.get(name) != identity:
-                self._attributes[name] = identity
+            else:
                 yield name, value[0] if attribute.SingleValue() else value
 
     def _attribute_names(self, variables: Sequence[str]) -> list[str]:

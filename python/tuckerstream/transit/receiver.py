@@ -4,92 +4,102 @@ ADIOS2 holds the GIL while it waits, and can hang or crash when the solver dies.
 own it can stall nothing and lose nothing, and it receives one step while the last is compressed.
 """
 
+import ctypes
 import os
 import re
+import signal
 import sys
+from collections.abc import Sequence
 from multiprocessing.connection import Connection
-from pathlib import Path
-from typing import Any
 
 from adios2 import bindings
 
-from .messages import End, Opened, Source
+from .messages import End, Opened, Opening, Request, Skip, Source
 from .reading import StepReader
 from .slots import Slot
+from .watch import FileWriters, announcement
 
 _POLL_SECONDS = 0.1
+_PR_SET_PDEATHSIG = 1
 _PARAMETERS = {
     # Preloading would push whole steps to every rank, and as many as the solver cares to queue.
     "SST": {"OpenTimeoutSecs": "1", "SpeculativePreloadMode": "OFF"},
-    "BP5": {"OpenTimeoutSecs": "60", "BeginStepPollingFrequencySecs": str(_POLL_SECONDS)},
+    "BP5": {"OpenTimeoutSecs": "2", "BeginStepPollingFrequencySecs": str(_POLL_SECONDS)},
 }
 
 
-def main() -> None:
-    """Arguments: the descriptors of the connection and of the slots."""
-    connection = Connection(int(sys.argv[1]))
-    slots = [Slot(int(descriptor)) for descriptor in sys.argv[2:]]
-    source: Source = connection.recv()
-    adios = bindings.ADIOS()
-    io = adios.DeclareIO("stage")
-    io.SetEngine(source.engine)
-    io.SetParameters(_PARAMETERS[source.engine])
-    try:
-        writers = _local_writers(Path(source.name, "md.idx")) if source.engine == "BP5" else []
-        engine = io.Open(source.name, bindings.Mode.Read)
+class _Stream:
+    def __init__(self, source: Source, connection: Connection) -> None:
+        self._source, self._connection = source, connection
+        self._adios = bindings.ADIOS()
+        self._io = self._adios.DeclareIO("stage")
+        self._io.SetEngine(source.engine)
+        self._io.SetParameters(_PARAMETERS[source.engine])
+
+    def serve(self, slots: Sequence[Slot]) -> None:
+        """Answer requests until the stream ends, or `stage` sends None."""
+        source, connection = self._source, self._connection
+        while (mark := announcement(source)) is None:
+            if connection.poll(_POLL_SECONDS / 5):
+                return
+        connection.send(Opening(mark))
+        self._writers = FileWriters(source) if source.engine == "BP5" else None
+        self._engine = engine = self._io.Open(source.name, bindings.Mode.Read)
         # Before its first step, SST counts one short of it, as an unsigned number.
-        first = (engine.CurrentStep() + 1) % 2**64 if source.engine == "SST" else 0
-        connection.send(Opened(first))
-        reader = StepReader(source, io, engine)
-        while (request := connection.recv()) and _begin_step(engine, connection, writers):
-            slot = slots[request.slot]
-            connection.send_bytes(slot.dumps(reader.read(slot, request.share)))
-            engine.EndStep()
+        upcoming = (engine.CurrentStep() + 1) % 2**64 if source.engine == "SST" else 0
+        connection.send(Opened(upcoming))
+        reader = StepReader(source, self._io, engine)
+        while order := connection.recv():
+            if isinstance(order, Skip):
+                while upcoming < order.before and self._begin_step(patient=True):
+                    upcoming = self._end_step()
+            elif isinstance(order, Request) and self._begin_step(patient=False):
+                slot = slots[order.slot]
+                connection.send_bytes(slot.dumps(reader.read(slot, order.share)))
+                upcoming = self._end_step()
+            else:
+                break
         engine.Close()
-        end = End()
-    except Exception as error:
-        end = End(_plain(error))
-    connection.send(end)
-    os._exit(0)  # the destructors of a failed engine can hang
 
+    def _begin_step(self, patient: bool) -> bool:
+        """Wait for a step. False at the end of the stream or, unless `patient`, on a new order."""
+        while True:
+            orphaned = self._writers is not None and self._writers.gone()
+            status = self._engine.BeginStep(bindings.StepMode.Read, _POLL_SECONDS)
+            if status in (bindings.StepStatus.OK, bindings.StepStatus.EndOfStream):
+                return status == bindings.StepStatus.OK
+            if status != bindings.StepStatus.NotReady or orphaned:
+                raise ConnectionError("the solver ended without closing it")
+            if not patient and self._connection.poll():
+                return False
 
-def _begin_step(engine: Any, connection: Connection, writers: list[Path]) -> bool:
-    """Wait for a step. False at the end of the stream, or when asked to stop."""
-    while True:
-        orphaned = bool(writers) and not any(map(os.path.exists, writers))
-        status = engine.BeginStep(bindings.StepMode.Read, _POLL_SECONDS)
-        if status in (bindings.StepStatus.OK, bindings.StepStatus.EndOfStream):
-            return status == bindings.StepStatus.OK
-        if status != bindings.StepStatus.NotReady or orphaned:
-            raise ConnectionError("the solver ended without closing it")
-        if connection.poll():
-            return False
-
-
-def _local_writers(index: Path) -> list[Path]:
-    """The entries in /proc through which processes on this machine are writing the file.
-
-    A file cannot tell a killed writer from a slow one, but these vanish with the writer.
-    """
-    target, entries = os.path.realpath(index), []
-    for process in filter(str.isdigit, os.listdir("/proc")):
-        try:
-            descriptors = list(Path("/proc", process, "fd").iterdir())
-        except OSError:  # it has ended, or is another user's
-            continue
-        for entry in descriptors:
-            try:
-                if os.readlink(entry) == target and entry.lstat().st_mode & 0o200:
-                    entries.append(entry)
-            except OSError:
-                continue
-    return entries
+    def _end_step(self) -> int:
+        following = self._engine.CurrentStep() + 1
+        self._engine.EndStep()
+        return following
 
 
 def _plain(error: Exception) -> str:
     """The message without ADIOS2's colours, date and call path."""
     text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
     return re.sub(r"^.*?\[ADIOS2 EXCEPTION\].*?> : ", "", text).strip() or repr(error)
+
+
+def main() -> None:
+    """Arguments: the parent's process id, then the descriptors of the connection and the slots."""
+    parent, socket, *descriptors = map(int, sys.argv[1:])
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)  # even if stuck inside ADIOS2
+    if os.getppid() != parent:
+        return
+    connection = Connection(socket)
+    stream = _Stream(connection.recv(), connection)
+    try:
+        stream.serve([Slot(descriptor) for descriptor in descriptors])
+        connection.send(End())
+    except Exception as error:
+        connection.send(End(_plain(error)))
+    finally:
+        os._exit(0)  # the destructors of a failed engine can hang
 
 
 if __name__ == "__main__":
