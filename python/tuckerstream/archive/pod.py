@@ -13,7 +13,7 @@ from .pieces import Patchwork, Piece, Reals
 _SPARE = 6  # vectors beyond those asked for, which speed up the last of them
 _BLOCKS = 24  # in the search space, before it restarts from its best vectors
 _RESIDUAL = 1e-9  # of an eigenpair, relative to its own eigenvalue
-_ROUNDING = 1e-13  # and relative to the largest one
+_ROUNDING = 1e-14  # in a product with X, relative to the steps before their mean is subtracted
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,27 +95,28 @@ def pod(patchwork: Patchwork, count: int, center: bool) -> Pod:
 
 
 def _leading(apply: Callable[[Reals], Reals], size: int, count: int) -> Reals:
-    """The leading eigenvectors, as rows, of a positive semidefinite matrix: block Lanczos.
+    """The leading eigenvectors, as rows, of XXᵀ, whose diagonal is about 1 at most: block Lanczos.
 
     Each round costs one `apply`, and adds the residuals of the best vectors so far to the search.
     """
     width = min(count + _SPARE, size)
     basis = np.linalg.qr(np.random.default_rng(0).standard_normal((size, width)))[0].T
     images = apply(basis)
-    floor, last = _ROUNDING, math.inf
+    noise, last = _ROUNDING * math.sqrt(size), math.inf
     while True:
         values, rotation = np.linalg.eigh(basis @ images.T)
         values, rotation = values[::-1], rotation.T[::-1]
         best = rotation[:width] @ basis
         residuals = rotation[:width] @ images - values[:width, None] * best
         errors = np.linalg.norm(residuals[:count], axis=1)
-        if len(basis) == size or (errors <= _RESIDUAL * values[:count] + floor * values[0]).all():
+        floor = noise * (math.sqrt(abs(values[0])) + noise)
+        if len(basis) == size or (errors <= _RESIDUAL * np.abs(values[:count]) + floor).all():
             return best[:count]
         if len(basis) >= _BLOCKS * width:
             kept = rotation[: len(basis) // 2]
             basis, images = kept @ basis, kept @ images
             if errors.max() > last / 2:  # no progress: `apply` has more rounding error than that
-                floor *= 100
+                noise *= 100
             last = errors.max()
         # Householder QR gives new orthonormal rows even where the residuals are dependent.
         fresh = np.linalg.qr(np.vstack([basis, residuals]).T)[0].T[len(basis) :]

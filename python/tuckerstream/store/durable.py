@@ -10,17 +10,20 @@ from ..errors import StorageError
 from .layout import DRAFT
 
 _REMEDIES = {
-    errno.ENOSPC: "Free some space; the steps flushed so far are intact.",
-    errno.EDQUOT: "Free some space; the steps flushed so far are intact.",
-    errno.EFBIG: "Raise the limit on file size (ulimit -f); the steps flushed so far are intact.",
+    errno.ENOSPC: "Free some space.",
+    errno.EDQUOT: "Free some space.",
+    errno.EFBIG: "Raise the limit on file size (ulimit -f).",
     errno.EACCES: "Choose a path where you may write.",
     errno.EROFS: "Choose a path where you may write.",
 }
 
 
 def write_error(path: str, cause: str) -> StorageError:
-    remedy = next((text for code, text in _REMEDIES.items() if os.strerror(code) in cause), "")
-    return StorageError(f"cannot write {path}: {cause}. {remedy}".rstrip())
+    """`cause` may be the worker's last words, so the system's error is recognised by its text."""
+    code = next((code for code in _REMEDIES if os.strerror(code) in cause), 0)
+    error = StorageError(f"cannot write {path}: {cause}. {_REMEDIES.get(code, '')}".rstrip())
+    error.errno = code or None
+    return error
 
 
 @contextmanager

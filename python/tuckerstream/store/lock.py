@@ -1,71 +1,58 @@
 """One writer per archive."""
 
-import errno
 import fcntl
 import os
-import threading
 import time
+from contextlib import suppress
 
 from ..errors import StorageError
 from .layout import LOCK
 
 _PATIENCE = 1.0  # seconds: a killed writer holds its lock until its memory has been released
-
-# A POSIX lock ends with its process and is not inherited, so no forked child can keep an archive
-# locked. But it does not exclude the process that holds it, so those are listed here.
-_held: set[tuple[int, int, int]] = set()
-_held_guard = threading.Lock()
+_descriptors: dict["Lock", int] = {}
 
 
 class Lock:
-    """Held from construction until `release`, or until the process ends in any way."""
+    """Held from construction until `release`, or until the process ends in any way.
+
+    It is an `flock`. A POSIX lock would be lost as soon as the solver copied its own archive.
+    """
 
     def __init__(self, root: str) -> None:
-        status = os.stat(root)
-        self._key = (os.getpid(), status.st_dev, status.st_ino)
-        self._descriptor: int | None = None
-        with _held_guard:
-            if self._key in _held:
-                raise _taken(root, "this process")
-            _held.add(self._key)
+        _descriptors[self] = os.open(os.path.join(root, LOCK), os.O_RDWR | os.O_CREAT, 0o666)
+        deadline = time.monotonic() + _PATIENCE
         try:
-            self._descriptor = _acquire(root)
+            while not _take(_descriptors[self]):
+                if time.monotonic() > deadline:
+                    raise StorageError(
+                        f"{root} is being written by another writer. "
+                        "Close that writer first, or choose another path."
+                    )
+                time.sleep(0.02)
         except BaseException:
-            _held.discard(self._key)
+            self.release()
             raise
 
     def release(self) -> None:
-        descriptor, self._descriptor = self._descriptor, None
+        descriptor = _descriptors.pop(self, None)
         if descriptor is not None:
+            with suppress(OSError):
+                fcntl.flock(descriptor, fcntl.LOCK_UN)  # a C host's children may have copies
             os.close(descriptor)
-            _held.discard(self._key)
 
 
-def _acquire(root: str) -> int:
-    descriptor = os.open(os.path.join(root, LOCK), os.O_RDWR | os.O_CREAT, 0o666)
-    deadline = time.monotonic() + _PATIENCE
+def _take(descriptor: int) -> bool:
     try:
-        while _is_busy(descriptor):
-            if time.monotonic() > deadline:
-                raise _taken(root, "another process")
-            time.sleep(0.02)
-    except BaseException:
-        os.close(descriptor)
-        raise
-    return descriptor
-
-
-def _is_busy(descriptor: int) -> bool:
-    """Takes the lock if it is free. A file system without locks is no reason to stop a solver."""
-    try:
-        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
-        return error.errno in (errno.EACCES, errno.EAGAIN)
-    return False
+        return not isinstance(error, BlockingIOError)  # a file system without locks stops nobody
+    return True
 
 
-def _taken(root: str, holder: str) -> StorageError:
-    return StorageError(
-        f"{root} is being written by another writer, in {holder}. "
-        "Close that writer first, or choose another path."
-    )
+def _disown() -> None:
+    """A forked child may outlive a killed solver, and must not keep the archive locked."""
+    while _descriptors:
+        os.close(_descriptors.popitem()[1])
+
+
+os.register_at_fork(after_in_child=_disown)

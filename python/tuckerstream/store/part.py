@@ -83,6 +83,7 @@ class PartWriter:
         self._records = self._chain = self._data_bytes = 0  # of data.0
         self._synced = 0  # how many of those records are known to be on disk
         self._file_bytes: dict[str, int] = {}
+        self._inode = 0  # of data.0
         self._worker: Worker | None = None
         self._refusal = ""
         with self._guard():
@@ -112,6 +113,7 @@ class PartWriter:
         with self._guard():
             ledger = self._ledger.copy()
             held = self._pending + [frame for r in provisional for frame in ledger.enter(r)]
+            self._measure()
             self._sync()
             self._commit(self._state(ledger, steps, len(held)), held)
             self._running().check_alive()  # only now: these steps did not need the worker
@@ -147,6 +149,7 @@ class PartWriter:
         for name in layout.BP5_FILES:
             os.rename(os.path.join(staging, name), os.path.join(self._directory, name))
         shutil.rmtree(staging)
+        self._inode = os.stat(self._id.data_file(self._plan.path)).st_ino
         self._measure()
 
     def _state(self, ledger: _Ledger, steps: int, held: int = 0, closed: bool = False) -> Frame:
@@ -191,11 +194,15 @@ class PartWriter:
         worker.request(worker_main.STEP, *chunks, padding)
 
     def _measure(self) -> None:
+        """Also makes sure that the files are still the ones that the worker writes to."""
+        path = self._id.data_file(self._plan.path)
+        if not os.path.exists(path) or os.stat(path).st_ino != self._inode:
+            raise durable.write_error(path, "it has been moved, removed or replaced")
         for name in layout.BP5_FILES:
             self._file_bytes[name] = os.path.getsize(os.path.join(self._directory, name))
         if self._file_bytes[layout.DATA] != self._data_bytes:
             raise durable.write_error(
-                self._id.data_file(self._plan.path),
+                path,
                 f"it has {self._file_bytes[layout.DATA]} bytes, not the {self._data_bytes} that "
                 "were written; something else has changed it",
             )
