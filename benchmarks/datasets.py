@@ -29,15 +29,29 @@ class Dataset:
     def nbytes(self) -> int:
         return math.prod(self.shape) * np.dtype(self.dtype).itemsize
 
+    @property
+    def only_one_tolerance(self) -> bool:
+        """The sine waves are the paper's case as it stands: their noise is 1e-3 of the signal."""
+        return self.name == "sine_waves"
+
+    @property
+    def tolerance(self) -> float:
+        """The one at which the field is timed."""
+        return 1e-2 if self.only_one_tolerance else 1e-3
+
+    @property
+    def file(self) -> Path:
+        return self.stem.with_suffix(".npy")
+
     def load(self) -> np.ndarray:
-        return np.load(f"{self.stem}.npy", mmap_mode="r")
+        return np.load(self.file, mmap_mode="r")
 
     def filled(self) -> np.ndarray:
         """What the peers are given: missing cells hold the nearest valid value of their step."""
         return np.load(f"{self.stem}.filled.npy", mmap_mode="r") if self.masked else self.load()
 
     def split(self, x: np.ndarray) -> np.ndarray:
-        """A view of `x` with the axes (step, variable, space...), whether or not it has variables."""
+        """A view of `x` with the axes (step, variable, space...), even without variables."""
         return np.asarray(x) if self.variables else np.asarray(x)[:, None]
 
     def worst_error(self, decoded: np.ndarray) -> float:

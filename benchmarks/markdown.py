@@ -53,3 +53,10 @@ def fill(pages: Iterable[Path], blocks: Mapping[str, str]) -> None:
         text = page.read_text(encoding="utf-8")
         if (filled := _BLOCK.sub(replace, text)) != text:
             page.write_text(filled, encoding="utf-8")
+
+
+def mark_unmeasured(pages: Iterable[Path]) -> None:
+    """Empty every block of these pages, so that no figure outlives its record."""
+    for page in pages:
+        names = (match[2] for match in _BLOCK.finditer(page.read_text(encoding="utf-8")))
+        fill([page], dict.fromkeys(names, "Not measured in this run."))

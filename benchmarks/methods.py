@@ -184,7 +184,6 @@ class TuckerPeer(Peer):
 
     variants = ("relative",)
     max_axes = 32
-    trials = 3  # each is slow, and ranks move in whole numbers
 
     def compress(self, x, setting):
         return self.pack(self.decompose(x, setting))

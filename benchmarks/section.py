@@ -7,8 +7,8 @@ A section is a module with three functions:
                       `<!-- end name -->` in whichever page of the docs has them
     targets(records)  yields the Targets that its records can decide
 
-`records` maps keys to records. Those of earlier runs on the same machine are kept, so that a part
-of a section can be measured again; any key may be absent.
+It may also have `draw(records, directory)`, for plots. `records` maps keys to records. When only
+some fields or methods are measured, their records join those of the run before.
 """
 
 from collections.abc import Iterator, Sequence
@@ -49,6 +49,7 @@ class Run:
 
     scratch: Path
     cache: Path
+    pictures: Path
     folder: Path | None = None
     fields: Sequence[str] = ("*",)
     methods: Sequence[str] = ("*",)
