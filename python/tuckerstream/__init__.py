@@ -62,6 +62,8 @@ else:
     def __getattr__(name: str) -> object:
         if name in _HOMES:
             value = getattr(importlib.import_module(_HOMES[name], __name__), name)
+        elif name == "testing":
+            value = importlib.import_module(".testing", __name__)
         elif name == "__version__":
             value = importlib.import_module("importlib.metadata").version(__name__)
         else:

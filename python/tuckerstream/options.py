@@ -184,14 +184,15 @@ KEYS = (
 _KEYS = {key.name: key for key in KEYS}
 
 _QUOTED = r""""(?:[^"]|"")*"|'(?:[^']|'')*'"""
+_UNIT = r"(?:[kmgt]i?b?|b)(?= [ \t\r]* (?:[,;\n]|\Z) | (?<=b)[ \t])"  # as in "512 MB"
 _ENTRY = re.compile(
-    rf"""(?: (?P<quoted>{_QUOTED}) \. | (?P<bare>[^"'=,\n][^=,\n]*) \. )?
-         (?P<key>[^"'=,.\n]+)
-         (?: = [ \t]* (?: (?P<text>{_QUOTED}) [ \t\r]* | (?P<value>[^"'=,\n]*) ) )?
-         (?= [,\n] | \Z )""",
-    re.VERBOSE,
+    rf"""(?: (?P<quoted>{_QUOTED}) \. | (?P<bare>[^"'=,;\n][^=,;\n]*) \. )?
+         (?P<key>[^"'=,;.\n]+)
+         (?: = [ \t]* (?: (?P<text>{_QUOTED}) | (?P<value>[^"'=,;\s]*+ (?: [ \t]+ {_UNIT} )? ) ) )?
+         (?= [,;\s] | \Z )""",
+    re.VERBOSE | re.IGNORECASE,
 )
-_SEPARATORS = re.compile(r"[\s,]*")
+_SEPARATORS = re.compile(r"[\s,;]*")
 
 
 def parse(text: str) -> Settings:
@@ -206,7 +207,7 @@ def parse(text: str) -> Settings:
                 'with commas between them, and quote unusual names: "a,b".tolerance=1e-3.'
             )
         field = _unquote(entry["quoted"]) if entry["quoted"] else entry["bare"]
-        key = entry["key"].strip()
+        key = entry["key"].strip().lower()
         value = _unquote(entry["text"]) if entry["text"] else entry["value"]
         if value is None:
             value = "true" if key == "exact" else ""

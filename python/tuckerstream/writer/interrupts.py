@@ -19,7 +19,7 @@ class Deferred:
 
     def __enter__(self) -> None:
         self._handlers: dict[int, Any] = {}
-        self._caught: dict[int, float] = {}
+        self._caught: dict[int, tuple[float, Any]] = {}
         if threading.current_thread() is threading.main_thread():  # no other runs handlers
             for number in _SIGNALS:
                 if callable(handler := _signal.getsignal(number)):
@@ -29,10 +29,12 @@ class Deferred:
     def __exit__(self, *_: object) -> None:
         for number, handler in self._handlers.items():
             _signal.signal(number, handler)
-        for number in self._caught:
-            signal.raise_signal(number)
+        handlers = self._handlers  # one of them may call the writer, and so enter again
+        for number, (_when, frame) in self._caught.items():
+            handlers[number](number, frame)
 
     def _catch(self, number: int, frame: Any) -> None:
-        if time.monotonic() - self._caught.setdefault(number, time.monotonic()) > _INSISTENCE:
+        first, _ = self._caught.setdefault(number, (time.monotonic(), frame))
+        if time.monotonic() - first > _INSISTENCE:
             del self._caught[number]
             self._handlers[number](number, frame)

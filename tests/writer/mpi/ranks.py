@@ -1,0 +1,192 @@
+"""The ranks' side of test_ranks.py: `mpiexec python ranks.py SCENE...`, in an empty directory.
+
+Starting ranks is slow, so one job plays many scenes. Each writes SCENE.bp, and what each rank's
+scene returns goes into SCENE.json.
+"""
+
+import json
+import os
+import resource
+import signal
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import tuckerstream as ts
+from support.waves import waves
+
+T = waves(12, (19, 23))
+Y = np.stack([1e5 * T, 1e-200 * T[::-1], 1e250 * T**2], 1)
+SEA = np.where(np.arange(23) < 12, np.nan, T).astype(np.float32)  # whole blocks are missing
+NOISE = np.random.default_rng(0).standard_normal((12, 40, 60))
+QUIET = np.concatenate([1e-7 * NOISE, waves(12, (40, 60))], 1)
+
+
+def piece(step, comm, axis=0, ranks=None):
+    """Arguments of `put` for this rank's share of a step, cut unevenly among the first `ranks`."""
+    ranks = ranks or comm.size
+    cuts = [round(step.shape[axis] * min(k / ranks, 1) ** 1.3) for k in (comm.rank, comm.rank + 1)]
+    start = [0] * step.ndim
+    start[axis] = cuts[0]
+    block = step[(slice(None),) * axis + (slice(*cuts),)]
+    return {"array": block, "start": start, "shape": step.shape}
+
+
+def feed(w, comm, steps):
+    for step in steps:
+        w.put("T", **piece(step, comm))
+        w.end_step()
+
+
+def failure(call, *arguments, **keywords):
+    try:
+        call(*arguments, **keywords)
+    except ts.Error as error:
+        return f"{type(error).__name__}: {error}"
+    return None
+
+
+def children():
+    return sum(len(f.read_text().split()) for f in Path("/proc/self/task").glob("*/children"))
+
+
+def fields(path, comm, **options):
+    own = {
+        "Y": {"variable_axis": 0},
+        "Z": {"variable_axis": 0},
+        "sea": {"missing": np.nan},
+        "particles": {"exact": True},
+    }
+    with ts.Writer(path, tolerance=1e-3, fields=own, comm=comm, **options) as w:
+        w.describe("T", attrs={"rank": comm.rank})
+        for k in range(len(T)):
+            w.put("T", **piece(T[k], comm))
+            w.put("Y", **piece(Y[k], comm, axis=2))
+            w.put("Z", **piece(Y[k], comm, axis=0))
+            w.put("sea", **piece(SEA[k], comm, axis=1))
+            w.put("first rank only", **piece(T[k], comm, ranks=1))
+            w.put("rebalanced", **piece(T[k], comm, axis=k // 5 % 2))
+            w.put("particles", **piece(T[k, : k % 4], comm))
+            w.push({"replica": T[k], "dt": 0.5 * k}, time=0.1 * k)
+            if k == 4:
+                w.flush()
+        return children()
+
+
+def fields_by_two(path, comm):
+    return fields(path, comm, writers=2, memory_limit="200kB")
+
+
+def quiet(path, comm):
+    with ts.Writer(path, tolerance=1e-3, comm=comm) as w:
+        for step in QUIET:
+            w.put("T", **piece(step, comm, ranks=2))
+            w.end_step()
+
+
+def split(path, comm):
+    half = comm.Split(comm.rank % 2, -comm.rank)
+    w = ts.Writer(f"{comm.rank % 2}{path}", tolerance=1e-3, comm=half)
+    own = half.Dup()
+    half.Free()  # the writer has its own duplicate
+    feed(w, own, T[comm.rank % 2 :: 2])
+    w.close()
+
+
+def refusals(path, comm):
+    last = comm.rank == comm.size - 1
+    errors = {"option": failure(ts.Writer, path, tolerance=2 if last else 1e-3, comm=comm)}
+    errors["tolerance"] = failure(ts.Writer, path, tolerance=0.1 if last else 1e-3, comm=comm)
+    with ts.Writer(path, tolerance=1e-3, comm=comm) as w:
+        errors["exists"] = failure(ts.Writer, path, tolerance=1e-3, comm=comm)
+        feed(w, comm, T[:3])
+        own, spoiled = piece(T[3], comm), T[3].copy()
+        spoiled[18, 7] = np.nan
+
+        def put(name="T", **changes):
+            return failure(w.put, name, **own | (changes if last else {}))
+
+        errors["nan"] = failure(w.put, "T", **piece(spoiled, comm))
+        errors["overlap"] = put(start=[own["start"][0] - 1, 0])
+        errors["hole"] = put(array=own["array"][:-1])
+        errors["type"] = put(array=own["array"].astype("f4"))
+        errors["shape"] = put("new", shape=(20, 23))
+        errors["name"] = put("u" if last else "T")
+        errors["call"] = failure(w.flush if last else w.end_step)
+        errors["unplaced"] = failure(w.put, "new", T[comm.rank])
+        errors["time"] = failure(w.end_step, np.nan if last else 1.0)
+        both = {"T": -own["array"], "new": piece(spoiled, comm)["array"]}
+        errors["push"] = failure(w.push, both, start=own["start"], shape=own["shape"])
+        feed(w, comm, T[3:6])
+    return errors
+
+
+def full_disk(path, comm):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    if comm.rank == comm.size - 1:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, limits[1]))
+    w = ts.Writer(path, tolerance=1e-9, comm=comm, writers=comm.size)
+    feed(w, comm, NOISE[:1])
+    w.flush()
+    feed(w, comm, NOISE[1:])
+    errors = [failure(call) for call in (w.flush, w.end_step, w.close)]
+    resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    return errors
+
+
+def one_rank_raises(path, comm):
+    try:
+        with ts.Writer(path, tolerance=1e-3, comm=comm) as w:
+            feed(w, comm, T[:4])
+            if comm.rank == 1:
+                raise RuntimeError("the solver diverged")
+            feed(w, comm, T[4:])
+    except (RuntimeError, ts.Error) as error:
+        return str(error)
+
+
+def timed_flush(path, comm):
+    with ts.Writer(path, tolerance=1e-3, comm=comm, writers=2, flush_seconds=0.01) as w:
+        time.sleep(0.02)
+        feed(w, comm, T[:1])
+        deadline = time.monotonic() + 30
+        while not len(ts.open(path).times) and time.monotonic() < deadline:
+            time.sleep(0.05)
+        return len(ts.open(path).times)
+
+
+def resume(path, comm):
+    two = comm.Split(comm.rank < 2)
+    if comm.rank < 2:
+        with ts.Writer(path, tolerance=1e-3, comm=two, writers=2) as w:
+            feed(w, two, [*T[:6], -T[6]])
+    with ts.Writer(path, tolerance=1e-3, comm=comm, mode="append", resume_step=6) as w:
+        feed(w, comm, T[6:])
+
+
+def left_open(path, comm):
+    feed(ts.Writer(path, tolerance=1e-3, comm=comm, writers=2), comm, T)
+
+
+def killed(path, comm):
+    w = ts.Writer(path, tolerance=1e-9, comm=comm, writers=2, memory_limit="100kB")
+    feed(w, comm, NOISE[:5])
+    w.flush()
+    feed(w, comm, NOISE[5:])
+    if comm.rank == 1:
+        os.kill(os.getpid(), signal.SIGKILL)
+    w.close()
+
+
+if __name__ == "__main__":
+    from tuckerstream.writer.mpi import world
+
+    everyone = world()
+    if everyone is None:
+        from mpi4py.MPI import COMM_WORLD as everyone
+    for scene in sys.argv[1:]:
+        results = everyone.gather(globals()[scene](f"{scene}.bp", everyone))
+        if results:
+            Path(f"{scene}.json").write_text(json.dumps(results))
