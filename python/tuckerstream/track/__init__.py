@@ -1,0 +1,7 @@
+"""Following one block of one field from step to step, and cutting it into runs to be sealed."""
+
+from .lane import ExactLane, Lane
+from .measure import Measure
+from .runs import Run
+
+__all__ = ["ExactLane", "Lane", "Measure", "Run"]

@@ -1,0 +1,219 @@
+"""One block of one field: which form its steps wait in, and where its runs end.
+
+A step is staged while the solver's buffer is borrowed, and then committed or discarded. Staging
+changes nothing else, so a refused step leaves no trace.
+"""
+
+import math
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from ..codec.basics import coded_shape
+from ..codec.sealing import Held, as_cells
+from ..tucker.bases import Bases, Projection
+from ..tucker.checks import exponent_of, scaled
+from .measure import Measure, Rounding, measure_carefully
+from .runs import CellRun, ExactRun, LossyRun, Run, TrackedRun, ZeroRun
+
+_TRACKED = 0.2  # of a step's budget: a larger residual grows the bases, to half of it
+_NOISE = 0.85  # of the budget: as much white noise as may be left out of the bases
+_DRIFT = 2.0**16  # how far a budget may move from the run's unit
+_TINY = 2048  # cells; a smaller step is copied faster than it is projected
+_SHORT = 16  # steps: a shorter run wastes bytes on its factors
+_SETTLED = 48  # steps after which a run ends, rather than let its core double
+
+
+class _Staged(NamedTuple):
+    run: Run  # the open one, or a new one
+    held: Any = None
+    grown: Bases | None = None  # if the step did not fit the run's bases
+    noise: float = 0.0
+    gave_up: bool = False  # on tracking
+
+
+class _Runs:
+    """The open run, and the step that is staged for it."""
+
+    def __init__(self, memory: int) -> None:
+        self.memory = memory
+        self._run: Run | None = None
+        self._staged: _Staged | None = None
+
+    def discard(self) -> None:
+        self._staged = None
+
+    def commit(self, step: int) -> list[Run]:
+        """Take the staged step, and return the runs that have ended."""
+        assert self._staged is not None
+        run, held = self._staged[:2]
+        ended = [] if self._run is None or self._run is run else [self._run]
+        run.add(step, held)
+        self._run, self._staged = run, None
+        if len(run.steps) >= run.capacity(self.memory):
+            ended.append(run)
+            self._run = None
+        return ended
+
+    def snapshot(self) -> Run | None:
+        return None if self._run is None else self._run.snapshot()
+
+    def finish(self) -> Run | None:
+        run, self._run = self._run, None
+        return run
+
+    def _stage_exact(self, values: NDArray[Any]) -> None:
+        run = self._run
+        if not isinstance(run, ExactRun) or run.shape != values.shape:
+            run = ExactRun(values.shape)
+        self._staged = _Staged(run, np.array(values, values.dtype.newbyteorder("="), order="C"))
+
+
+class ExactLane(_Runs):
+    def stage(self, values: NDArray[Any]) -> None:
+        self._stage_exact(values)
+
+
+class Lane(_Runs):
+    """Tracks the block with spatial bases while that pays, and otherwise holds copies."""
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        dtype: DTypeLike,
+        missing: float | None,
+        memory: int,
+        threads: int,
+    ) -> None:
+        super().__init__(memory)
+        self._shape, self._coded = tuple(shape), coded_shape(shape)
+        self._dtype = np.dtype(dtype).newbyteorder("=")
+        self._missing, self._threads = missing, threads
+        self._marker = math.nan if missing is None else float(self._dtype.type(missing))
+        self._rounding = Rounding(self._dtype, missing)
+        self._blank = Bases.empty(self._coded)
+        self._bases = self._blank  # that the next step is projected on
+        self._exponent = 0
+        self._pause = 0  # steps for which tracking rests, after it has failed
+        self._failures = 0
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """Of the spatial bases; empty while the block is not being tracked."""
+        ranks = iter(self._bases.ranks)
+        return tuple(next(ranks) if n > 1 else 1 for n in self._shape) * bool(self._bases.core_size)
+
+    def measure(self, values: NDArray[Any]) -> Measure:
+        """Changes nothing. On the steady path this is the only pass over the step."""
+        step = values.reshape(self._coded)
+        seen = self._bases.project(step, self._exponent, self._marker, self._threads)
+        if seen.marked or not 2.0**-500 < seen.squares < 2.0**500:
+            found = measure_carefully(values, self._missing, self._threads)
+            return found._replace(demand=float(found.cells))
+        rms = min(math.sqrt(seen.squares / step.size) * 2.0**self._exponent, sys.float_info.max)
+        return Measure(values, rms or math.ulp(0.0), step.size, None, float(step.size), seen)
+
+    def stage(self, measure: Measure, budget_rms: float) -> None:
+        """Keep what is needed to store the step within this root-mean-square error."""
+        values, rms, cells = measure[:3]
+        masked, run = cells < values.size, self._run
+        if not cells:  # any budget will do
+            budget_rms = 2.0**self._exponent
+        share = self._rounding.left(rms, budget_rms)
+        if not share:
+            if rms or masked:
+                self._stage_exact(values)
+            else:
+                self._staged = _Staged(run if isinstance(run, ZeroRun) else ZeroRun(self._shape))
+            return
+
+        exponent = self._exponent
+        if not 1 / _DRIFT < budget_rms * 2.0**-exponent < _DRIFT:
+            exponent = exponent_of(budget_rms)
+        if not isinstance(run, LossyRun) or run.exponent != exponent:
+            run = None
+        unit = math.sqrt(cells or 1)
+        budget = min(budget_rms, sys.float_info.max) * 2.0**-exponent * unit
+        step = values.reshape(self._coded)
+        held = Held(step, rms * 2.0**-exponent * unit, budget, share * budget, True, masked)
+
+        trackable = not (masked or self._pause or isinstance(run, CellRun) or cells < _TINY)
+        if trackable:
+            seen = measure.projection if exponent == self._exponent else None
+            if staged := self._track(held, exponent, run, seen):
+                self._staged = staged
+                return
+        if not isinstance(run, CellRun):
+            run = self._cell_run(exponent, run)
+        held = held._replace(values=np.array(step, self._dtype, order="C"))
+        self._staged = _Staged(run, held, gave_up=trackable)
+
+    def commit(self, step: int) -> list[Run]:
+        assert self._staged is not None
+        run, _, grown, noise, gave_up = self._staged
+        if isinstance(run, TrackedRun):
+            if grown is not None:
+                run.bases, run.noise = grown, noise
+                run.misses += 1
+            self._bases, self._exponent = run.bases, run.exponent
+        elif isinstance(run, CellRun):
+            self._bases, self._exponent = self._blank, run.exponent
+            if gave_up:
+                self._failures += 1
+                self._pause = run.capacity(self.memory) << min(self._failures, 5)
+            self._pause = max(0, self._pause - 1)
+            if run is not self._run and run.steps:  # it has taken over the open run's steps
+                self._run = None
+        ended = super().commit(step)
+        if self._run is None and isinstance(run, TrackedRun):
+            self._failures = 0
+            if run.misses > 4 + len(run.steps) // 16:  # the bases are full of the past
+                self._bases = self._blank
+        return ended
+
+    def _track(
+        self, held: Held, exponent: int, run: Run | None, seen: Projection | None
+    ) -> _Staged | None:
+        """The step as coefficients, or None if tracking does not pay."""
+        step, bases = held.values, self._bases
+        if not isinstance(run, TrackedRun):
+            run = TrackedRun(self._shape, exponent, bases)
+        seen = seen or bases.project(step, exponent, threads=self._threads)
+        threshold = max(_TRACKED * held.left, min(run.noise, _NOISE * held.left))
+        error = bases.residual(step, exponent, seen, threshold)
+        grown = None
+        if error > threshold or not bases.core_size:
+            count = len(run.steps)
+            roomy = self._cell_run(exponent, None).capacity(self.memory) >= _SHORT
+            if roomy and run.misses > 3 + count // 8:
+                return None
+            if count >= _SETTLED and bases.core_size > 2 * run.held[_SHORT].values.size:
+                run, bases = TrackedRun(self._shape, exponent, self._blank), self._blank
+            target, limit = _TRACKED * held.left / 2, _NOISE * held.left
+            grown = bases = bases.grown(scaled(step, exponent)[None], target, limit)
+            if not self._pays(bases, roomy) or bases.slack * held.norm > 0.005 * held.left:
+                return None
+            seen = bases.project(step, exponent, threads=self._threads)
+            error = bases.residual(step, exponent, seen, threshold)
+            if error > limit:
+                return None
+        rounding = bases.slack * held.norm
+        if rounding > 0.01 * held.left:
+            return None
+        held = Held(seen.core, held.norm, held.budget, held.left - error - 2 * rounding, False)
+        return _Staged(run, held, grown, max(run.noise, 1.05 * error))
+
+    def _pays(self, bases: Bases, roomy: bool) -> bool:
+        cells = math.prod(self._coded)
+        return bases.core_size <= cells / (8 if roomy else 3) and 256 * bases.size <= self.memory
+
+    def _cell_run(self, exponent: int, before: Run | None) -> CellRun:
+        """A new run of copies. It takes over a tracked run that is too short to stand alone."""
+        run = CellRun(self._shape, exponent, self._dtype, self._missing)
+        if isinstance(before, TrackedRun):
+            if len(before.steps) < min(_SHORT, run.capacity(self.memory) // 2):
+                run.steps = before.steps.copy()
+                run.held = [as_cells(held, before.bases) for held in before.held]
+        return run

@@ -1,0 +1,64 @@
+"""The first look at a step, and the error that is left for the codec once rounding is paid for."""
+
+import math
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..codec.decoding import valid_cells
+from ..tucker.bases import Bases, Projection
+from ..tucker.checks import exponent_of, first_not_finite, peak
+
+_MARGIN = 1e-9  # covers the rounding of norms and budgets themselves
+_FINEST = 2.0**-45  # of a step's norm; a wavelet's own rounding is not far below
+
+
+class Measure(NamedTuple):
+    values: NDArray[Any]  # borrowed
+    rms: float  # over the valid cells
+    cells: int  # that are valid
+    bad: tuple[int, ...] | None = None  # a cell that is neither finite nor missing
+    demand: float = 0.0  # this block's claim on the global step's squared error
+    projection: Projection | None = None  # onto the lane's bases, if it can be trusted
+
+
+def measure_carefully(values: NDArray[Any], missing: float | None, threads: int) -> Measure:
+    """For steps with missing cells or bad ones, or whose squares leave the range of float64."""
+    clean, cells = values, values.size
+    if missing is not None:
+        valid = valid_cells(values, missing)
+        cells = int(np.count_nonzero(valid))
+        clean = values if cells == values.size else np.where(valid, values, 0)
+    size = peak(clean)
+    if not math.isfinite(size):
+        return Measure(values, math.nan, cells, first_not_finite(clean))
+    if not size:
+        return Measure(values, 0.0, cells)
+    exponent = exponent_of(size)
+    squares = Bases.empty(values.shape).project(clean, exponent, threads=threads).squares
+    rms = min(math.sqrt(squares / cells) * 2.0**exponent, size)
+    return Measure(values, max(rms, math.ulp(0.0)), cells)
+
+
+class Rounding:
+    """What it costs to round a decoded value to the field's type.
+
+    Rounding moves a value by at most u times itself, or by half the smallest subnormal. A cell that
+    lands on the marker of missing cells is then moved by one more unit, which is twice as far.
+    """
+
+    def __init__(self, dtype: np.dtype[Any], missing: float | None) -> None:
+        moves = 3 if missing is not None and math.isfinite(missing) else 1
+        info = np.finfo(dtype)
+        self._relative = moves * float(info.eps) / 2
+        self._absolute = (moves + 1) * float(info.smallest_subnormal)
+
+    def left(self, rms: float, budget: float) -> float:
+        """The share of the budget that a codec may use, or 0 if the step must be stored exactly."""
+        if budget < _FINEST * rms or budget < 4 * self._absolute:
+            return 0.0
+        budget = min(budget, sys.float_info.max)
+        share = 1 - self._relative * (rms / budget + 1) - self._absolute / budget - _MARGIN
+        return share if share > 0.4 else 0.0
