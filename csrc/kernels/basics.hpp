@@ -12,7 +12,8 @@
 
 // Compiles a function for each vector width; the loader picks one. Such a function must not throw.
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
-#define TUCKERSTREAM_VECTORISED __attribute__((target_clones("avx512f", "avx2", "default"), flatten))
+#define TUCKERSTREAM_VECTORISED \
+  __attribute__((target_clones("avx512f", "avx2", "default"), flatten))
 #else
 #define TUCKERSTREAM_VECTORISED
 #endif
@@ -61,7 +62,8 @@ struct Box {
 
   static Box whole(double *data, const Shape &shape) {
     Shape stride(shape.size(), 1);
-    for (size_t axis = shape.size() - 1; axis-- > 0;) stride[axis] = stride[axis + 1] * shape[axis + 1];
+    for (size_t axis = shape.size() - 1; axis-- > 0;)
+      stride[axis] = stride[axis + 1] * shape[axis + 1];
     return {data, shape, stride};
   }
   int64_t width() const { return shape.back(); }

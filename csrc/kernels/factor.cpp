@@ -20,14 +20,16 @@ std::vector<double> cosine_table(int64_t n) {
   for (int64_t k = 0; k <= n; ++k) {
     const double angle = 1.5707963267948966 * static_cast<double>(k) / static_cast<double>(n);
     double value = 1;
-    for (int term = 24; term > 0; term -= 2) value = 1 - value * (angle * angle) / (term * (term - 1));
+    for (int term = 24; term > 0; term -= 2)
+      value = 1 - value * (angle * angle) / (term * (term - 1));
     table[k] = table[(4 * n - k) % (4 * n)] = value;
     table[2 * n - k] = table[2 * n + k] = -value;
   }
   return table;
 }
 
-void add_multiple(double *__restrict to, const double *__restrict from, double factor, int64_t length) {
+void add_multiple(double *__restrict to, const double *__restrict from, double factor,
+                  int64_t length) {
   for (int64_t i = 0; i < length; ++i) to[i] += factor * from[i];
 }
 
@@ -44,8 +46,8 @@ double dot(const double *a, const double *b, int64_t length) {
 }
 
 // The inverse of the orthonormal DCT-II, frequency by frequency, since most coefficients are zero.
-TUCKERSTREAM_VECTORISED void add_cosines(const double *coefficients, double *columns, int64_t rank, int64_t n,
-                                         const double *table, double *wave) {
+TUCKERSTREAM_VECTORISED void add_cosines(const double *coefficients, double *columns, int64_t rank,
+                                         int64_t n, const double *table, double *wave) {
   for (int64_t k = 0; k < n; ++k) {
     const double norm = std::sqrt((k ? 2.0 : 1.0) / static_cast<double>(n));
     bool tabulated = false;
@@ -66,8 +68,10 @@ TUCKERSTREAM_VECTORISED void gram_schmidt(double *columns, int64_t rank, int64_t
     double *column = columns + j * n;
     const double before = dot(column, column, n);
     for (int pass = 0; pass < 2; ++pass)
-      for (int64_t i = 0; i < j; ++i) add_multiple(column, columns + i * n, -dot(column, columns + i * n, n), n);
-    const double after = dot(column, column, n), factor = after > 0x1p-20 * before ? 1 / std::sqrt(after) : 0;
+      for (int64_t i = 0; i < j; ++i)
+        add_multiple(column, columns + i * n, -dot(column, columns + i * n, n), n);
+    const double after = dot(column, column, n),
+                 factor = after > 0x1p-20 * before ? 1 / std::sqrt(after) : 0;
     for (int64_t i = 0; i < n; ++i) column[i] *= factor;
   }
 }
@@ -86,14 +90,18 @@ void restore_factor(Factor &factor) {
   }
   if (factor.transform == kCosine) {
     std::vector<double> columns(factor.values.size()), wave(n);
-    add_cosines(factor.values.data(), columns.data(), factor.rank(), n, cosine_table(n).data(), wave.data());
+    add_cosines(factor.values.data(), columns.data(), factor.rank(), n, cosine_table(n).data(),
+                wave.data());
     factor.values.swap(columns);
   } else if (factor.transform == kDyadic) {
     const Shape lengths = dyadic_lengths(n);
-    for (auto length = lengths.rbegin(); length != lengths.rend(); ++length) merge(factor.box().part(1, 0, *length), 1);
+    for (auto length = lengths.rbegin(); length != lengths.rend(); ++length)
+      merge(factor.box().part(1, 0, *length), 1);
   }
 }
 
-void orthonormalise(Factor &factor) { gram_schmidt(factor.values.data(), factor.rank(), factor.length); }
+void orthonormalise(Factor &factor) {
+  gram_schmidt(factor.values.data(), factor.rank(), factor.length);
+}
 
 }  // namespace tuckerstream

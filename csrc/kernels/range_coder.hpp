@@ -50,7 +50,8 @@ class Encoder {
  private:
   void shift() {
     if (low_ >> 32)
-      for (size_t i = size_; ++bytes_[--i] == 0;) {}
+      for (size_t i = size_; ++bytes_[--i] == 0;) {
+      }
     bytes_[size_++] = static_cast<uint8_t>(low_ >> 24);
     low_ = (low_ & 0xFFFFFF) << 8;
     range_ <<= 8;
@@ -90,7 +91,9 @@ class Decoder {
 
   void expect(int64_t) const { require(position_ <= size_, "the payload ends too soon"); }
 
-  void finish() const { require(position_ == size_, "the payload's length does not fit its content"); }
+  void finish() const {
+    require(position_ == size_, "the payload's length does not fit its content");
+  }
 
  private:
   uint32_t next() { return position_++ < size_ ? payload_[position_ - 1] : 0; }
@@ -139,7 +142,8 @@ class AdaptiveNumber {
   uint64_t code(Coder &coder, uint64_t value) {
     const int wanted = bit_length(value);
     int node = 1;
-    for (int place = 5; place >= 0; --place) node = 2 * node + tree_[node].code(coder, wanted >> place & 1);
+    for (int place = 5; place >= 0; --place)
+      node = 2 * node + tree_[node].code(coder, wanted >> place & 1);
     const int length = node - 64;
     return length ? uint64_t{1} << (length - 1) | code_bits(coder, length - 1, value) : 0;
   }
@@ -149,7 +153,8 @@ class AdaptiveNumber {
   int64_t code_near(Coder &coder, int64_t value, int64_t guess, int64_t least, int64_t most) {
     coder.expect(1);
     const int64_t change = value - guess;
-    const uint64_t folded = code(coder, static_cast<uint64_t>(change < 0 ? -2 * change - 1 : 2 * change));
+    const uint64_t folded =
+        code(coder, static_cast<uint64_t>(change < 0 ? -2 * change - 1 : 2 * change));
     const auto half = static_cast<int64_t>(folded >> 1);
     value = guess + (folded & 1 ? -half - 1 : half);
     require(least <= value && value <= most, "a number in the payload is out of range");
@@ -164,7 +169,8 @@ class AdaptiveNumber {
 template <class Coder>
 void code_series(Coder &coder, AdaptiveNumber &model, std::vector<int64_t> &series, int64_t limit) {
   int64_t previous = 0;
-  for (int64_t &value : series) previous = value = model.code_near(coder, value, previous, -limit, limit);
+  for (int64_t &value : series)
+    previous = value = model.code_near(coder, value, previous, -limit, limit);
 }
 
 }  // namespace tuckerstream

@@ -13,17 +13,20 @@ namespace {
 // Payloads leave out spatial axes of length 1, but keep at least one axis beside time.
 Shape coded_shape(const Shape &shape) {
   Shape coded{shape[0]};
-  std::copy_if(shape.begin() + 1, shape.end(), std::back_inserter(coded), [](int64_t length) { return length > 1; });
+  std::copy_if(shape.begin() + 1, shape.end(), std::back_inserter(coded),
+               [](int64_t length) { return length > 1; });
   if (coded.size() == 1) coded.push_back(1);
   return coded;
 }
 
 // out[rest, length] += sum over j of tensor[j, rest] * columns[j, length]
-TUCKERSTREAM_VECTORISED void expand_first_axis(const double *tensor, int64_t rest, const Factor &factor, double *out) {
+TUCKERSTREAM_VECTORISED void expand_first_axis(const double *tensor, int64_t rest,
+                                               const Factor &factor, double *out) {
   const int64_t length = factor.length;
   for (int64_t row = 0; row < rest; ++row)
     for (int64_t j = 0; j < factor.rank(); ++j) {
-      const double weight = tensor[j * rest + row], *__restrict column = factor.values.data() + j * length;
+      const double weight = tensor[j * rest + row], *__restrict column =
+                                                        factor.values.data() + j * length;
       double *__restrict to = out + row * length;
       for (int64_t i = 0; i < length; ++i) to[i] += weight * column[i];
     }
@@ -46,12 +49,15 @@ void round_to(const double *values, int64_t count, double scale, void *out) {
   constexpr double most = std::numeric_limits<Real>::max();
   for (int64_t i = 0; i < count; ++i) {
     const auto value = static_cast<Real>(std::min(std::max(values[i] * scale, -most), most));
-    std::memcpy(static_cast<char *>(out) + i * sizeof value, &value, sizeof value);  // `out` may be unaligned
+    std::memcpy(static_cast<char *>(out) + i * sizeof value, &value,
+                sizeof value);  // `out` may be unaligned
   }
 }
 
-TUCKERSTREAM_VECTORISED void round_scaled(const double *values, int64_t count, double scale, bool float32, void *out) {
-  float32 ? round_to<float>(values, count, scale, out) : round_to<double>(values, count, scale, out);
+TUCKERSTREAM_VECTORISED void round_scaled(const double *values, int64_t count, double scale,
+                                          bool float32, void *out) {
+  float32 ? round_to<float>(values, count, scale, out)
+          : round_to<double>(values, count, scale, out);
 }
 
 }  // namespace
@@ -60,9 +66,11 @@ void round_values(const double *values, int64_t count, int64_t exponent, bool fl
   round_scaled(values, count, std::ldexp(1.0, static_cast<int>(exponent)), float32, out);
 }
 
-void decode_segment(const uint8_t *payload, size_t size, const std::vector<int64_t> &shape, bool float32, void *out) {
+void decode_segment(const uint8_t *payload, size_t size, const std::vector<int64_t> &shape,
+                    bool float32, void *out) {
   require(size > 0, "the payload is empty");
-  require(!shape.empty() && *std::min_element(shape.begin(), shape.end()) > 0, "the segment has no cells");
+  require(!shape.empty() && *std::min_element(shape.begin(), shape.end()) > 0,
+          "the segment has no cells");
   const Shape coded = coded_shape(shape);
   const int64_t cells = volume(coded);
   if (payload[0] == kZero) {

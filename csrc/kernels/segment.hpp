@@ -7,7 +7,8 @@ namespace tuckerstream {
 
 // Decodes a zero, Tucker or wavelet payload into `out`, a C-ordered array of float or double whose
 // shape has time first. Throws Corrupt if the payload is of another codec or does not fit.
-void decode_segment(const uint8_t *payload, size_t size, const std::vector<int64_t> &shape, bool float32, void *out);
+void decode_segment(const uint8_t *payload, size_t size, const std::vector<int64_t> &shape,
+                    bool float32, void *out);
 
 // The last step of decoding: times 2^exponent, kept finite, and rounded to float or double.
 void round_values(const double *values, int64_t count, int64_t exponent, bool float32, void *out);

@@ -10,8 +10,8 @@
 namespace tuckerstream {
 namespace {
 
-constexpr int64_t kSpan = 256;           // values of a row in one panel, which stays in the first cache
-constexpr int64_t kPitch = kSpan + 8;    // keeps the panel's rows in different cache sets
+constexpr int64_t kSpan = 256;  // values of a row in one panel, which stays in the first cache
+constexpr int64_t kPitch = kSpan + 8;      // keeps the panel's rows in different cache sets
 constexpr int64_t kThreadCells = 1 << 20;  // less work than this does not pay for a thread
 
 // One product along a view's last axis: out[j, row] = sum over i of view[row, i] * basis[i, j].
@@ -25,7 +25,8 @@ struct Pass {
 
 const char *row_start(const View &view, int64_t row) {
   const char *start = view.data;
-  for (size_t axis = view.shape.size() - 1; axis-- > 1; row /= view.shape[axis]) start += row % view.shape[axis] * view.strides[axis];
+  for (size_t axis = view.shape.size() - 1; axis-- > 1; row /= view.shape[axis])
+    start += row % view.shape[axis] * view.strides[axis];
   return start + row * view.strides[0];
 }
 
@@ -33,7 +34,8 @@ template <class Real>
 void gather(const char *from, int64_t stride, bool swapped, int64_t count, double *to) {
   Real value;
   if (stride == sizeof value && !swapped) {
-    for (int64_t i = 0; i < count; ++i) std::memcpy(&value, from + i * sizeof value, sizeof value), to[i] = value;
+    for (int64_t i = 0; i < count; ++i)
+      std::memcpy(&value, from + i * sizeof value, sizeof value), to[i] = value;
     return;
   }
   for (int64_t i = 0; i < count; ++i) {
@@ -45,15 +47,21 @@ void gather(const char *from, int64_t stride, bool swapped, int64_t count, doubl
   }
 }
 
+template <int kWidth>
+struct VectorOf {
+  typedef double Type __attribute__((vector_size(8 * kWidth), aligned(8), may_alias));
+};
+
 // kWidth doubles make a vector, and kRows rows are multiplied at once.
 template <int kWidth, int kRows>
 struct Kernel {
-  typedef double Vector __attribute__((vector_size(8 * kWidth), aligned(8), may_alias));
+  using Vector = typename VectorOf<kWidth>::Type;
   alignas(64) double panel[kRows][kPitch];
   const char *ahead[kRows];  // where the next panel's rows start
 
   // Converts and scales one row of the panel, and adds its squares.
-  void load(const Pass &pass, const char *from, int64_t count, double *row, Vector &squares, int64_t &marked) {
+  void load(const Pass &pass, const char *from, int64_t count, double *row, Vector &squares,
+            int64_t &marked) {
     const int64_t stride = pass.view.strides.back();
     (pass.view.float32 ? gather<float>(from, stride, pass.view.swapped, count, row)
                        : gather<double>(from, stride, pass.view.swapped, count, row));
@@ -70,16 +78,19 @@ struct Kernel {
     squares += sum;
   }
 
-  // Multiplies the panel by kVectors vectors' worth of columns, and fetches the next panel meanwhile.
+  // Multiplies the panel by kVectors vectors' worth of columns, and fetches the next panel
+  // meanwhile.
   template <int kVectors>
-  void multiply(const Pass &pass, int64_t row, int64_t rows, int64_t first, int64_t count, int64_t column) {
+  void multiply(const Pass &pass, int64_t row, int64_t rows, int64_t first, int64_t count,
+                int64_t column) {
     const int64_t rank = pass.basis->rank, stride = pass.view.strides.back();
     const double *basis = pass.basis->values.data() + first * rank + column;
     Vector sums[kRows][kVectors] = {};
     for (int64_t i = 0; i < count; ++i, basis += rank) {
       __builtin_prefetch(ahead[i & (kRows - 1)] + i * stride, 0, 2);
       for (int r = 0; r < kRows; ++r)
-        for (int v = 0; v < kVectors; ++v) sums[r][v] += panel[r][i] * reinterpret_cast<const Vector *>(basis)[v];
+        for (int v = 0; v < kVectors; ++v)
+          sums[r][v] += panel[r][i] * reinterpret_cast<const Vector *>(basis)[v];
     }
     double products[kRows][kVectors * kWidth];
     for (int r = 0; r < kRows; ++r)
@@ -99,13 +110,16 @@ struct Kernel {
     for (int r = 0; r < kRows; ++r) next[r] = row_start(pass.view, std::min(begin + r, end - 1));
     for (int64_t row = begin; row < end; row += kRows) {
       const int64_t rows = std::min<int64_t>(kRows, end - row);
-      for (int r = 0; r < kRows; ++r) starts[r] = next[r], next[r] = row_start(pass.view, std::min(row + kRows + r, end - 1));
+      for (int r = 0; r < kRows; ++r)
+        starts[r] = next[r], next[r] = row_start(pass.view, std::min(row + kRows + r, end - 1));
       for (int64_t first = 0; first < length; first += kSpan) {
         const int64_t count = std::min(kSpan, length - first);
         Vector squares{};
         for (int r = 0; r < kRows; ++r) {
-          if (r < rows) load(pass, starts[r] + first * stride, count, panel[r], squares, sums.marked);
-          else std::fill_n(panel[r], count, 0.0);
+          if (r < rows)
+            load(pass, starts[r] + first * stride, count, panel[r], squares, sums.marked);
+          else
+            std::fill_n(panel[r], count, 0.0);
           ahead[r] = first + count < length ? starts[r] + (first + count) * stride : next[r];
         }
         double term = -lost;
@@ -123,11 +137,13 @@ struct Kernel {
 };
 
 #if defined(__x86_64__)
-__attribute__((target("avx512f"), flatten)) Sums run_avx512(const Pass &pass, int64_t begin, int64_t end) {
+__attribute__((target("avx512f"), flatten)) Sums run_avx512(const Pass &pass, int64_t begin,
+                                                            int64_t end) {
   Kernel<8, 8> kernel;
   return kernel.run(pass, begin, end);
 }
-__attribute__((target("avx2,fma"), flatten)) Sums run_avx2(const Pass &pass, int64_t begin, int64_t end) {
+__attribute__((target("avx2,fma"), flatten)) Sums run_avx2(const Pass &pass, int64_t begin,
+                                                           int64_t end) {
   Kernel<4, 4> kernel;
   return kernel.run(pass, begin, end);
 }
@@ -136,7 +152,8 @@ __attribute__((target("avx2,fma"), flatten)) Sums run_avx2(const Pass &pass, int
 Sums run_rows(const Pass &pass, int64_t begin, int64_t end) {
 #if defined(__x86_64__)
   if (__builtin_cpu_supports("avx512f")) return run_avx512(pass, begin, end);
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return run_avx2(pass, begin, end);
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+    return run_avx2(pass, begin, end);
 #endif
   Kernel<2, 4> kernel;
   return kernel.run(pass, begin, end);
@@ -144,10 +161,12 @@ Sums run_rows(const Pass &pass, int64_t begin, int64_t end) {
 
 Sums run_pass(const Pass &pass, int threads) {
   const int64_t most = std::min<int64_t>(threads, pass.rows);
-  const int64_t parts = std::clamp<int64_t>(pass.rows * pass.view.shape.back() / kThreadCells, 1, most);
+  const int64_t parts =
+      std::clamp<int64_t>(pass.rows * pass.view.shape.back() / kThreadCells, 1, most);
   std::vector<std::future<Sums>> others;
   for (int64_t part = 1; part < parts; ++part)
-    others.push_back(std::async(run_rows, std::cref(pass), pass.rows * part / parts, pass.rows * (part + 1) / parts));
+    others.push_back(std::async(run_rows, std::cref(pass), pass.rows * part / parts,
+                                pass.rows * (part + 1) / parts));
   Sums sums = run_rows(pass, 0, pass.rows / parts);
   for (auto &other : others) {
     const Sums more = other.get();
@@ -158,21 +177,29 @@ Sums run_pass(const Pass &pass, int threads) {
 
 }  // namespace
 
-Basis::Basis(const double *from, int64_t length, int64_t rank) : length(length), rank(rank), values(length * rank + 16) {
+Basis::Basis(const double *from, int64_t length, int64_t rank)
+    : length(length), rank(rank), values(length * rank + 16) {
   std::copy_n(from, length * rank, values.begin());
 }
 
-Sums sweep(const View &view, double scale, double marker, const std::vector<Basis> &bases, int threads, double *core) {
+Sums sweep(const View &view, double scale, double marker, const std::vector<Basis> &bases,
+           int threads, double *core) {
   // Follow the memory, whatever the order of the axes: the smallest stride goes last.
   const size_t axes = view.shape.size();
   std::vector<size_t> order(axes);
   std::iota(order.begin(), order.end(), 0);
-  const auto reach = [&](size_t axis) { return view.shape[axis] == 1 ? INT64_MAX : std::abs(view.strides[axis]); };
-  std::stable_sort(order.begin(), order.end(), [&](size_t a, size_t b) { return reach(a) > reach(b); });
+  const auto reach = [&](size_t axis) {
+    return view.shape[axis] == 1 ? INT64_MAX : std::abs(view.strides[axis]);
+  };
+  std::stable_sort(order.begin(), order.end(),
+                   [&](size_t a, size_t b) { return reach(a) > reach(b); });
   View source = view;
   int64_t cells = 1;
-  for (size_t k = 0; k < axes; ++k) cells *= source.shape[k] = view.shape[order[k]], source.strides[k] = view.strides[order[k]];
-  if (bases.empty()) return run_pass({source, scale, marker, nullptr, cells / source.shape.back(), nullptr}, threads);
+  for (size_t k = 0; k < axes; ++k)
+    cells *= source.shape[k] = view.shape[order[k]], source.strides[k] = view.strides[order[k]];
+  if (bases.empty())
+    return run_pass({source, scale, marker, nullptr, cells / source.shape.back(), nullptr},
+                    threads);
 
   // Each product moves its axis from last to first, so after all of them the order is back.
   Sums sums;
@@ -183,7 +210,11 @@ Sums sweep(const View &view, double scale, double marker, const std::vector<Basi
     cells = rows * basis.rank;
     std::unique_ptr<double[]> product(new double[cells]);
     if (held) {
-      const View previous{reinterpret_cast<const char *>(held.get()), {rows, basis.length}, {8 * basis.length, 8}, false, false};
+      const View previous{reinterpret_cast<const char *>(held.get()),
+                          {rows, basis.length},
+                          {8 * basis.length, 8},
+                          false,
+                          false};
       run_pass({previous, 1, NAN, &basis, rows, product.get()}, threads);
     } else {
       sums = run_pass({source, scale, marker, &basis, rows, product.get()}, threads);
@@ -195,7 +226,8 @@ Sums sweep(const View &view, double scale, double marker, const std::vector<Basi
   for (int64_t k = axes, stride = 8; k-- > 0; stride *= bases[order[k]].rank)
     result.shape[order[k]] = bases[order[k]].rank, result.strides[order[k]] = stride;
   const int64_t width = result.shape.back();
-  for (int64_t row = 0; row < cells / width; ++row) gather<double>(row_start(result, row), result.strides.back(), false, width, core + row * width);
+  for (int64_t row = 0; row < cells / width; ++row)
+    gather<double>(row_start(result, row), result.strides.back(), false, width, core + row * width);
   return sums;
 }
 

@@ -27,6 +27,7 @@ struct Sums {
 
 // Reads each value once, times `scale`. With one basis per axis, writes the projection to `core` in
 // C order; with none, only sums. A NaN marker matches nothing.
-Sums sweep(const View &view, double scale, double marker, const std::vector<Basis> &bases, int threads, double *core);
+Sums sweep(const View &view, double scale, double marker, const std::vector<Basis> &bases,
+           int threads, double *core);
 
 }  // namespace tuckerstream

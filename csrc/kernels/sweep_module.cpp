@@ -19,7 +19,8 @@ class Sweeper {
  public:
   explicit Sweeper(const std::vector<Matrix> &factors) {
     for (const Matrix &factor : factors) {
-      if (factor.ndim() != 2 || !factor.size()) throw py::value_error("a basis must be a matrix with columns");
+      if (factor.ndim() != 2 || !factor.size())
+        throw py::value_error("a basis must be a matrix with columns");
       bases_.emplace_back(factor.data(), factor.shape(0), factor.shape(1));
       shape_.push_back(factor.shape(0));
       ranks_.push_back(factor.shape(1));
@@ -29,9 +30,13 @@ class Sweeper {
   py::tuple operator()(const py::array &step, double scale, double marker, int threads) const {
     const py::dtype type = step.dtype();
     const char foreign = PY_LITTLE_ENDIAN ? '>' : '<';
-    const View view{static_cast<const char *>(step.data()), {step.shape(), step.shape() + step.ndim()},
-                    {step.strides(), step.strides() + step.ndim()}, type.itemsize() == 4, type.byteorder() == foreign};
-    if (type.kind() != 'f' || (type.itemsize() != 4 && type.itemsize() != 8)) throw py::type_error("not float32 or float64");
+    const View view{static_cast<const char *>(step.data()),
+                    {step.shape(), step.shape() + step.ndim()},
+                    {step.strides(), step.strides() + step.ndim()},
+                    type.itemsize() == 4,
+                    type.byteorder() == foreign};
+    if (type.kind() != 'f' || (type.itemsize() != 4 && type.itemsize() != 8))
+      throw py::type_error("not float32 or float64");
     if (!step.ndim() || !step.size() || threads < 1 || (!bases_.empty() && view.shape != shape_))
       throw py::value_error("the step does not fit the bases");
 
@@ -43,7 +48,9 @@ class Sweeper {
       std::optional<py::gil_scoped_release> released;
       if (step.size() > (1 << 18)) released.emplace();
       sums = sweep(view, scale, marker, bases_, threads, out);
-      if (core.size()) kept = sweep({reinterpret_cast<const char *>(out), {core.size()}, {8}, false, false}, 1, NAN, {}, 1, nullptr);
+      if (core.size())
+        kept = sweep({reinterpret_cast<const char *>(out), {core.size()}, {8}, false, false}, 1,
+                     NAN, {}, 1, nullptr);
     }
     return py::make_tuple(sums.squares, sums.marked, core, kept.squares);
   }

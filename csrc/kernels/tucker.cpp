@@ -23,7 +23,8 @@ void code_segment(Coder &coder, TuckerSegment &segment, const Shape &shape) {
   segment.exponent = numbers.code_near(coder, segment.exponent, 0, -kMaxExponent, kMaxExponent);
   segment.core_code = numbers.code_near(coder, segment.core_code, 0, -kMaxStepCode, kMaxStepCode);
   segment.envelope.resize(shape[0]);
-  const bool flat = std::all_of(segment.envelope.begin(), segment.envelope.end(), [](int64_t power) { return !power; });
+  const bool flat = std::all_of(segment.envelope.begin(), segment.envelope.end(),
+                                [](int64_t power) { return !power; });
   if (!coder.raw(1, flat)) code_series(coder, envelope, segment.envelope, kMaxEnvelope);
 
   segment.factors.resize(shape.size());
@@ -32,14 +33,17 @@ void code_segment(Coder &coder, TuckerSegment &segment, const Shape &shape) {
     Factor &factor = segment.factors[axis];
     factor.length = shape[axis];
     // No rank exceeds its axis or the product of the others, so no factor outgrows the segment.
-    factor.rungs.resize(numbers.code_near(coder, factor.rank(), 0, 1, std::min(shape[axis], volume(shape) / shape[axis])));
+    factor.rungs.resize(numbers.code_near(coder, factor.rank(), 0, 1,
+                                          std::min(shape[axis], volume(shape) / shape[axis])));
     factor.transform = coder.raw(2, static_cast<uint32_t>(factor.transform));
-    require(factor.transform <= kDyadic && (factor.transform != kCosine || factor.length <= kMaxCosineLength),
+    require(factor.transform <= kDyadic &&
+                (factor.transform != kCosine || factor.length <= kMaxCosineLength),
             "a factor's transform is not valid");
     code_factor(coder, *factor_model, rungs, factor);
   }
   segment.core.resize(volume(segment.ranks()));
-  code_levels(coder, *std::make_unique<LevelModel>(kCoreLocality), Box::whole(segment.core.data(), segment.ranks()), kRandomSigns);
+  code_levels(coder, *std::make_unique<LevelModel>(kCoreLocality),
+              Box::whole(segment.core.data(), segment.ranks()), kRandomSigns);
 }
 
 }  // namespace
@@ -70,7 +74,8 @@ TuckerSegment decode_tucker(const uint8_t *payload, size_t size, const Shape &sh
   for (size_t axis = 1; axis < shape.size(); ++axis) orthonormalise(segment.factors[axis]);
   Factor &time = segment.factors[0];
   for (size_t i = 0; i < time.values.size(); ++i)
-    time.values[i] = std::ldexp(time.values[i], static_cast<int>(segment.envelope[i % time.length]));
+    time.values[i] =
+        std::ldexp(time.values[i], static_cast<int>(segment.envelope[i % time.length]));
   return segment;
 }
 

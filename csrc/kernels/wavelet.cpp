@@ -20,9 +20,12 @@ struct Node {
   std::unique_ptr<Node> low, high;  // in order of frequency; null in a leaf
   std::vector<int32_t> filled;
 
-  explicit Node(const Box &whole) : box(whole), halvings(whole.shape.size()), band(whole.shape.size()) {}
+  explicit Node(const Box &whole)
+      : box(whole), halvings(whole.shape.size()), band(whole.shape.size()) {}
 
-  bool can_split(size_t along) const { return box.shape[along] > 1 && volume(box.shape) >= kMinCells; }
+  bool can_split(size_t along) const {
+    return box.shape[along] > 1 && volume(box.shape) >= kMinCells;
+  }
 
   void branch(size_t along) {
     axis = along;
@@ -31,7 +34,8 @@ struct Node {
     const bool mirrored = band[axis] % 2;
     for (const bool upper : {false, true}) {
       const bool is_detail = upper != mirrored;
-      auto child = std::make_unique<Node>(is_detail ? box.part(axis, smooth, box.shape[axis] - smooth) : box.part(axis, 0, smooth));
+      auto child = std::make_unique<Node>(
+          is_detail ? box.part(axis, smooth, box.shape[axis] - smooth) : box.part(axis, 0, smooth));
       child->halvings = halvings;
       child->halvings[axis] += 1;
       child->band = band;
@@ -46,7 +50,8 @@ struct Node {
 template <class Choose>
 void grow(Node &node, const Choose &choose) {
   if (const int64_t entry = choose(node)) {
-    require(entry <= static_cast<int64_t>(node.band.size()) && node.can_split(entry - 1), "the wavelet tree does not fit the shape");
+    require(entry <= static_cast<int64_t>(node.band.size()) && node.can_split(entry - 1),
+            "the wavelet tree does not fit the shape");
     node.branch(entry - 1);
     grow(*node.low, choose);
     grow(*node.high, choose);
@@ -72,7 +77,8 @@ std::vector<double> steps_of(const Node &leaf, const WaveletHeader &header) {
   const auto times = static_cast<int64_t>(header.rungs.size());
   std::vector<double> steps(leaf.box.shape[0]);
   for (int64_t i = 0; i < leaf.box.shape[0]; ++i) {
-    const int64_t first = std::min(i << leaf.halvings[0], times - 1), last = std::min((i + 1) << leaf.halvings[0], times);
+    const int64_t first = std::min(i << leaf.halvings[0], times - 1),
+                  last = std::min((i + 1) << leaf.halvings[0], times);
     double sum = 0;
     for (int64_t t = first; t < last; ++t) {
       const double step = step_size(kWaveletRung * header.rungs[t]);
@@ -104,7 +110,8 @@ TUCKERSTREAM_VECTORISED bool restore_box(const Box &box, const double *steps) {
   for (int64_t row = 0; row < rows; ++row) {
     double *values = box.row(row);
     const double step = steps[row / per_time];
-    for (int64_t i = 0; i < width; ++i) filled += values[i] != 0, values[i] = values[i] * step + 0.0;  // no -0
+    for (int64_t i = 0; i < width; ++i)
+      filled += values[i] != 0, values[i] = values[i] * step + 0.0;  // no -0
   }
   return filled;
 }
@@ -127,9 +134,11 @@ std::vector<Guide> guides_of(const Node &leaf, const Node &root) {
       const int64_t frequency = (leaf.band[axis] << (62 - leaf.halvings[axis])) - (axis == below);
       node = (frequency >> (61 - node->halvings[axis]) & 1 ? node->high : node->low).get();
     }
-    if (std::all_of(node->band.begin(), node->band.end(), [](int64_t band) { return !band; })) continue;  // means, not details
+    if (std::all_of(node->band.begin(), node->band.end(), [](int64_t band) { return !band; }))
+      continue;  // means, not details
     Guide guide{&node->box, &node->filled, node->halvings};
-    for (size_t axis = 0; axis < guide.halvings.size(); ++axis) guide.halvings[axis] -= leaf.halvings[axis];
+    for (size_t axis = 0; axis < guide.halvings.size(); ++axis)
+      guide.halvings[axis] -= leaf.halvings[axis];
     guides.push_back(std::move(guide));
   }
   return guides;
@@ -144,10 +153,13 @@ Node code_segment(Coder &coder, WaveletHeader &header, const Box &levels) {
   Node root(levels);
   size_t next = 0;
   grow(root, [&](const Node &) {
-    return entries.code_near(coder, Coder::kWrites ? header.tree.at(next++) : 0, 0, 0, static_cast<int64_t>(levels.shape.size()));
+    return entries.code_near(coder, Coder::kWrites ? header.tree.at(next++) : 0, 0, 0,
+                             static_cast<int64_t>(levels.shape.size()));
   });
   const auto model = std::make_unique<LevelModel>(4);
-  each_leaf(root, [&](Node &leaf) { leaf.filled = code_levels(coder, *model, leaf.box, leaf.detail, guides_of(leaf, root)); });
+  each_leaf(root, [&](Node &leaf) {
+    leaf.filled = code_levels(coder, *model, leaf.box, leaf.detail, guides_of(leaf, root));
+  });
   return root;
 }
 
@@ -171,7 +183,8 @@ std::vector<int64_t> analyse_wavelet(const Box &values, double step) {
     double best = 24;  // about what one more leaf costs, in bits
     const bool matters = any_above(node.box, 0.4 * step);
     for (size_t axis = 0; matters && axis < node.band.size(); ++axis)
-      if (const double gain = node.can_split(axis) ? split_gain(node.box, axis, step) : 0; gain > best)
+      if (const double gain = node.can_split(axis) ? split_gain(node.box, axis, step) : 0;
+          gain > best)
         best = gain, entry = static_cast<int64_t>(axis) + 1;
     if (entry) split(node.box, entry - 1);
     tree.push_back(entry);
@@ -183,11 +196,15 @@ std::vector<int64_t> analyse_wavelet(const Box &values, double step) {
 bool quantise_wavelet(const WaveletHeader &header, const Box &coefficients, double *levels) {
   Node root = tree_of(header, coefficients);
   bool fits = true;
-  each_leaf(root, [&](Node &leaf) { fits &= quantise_box(leaf.box, steps_of(leaf, header).data(), levels - coefficients.data); });
+  each_leaf(root, [&](Node &leaf) {
+    fits &= quantise_box(leaf.box, steps_of(leaf, header).data(), levels - coefficients.data);
+  });
   return fits;
 }
 
-void synthesise_wavelet(const WaveletHeader &header, const Box &levels) { synthesise(tree_of(header, levels), header); }
+void synthesise_wavelet(const WaveletHeader &header, const Box &levels) {
+  synthesise(tree_of(header, levels), header);
+}
 
 Bytes encode_wavelet(WaveletHeader header, const Box &levels) {
   Encoder encoder(kWavelet);

@@ -23,6 +23,14 @@ def valid_cells(values: NDArray[Any], missing: float) -> NDArray[np.bool_]:
     return values != (values.dtype.type(missing) if values.dtype.kind == "f" else missing)
 
 
+def avoid_marker(values: NDArray[Any], missing: float | None) -> None:
+    """Move by one unit any decoded value that has landed on the marker of missing cells."""
+    if missing is not None and math.isfinite(missing):
+        marker = values.dtype.type(missing)
+        with np.errstate(under="ignore"):
+            values[values == marker] = np.nextafter(marker, values.dtype.type(not marker))
+
+
 def codec_name(payload: bytes) -> str:
     return _codec(payload).name.lower()
 
@@ -105,14 +113,9 @@ class _Lossy(Decoded):
         return self._valid
 
     def _marked(self, values: NDArray[Any], index: Index) -> NDArray[Any]:
-        """Mark the missing cells, and move by one unit any other that landed on the marker."""
-        if self._missing is None:
-            return values
-        marker = values.dtype.type(self._missing)
-        if math.isfinite(self._missing):
-            with np.errstate(under="ignore"):
-                values[values == marker] = np.nextafter(marker, marker.dtype.type(not marker))
+        avoid_marker(values, self._missing)
         if self._valid is not None:
+            marker = values.dtype.type(self._missing)
             time = index[0] if len(self._valid) > 1 else slice(None)
             np.copyto(values, marker, where=~_select(self._valid, (time, *index[1:])))
         return values

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from ..tucker.bases import Bases
 from ..tucker.linalg import ROUNDOFF, Array, energy, expand
+from . import _kernels
 from .basics import Codec, per_slice
-from .decoding import valid_cells
+from .decoding import avoid_marker, valid_cells
 from .filling import fill_smoothly
 from .packing import encode_lossless, encode_mask
 from .subject import Subject
@@ -37,6 +38,15 @@ class Held(NamedTuple):
     masked: bool = False
 
 
+@dataclass(frozen=True)
+class Units:
+    """How a run's numbers relate to its field's."""
+
+    exponent: int
+    dtype: np.dtype[Any]
+    missing: float | None
+
+
 def seal_exact(steps: Sequence[NDArray[Any]]) -> Sealed:
     return Sealed(encode_lossless(np.stack(steps)))
 
@@ -45,16 +55,17 @@ def seal_zeros() -> Sealed:
     return Sealed(bytes([Codec.ZERO]))
 
 
-def seal_projected(steps: Sequence[Held], bases: Bases, exponent: int, quick: bool) -> Sealed:
+def seal_projected(steps: Sequence[Held], bases: Bases, units: Units, quick: bool) -> Sealed:
     """Steps whose values are coefficients in the leading columns of `bases`."""
     budgets = np.array([step.left for step in steps])
     slices = np.zeros((len(steps), *bases.ranks))
     for row, step in zip(slices, steps, strict=True):
         row[tuple(map(slice, step.values.shape))] = step.values
     slices /= per_slice(budgets, slices.ndim)
-    encoded = encode_tucker(Subject(slices, bases.factors), budgets, exponent, 1 if quick else 2)
+    subject = Subject(slices, bases.factors)
+    encoded = encode_tucker(subject, budgets, units.exponent, 1 if quick else 2)
     if encoded is None:
-        return seal_cells([as_cells(step, bases) for step in steps], exponent, None, quick)
+        return seal_cells([as_cells(step, bases) for step in steps], units, quick)
     return _sealed(encoded, steps, None)
 
 
@@ -65,11 +76,11 @@ def as_cells(step: Held, bases: Bases) -> Held:
     return step._replace(values=expand(step.values, factors), left=left)
 
 
-def seal_cells(steps: Sequence[Held], exponent: int, missing: float | None, quick: bool) -> Sealed:
+def seal_cells(steps: Sequence[Held], units: Units, quick: bool) -> Sealed:
     """Steps whose values are cells. Both lossy codecs are tried, and the smaller payload is kept."""
-    cells = _Cells(steps, exponent, missing)
+    cells, exponent = _Cells(steps, units), units.exponent
     budgets = np.array([step.left for step in steps])
-    raw = sum(step.values.nbytes for step in steps)
+    raw = len(steps) * steps[0].values.size * units.dtype.itemsize
 
     best = None
     if cells.suit_a_model():
@@ -82,11 +93,20 @@ def seal_cells(steps: Sequence[Held], exponent: int, missing: float | None, quic
         best = other
 
     mask = None if cells.valid is None else encode_mask(cells.valid)
-    if best is None or (len(best.payload) > raw / 4 and all(step.exact for step in steps)):
-        exact = seal_exact([step.values for step in steps])
-        if best is None or len(exact.payload) <= len(best.payload) + len(mask or b""):
-            return exact
+    if best is None or len(best.payload) > raw / 8:
+        payload = encode_lossless(np.stack([_in_own_type(step, units) for step in steps]))
+        if best is None or len(payload) <= len(best.payload) + len(mask or b""):
+            spent = [1 - step.left / step.budget for step in steps if not step.exact]
+            return Sealed(payload, spent=max(spent, default=0.0))
     return _sealed(best, steps, mask)
+
+
+def _in_own_type(step: Held, units: Units) -> NDArray[Any]:
+    if step.exact:
+        return step.values
+    values = _kernels.round_values(step.values, units.exponent, units.dtype.char == "f")
+    avoid_marker(values, units.missing)
+    return values
 
 
 def _sealed(encoded: Encoded, steps: Sequence[Held], mask: bytes | None) -> Sealed:
@@ -97,7 +117,8 @@ def _sealed(encoded: Encoded, steps: Sequence[Held], mask: bytes | None) -> Seal
 class _Cells:
     """The steps of a run, in the run's units."""
 
-    def __init__(self, steps: Sequence[Held], exponent: int, missing: float | None) -> None:
+    def __init__(self, steps: Sequence[Held], units: Units) -> None:
+        exponent, missing = units.exponent, units.missing
         self._steps = steps
         self._scales = [2.0**-exponent if step.exact else 1.0 for step in steps]
         self._shape = (len(steps), *steps[0].values.shape)
@@ -134,4 +155,6 @@ class _Cells:
 
     def _load(self, index: int, out: Array) -> Array:
         with np.errstate(over="ignore"):  # only a missing cell's marker can overflow
-            return np.multiply(self._steps[index].values, self._scales[index], out, dtype=np.float64)
+            return np.multiply(
+                self._steps[index].values, self._scales[index], out, dtype=np.float64
+            )

@@ -141,7 +141,9 @@ def _plan(
 class _Search:
     """With the spatial factors fixed, finds the coarsest time factor and core that hold."""
 
-    def __init__(self, slices: Array, loss: Array, scales: Array, slack: float, plan: _Plan) -> None:
+    def __init__(
+        self, slices: Array, loss: Array, scales: Array, slack: float, plan: _Plan
+    ) -> None:
         self._ranks = slices.shape[1:]
         self._rows = slices.reshape(len(slices), -1)
         self._loss, self._scales, self._plan = loss, scales, plan
@@ -157,7 +159,9 @@ class _Search:
             if squares.max() < 1.04 * squares.mean():
                 break
             step *= self._stride(squares, (squares.mean() + squares.max()) / 2)
-            weights = _reweighted(weights, np.maximum(squares - self._loss, 1e-3) / (1 - self._loss), 0.9)
+            weights = _reweighted(
+                weights, np.maximum(squares - self._loss, 1e-3) / (1 - self._loss), 0.9
+            )
         else:
             time = self._time(weights)
             fit = self._fit(time, weights, step)

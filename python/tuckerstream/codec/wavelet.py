@@ -56,7 +56,9 @@ def encode_wavelet(
 def _uniform_step(coefficients: Array, error: float) -> float:
     """The quantiser step at which the coefficients have this root-mean-square error."""
     flat = coefficients.reshape(-1)
-    stride = next(k for k in range(1 + len(flat) // _SAMPLE, len(flat) + 3) if math.gcd(k, len(flat)) == 1)
+    stride = next(
+        k for k in range(1 + len(flat) // _SAMPLE, len(flat) + 3) if math.gcd(k, len(flat)) == 1
+    )
     sample = flat[::stride].copy()
 
     def squares(step: float) -> float:

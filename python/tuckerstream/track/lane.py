@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ..codec.basics import coded_shape
-from ..codec.sealing import Held, as_cells
+from ..codec.sealing import Held, Units, as_cells
 from ..tucker.bases import Bases, Projection
 from ..tucker.checks import exponent_of, scaled
 from .measure import Measure, Rounding, measure_carefully
@@ -132,7 +132,7 @@ class Lane(_Runs):
         exponent = self._exponent
         if not 1 / _DRIFT < budget_rms * 2.0**-exponent < _DRIFT:
             exponent = exponent_of(budget_rms)
-        if not isinstance(run, LossyRun) or run.exponent != exponent:
+        if not isinstance(run, LossyRun) or run.units.exponent != exponent:
             run = None
         unit = math.sqrt(cells or 1)
         budget = min(budget_rms, sys.float_info.max) * 2.0**-exponent * unit
@@ -157,9 +157,9 @@ class Lane(_Runs):
             if grown is not None:
                 run.bases, run.noise = grown, noise
                 run.misses += 1
-            self._bases, self._exponent = run.bases, run.exponent
+            self._bases, self._exponent = run.bases, run.units.exponent
         elif isinstance(run, CellRun):
-            self._bases, self._exponent = self._blank, run.exponent
+            self._bases, self._exponent = self._blank, run.units.exponent
             if gave_up:
                 self._failures += 1
                 self._pause = run.capacity(self.memory) << min(self._failures, 5)
@@ -179,7 +179,7 @@ class Lane(_Runs):
         """The step as coefficients, or None if tracking does not pay."""
         step, bases = held.values, self._bases
         if not isinstance(run, TrackedRun):
-            run = TrackedRun(self._shape, exponent, bases)
+            run = TrackedRun(self._shape, self._units(exponent), bases)
         seen = seen or bases.project(step, exponent, threads=self._threads)
         threshold = max(_TRACKED * held.left, min(run.noise, _NOISE * held.left))
         error = bases.residual(step, exponent, seen, threshold)
@@ -190,7 +190,10 @@ class Lane(_Runs):
             if roomy and run.misses > 3 + count // 8:
                 return None
             if count >= _SETTLED and bases.core_size > 2 * run.held[_SHORT].values.size:
-                run, bases = TrackedRun(self._shape, exponent, self._blank), self._blank
+                run, bases = (
+                    TrackedRun(self._shape, self._units(exponent), self._blank),
+                    self._blank,
+                )
             target, limit = _TRACKED * held.left / 2, _NOISE * held.left
             grown = bases = bases.grown(scaled(step, exponent)[None], target, limit)
             if not self._pays(bases, roomy) or bases.slack * held.norm > 0.005 * held.left:
@@ -205,13 +208,16 @@ class Lane(_Runs):
         held = Held(seen.core, held.norm, held.budget, held.left - error - 2 * rounding, False)
         return _Staged(run, held, grown, max(run.noise, 1.05 * error))
 
+    def _units(self, exponent: int) -> Units:
+        return Units(exponent, self._dtype, self._missing)
+
     def _pays(self, bases: Bases, roomy: bool) -> bool:
         cells = math.prod(self._coded)
         return bases.core_size <= cells / (8 if roomy else 3) and 256 * bases.size <= self.memory
 
     def _cell_run(self, exponent: int, before: Run | None) -> CellRun:
         """A new run of copies. It takes over a tracked run that is too short to stand alone."""
-        run = CellRun(self._shape, exponent, self._dtype, self._missing)
+        run = CellRun(self._shape, self._units(exponent))
         if isinstance(before, TrackedRun):
             if len(before.steps) < min(_SHORT, run.capacity(self.memory) // 2):
                 run.steps = before.steps.copy()

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..codec import sealing
-from ..codec.sealing import Held, Sealed
+from ..codec.sealing import Held, Sealed, Units
 from ..tucker.bases import Bases
 
 _LONGEST = 2048  # steps; this bounds the cost of a seal, and of reading one step
@@ -77,34 +77,28 @@ class LossyRun(Run):
 
     held: list[Held]
 
-    def __init__(self, shape: tuple[int, ...], exponent: int) -> None:
+    def __init__(self, shape: tuple[int, ...], units: Units) -> None:
         super().__init__(shape)
-        self.exponent = exponent
+        self.units = units
 
 
 class CellRun(LossyRun):
     """Copies of the steps, for fields that tracking would not make smaller or cheaper."""
 
-    def __init__(
-        self, shape: tuple[int, ...], exponent: int, dtype: np.dtype[Any], missing: float | None
-    ) -> None:
-        super().__init__(shape, exponent)
-        self._dtype, self._missing = dtype, missing
-
     def capacity(self, memory: int) -> int:
         cells = math.prod(self.shape)
-        fitting = memory // (cells * (2 * self._dtype.itemsize + 24) + _BOOKKEEPING)
+        fitting = memory // (cells * (2 * self.units.dtype.itemsize + 24) + _BOOKKEEPING)
         return min(fitting, _LONGEST, max(_EVOLVING, _SMALL_RUN // cells))
 
     def _seal(self, quick: bool) -> Sealed:
-        return sealing.seal_cells(self.held, self.exponent, self._missing, quick)
+        return sealing.seal_cells(self.held, self.units, quick)
 
 
 class TrackedRun(LossyRun):
     """The steps' coefficients in bases that grow with the run."""
 
-    def __init__(self, shape: tuple[int, ...], exponent: int, bases: Bases) -> None:
-        super().__init__(shape, exponent)
+    def __init__(self, shape: tuple[int, ...], units: Units, bases: Bases) -> None:
+        super().__init__(shape, units)
         self.bases = bases
         self.noise = 0.0  # a residual that growth could not lower
         self.misses = 0  # steps that did not fit the bases as they were
@@ -114,4 +108,4 @@ class TrackedRun(LossyRun):
         return min(_LONGEST, (memory - 64 * self.bases.size) // (8 * size), 32 * _SMALL_RUN // size)
 
     def _seal(self, quick: bool) -> Sealed:
-        return sealing.seal_projected(self.held, self.bases, self.exponent, quick)
+        return sealing.seal_projected(self.held, self.bases, self.units, quick)

@@ -88,7 +88,9 @@ def _order(mode_order: Any, axes: int) -> list[int]:
 
 def _ranks(ranks: Any, shape: tuple[int, ...]) -> list[int]:
     wanted = _integers("ranks", ranks)
-    if len(wanted) != len(shape) or not all(1 <= r <= n for r, n in zip(wanted, shape, strict=True)):
+    if len(wanted) != len(shape) or not all(
+        1 <= r <= n for r, n in zip(wanted, shape, strict=True)
+    ):
         raise InputError(
             f"ranks={ranks} do not fit the shape {shape}; give one for each axis, "
             "from 1 to its length."

@@ -88,7 +88,9 @@ class StreamingTucker:
         if not self:
             raise InputError("the stream has no steps yet; call update first.")
         slices, newest, errors = self._updated_time()
-        rows = np.vstack([padded(block, (len(block), len(slices))) for block in self._rows + newest])
+        rows = np.vstack(
+            [padded(block, (len(block), len(slices))) for block in self._rows + newest]
+        )
         if not len(slices):
             shape = (len(self), *map(len, self._bases.factors))
             return Tucker(np.zeros((1,) * len(shape)), tuple(np.eye(n, 1) for n in shape))
@@ -158,7 +160,9 @@ class StreamingTucker:
         # A step's spatial residual is orthogonal to the bases that it was projected on, but not to
         # later columns, and the slices reach into those. So there the two errors are added.
         settled = np.array([core.shape == ranks for core in self._waiting])
-        aim = np.maximum(_TRACKED * self._tolerance, np.minimum(1.25 * errors, 0.95 * self._tolerance))
+        aim = np.maximum(
+            _TRACKED * self._tolerance, np.minimum(1.25 * errors, 0.95 * self._tolerance)
+        )
         room = np.where(settled, np.sqrt(aim**2 - errors**2), aim - errors)
         outside = (block - (block @ basis) @ basis.T) / room[:, None]
         if energies(outside).max() > 1:
