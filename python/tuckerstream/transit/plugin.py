@@ -51,7 +51,7 @@ def build_plugin(adios2: str | None = None) -> Path:
             f"-DTUCKERSTREAM_LIBRARY={installation.library()}",
             f"-DTUCKERSTREAM_INCLUDE_DIR={installation.include_dir()}",
         )
-        _run(cmake, "--build", build)
+        _run(cmake, "--build", build, "--parallel", str(min(os.cpu_count() or 1, 4)))
         os.replace(Path(build, _FILE), directory / _FILE)  # running solvers keep the old file
     return directory
 

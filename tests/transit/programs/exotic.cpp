@@ -1,0 +1,38 @@
+// Writes what ADIOS2's Python bindings cannot.
+//
+//     exotic CONFIG.xml OUTPUT
+#include <adios2.h>
+
+#include <cmath>
+#include <vector>
+
+int main(int, char **argv) {
+    constexpr size_t NX = 96, NY = 40;
+    adios2::ADIOS adios(argv[1]);
+    // As a Fortran solver does it: extents fastest first.
+    adios2::IO io = adios.DeclareIO("output", adios2::ArrayOrdering::ColumnMajor);
+    auto field = io.DefineVariable<double>("U", {NX, NY}, {0, 0}, {NX, NY});
+    auto per_rank = io.DefineVariable<double>("per_rank", {adios2::LocalValueDim});
+    auto wide = io.DefineVariable<long double>("wide", {2}, {0}, {2});
+    auto joined = io.DefineVariable<double>("joined", {adios2::JoinedDim}, {}, {1});
+
+    adios2::Engine engine = io.Open(argv[2], adios2::Mode::Write);
+    for (size_t step = 0; step < 3; ++step) {
+        std::vector<double> cells(NX * NY);
+        for (size_t y = 0; y < NY; ++y) {
+            for (size_t x = 0; x < NX; ++x) cells[y * NX + x] = sin(0.3 * x + step) * cos(0.2 * y);
+        }
+        const long double thirds[] = {1.0L / 3, step / 3.0L};
+        const std::vector<double> particles(step + 1, 0.1);
+        engine.BeginStep();
+        engine.Put(field, cells.data());
+        engine.Put(wide, thirds);
+        for (int rank = 0; rank < 2; ++rank) {
+            engine.Put(per_rank, 0.1 * rank + step, adios2::Mode::Sync);
+            joined.SetSelection({{}, {particles.size()}});
+            engine.Put(joined, particles.data(), adios2::Mode::Sync);
+        }
+        engine.EndStep();
+    }
+    engine.Close();
+}

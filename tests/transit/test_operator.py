@@ -1,0 +1,155 @@
+"""The plugin operator, between a stock ADIOS2 writer and a stock reader."""
+
+import subprocess
+
+import numpy as np
+import pytest
+
+import tuckerstream as ts
+from support.bound import assert_within
+from support.streams import EXAMPLE, waves
+from tuckerstream import transit
+
+LOOSE = {"tolerance": "1e-3"}
+RANDOM = np.random.default_rng(1)
+SMOOTH = waves(1, (48, 64))[0]
+COAST = np.add.outer(np.arange(48), np.arange(64)) < 30
+
+
+def data_bytes(site, name="output"):
+    return (site.directory / name / "data.0").stat().st_size
+
+
+@pytest.mark.parametrize("engine", ["BP5", "SST"])
+def test_many_blocks_are_decoded_by_two_threads_of_a_python_reader(plugged, engine):
+    field = waves(2, (128, 192)) * np.logspace(0, -9, 128)[:, None]
+    boxes = {(y, x): np.s_[y : y + 16, x : x + 48] for y in range(0, 128, 16) for x in (0, 48, 96, 144)}
+    steps = [{"T": (y.shape, {start: y[box] for start, box in boxes.items()})} for y in field]
+    solver = plugged.play(steps, engine, {"T": LOOSE})
+    if engine == "BP5":
+        solver.finish()
+        assert data_bytes(plugged) < field.nbytes / 10
+    decoded = np.array([step["T"] for step in plugged.read(engine=engine)])
+    assert solver.finish() == ""
+    for box in boxes.values():
+        assert assert_within(field[:, *box], decoded[:, *box], 1e-3) > 0
+
+
+@pytest.mark.parametrize("engine", ["BP5", "SST"])
+def test_awkward_blocks_come_back_right(plugged, engine):
+    signalling = np.array([0x7FF0000000000001], np.uint64).view(np.float64)[0]
+    exact = {
+        "one": np.array([np.pi]),
+        "tiny": RANDOM.normal(size=(2, 3)),
+        "zero": np.zeros((40, 40)),
+        "negative zero": np.full((40, 40), -0.0),
+        "constant": np.full((40, 40), 0.1, np.float32),
+        "all NaN": np.full((40, 40), np.nan),
+        "infinite": np.where(COAST, -np.inf, SMOOTH),
+        "two NaNs": np.where(COAST, np.nan, np.where(COAST[::-1, ::-1], signalling, SMOOTH)),
+        "integers": np.arange(4000, dtype=np.int32),
+        "complex": SMOOTH * 1j,
+    }
+    bounded = {
+        "noise": (RANDOM.normal(size=(30, 30)), 1e-12),
+        "noise32": (RANDOM.normal(size=(7, 9)).astype(np.float32), 1e-6),
+        "line": (SMOOTH[0], 1e-3),
+        "thin": (SMOOTH.reshape(1, 48, 1, 64), 1e-3),
+        "seven axes": (waves(1, (3, 2, 3, 2, 3, 4, 5))[0], 1e-3),
+        "huge": (1e300 * SMOOTH, 1e-3),
+        "minute": (1e-300 * SMOOTH, 1e-3),
+        "single": (SMOOTH.astype(np.float32), 1e-6),
+        "land": (np.where(COAST, np.nan, SMOOTH), 1e-3),
+        "speckled": (np.where(RANDOM.random(SMOOTH.shape) < 0.5, np.nan, SMOOTH), 1e-3),
+    }
+    step = exact | {name: values for name, (values, _) in bounded.items()}
+    step["with empty"] = (SMOOTH.shape, {(0, 0): SMOOTH, (1, 0): SMOOTH[:0]})
+    operators = dict.fromkeys(step, LOOSE)
+    operators |= {name: {"tolerance": str(bound)} for name, (_, bound) in bounded.items()}
+    solver = plugged.play([step], engine, operators)
+    if engine == "BP5":
+        solver.finish()
+    (decoded,) = plugged.read(engine=engine)
+    assert solver.finish() == ""
+
+    for name, values in exact.items():
+        assert decoded[name].tobytes() == values.tobytes(), name
+    for name, (values, tolerance) in bounded.items():
+        assert_within([values], [decoded[name]], tolerance, missing=np.nan)
+    assert_within([SMOOTH], [decoded["with empty"]], 1e-3)
+
+
+def test_missing_cells_stay_out_of_the_bound_and_do_not_stop_compression(plugged):
+    ripples = 1e-4 * (SMOOTH - 2)
+    step = {
+        "nan": np.where(COAST, np.nan, SMOOTH),
+        "fill": np.where(COAST, 1e20, SMOOTH).astype(np.float32),
+        "zero": np.where(COAST, 0, ripples),
+    }
+    operators = {
+        "nan": LOOSE,
+        "fill": LOOSE | {"missing": "1e20"},
+        "zero": {"abs_tolerance": "1", "missing": "0"},
+    }
+    assert plugged.play([step], "BP5", operators, StripeSize="1").finish() == ""
+    (decoded,) = plugged.read()
+    assert_within([step["nan"]], [decoded["nan"]], 1e-3, missing=np.nan)
+    assert_within([step["fill"]], [decoded["fill"]], 1e-3, missing=1e20)
+    assert_within([step["zero"]], [decoded["zero"]], 0, abs_tolerance=1, missing=0)
+    assert data_bytes(plugged) < SMOOTH.nbytes / 4
+
+
+def test_bad_parameters_cost_the_compression_but_not_the_run(plugged):
+    operators = {
+        "none": {},
+        "typo": {"tolerence": "1e-3"},
+        "words": {"tolerance": "small"},
+        "tight": {"tolerance": "1e-9"},
+    }
+    step = dict.fromkeys(operators, SMOOTH.astype(np.float32))
+    said = plugged.play([step] * 3, "BP5", operators).finish()
+    for cause in ("a tolerance is required", '"tolerence"', "'small'", "limit for float32"):
+        assert cause in said
+    for name in operators:
+        assert said.count(f'variable "{name}" is stored uncompressed') == 1
+    assert all(np.array_equal(read[name], step[name]) for read in plugged.read() for name in step)
+
+
+def test_a_broken_python_costs_the_compression_but_not_the_run(plugged, solver):
+    plugged.environment["TUCKERSTREAM_PYTHON"] = "/no/such/python"
+    said = plugged.start(solver, EXAMPLE / "operator.xml", "output", 2, 32).finish()
+    assert "stored uncompressed" in said
+    assert "/no/such/python" in said
+    assert len(plugged.read()) == 2
+
+
+def test_a_column_major_writer_is_compressed_as_well_as_a_row_major_one(plugged, exotic):
+    plugged.start(exotic, EXAMPLE / "operator.xml", "fortran.bp").finish()
+    t, y, x = np.ogrid[:3, :40, :96]
+    field = np.sin(0.3 * x + t) * np.cos(0.2 * y)
+    plugged.play([{"U": step} for step in field], "BP5", {"U": LOOSE}, StripeSize="1").finish()
+    assert data_bytes(plugged, "fortran.bp") < 1.5 * data_bytes(plugged)
+
+    plugged.stage("--engine", "BP5", "--exact", "U", stream="fortran.bp").finish()
+    with ts.open(plugged.archive) as archive:
+        assert_within(field, archive["U"][:], 1e-3)
+
+
+def test_the_plugin_exports_two_symbols_and_links_neither_adios2_nor_python(plugin):
+    def inspect(*command):
+        library = plugin / "libtuckerstream_operator.so"
+        return subprocess.run([*command, library], capture_output=True, text=True, check=True).stdout
+
+    exported = inspect("nm", "--dynamic", "--defined-only", "--format=just-symbols").split()
+    assert exported == ["OperatorCreate", "OperatorDestroy"]
+    needed = [line for line in inspect("readelf", "--dynamic").splitlines() if "NEEDED" in line]
+    assert needed
+    assert not [line for line in needed if "adios" in line or "python" in line or "tucker" in line]
+
+
+def test_a_missing_plugin_or_adios2_is_named_with_the_remedy(cmake, tmp_path, monkeypatch):
+    monkeypatch.setenv("TUCKERSTREAM_PLUGIN_DIR", str(tmp_path))
+    with pytest.raises(ts.PathNotFoundError, match="--build-plugin"):
+        transit.plugin_dir()
+    with pytest.raises(ts.PathNotFoundError, match=r"no adios2-config\.cmake"):
+        transit.build_plugin(str(tmp_path))
