@@ -1,4 +1,3 @@
-import importlib.util
 import os
 import shutil
 import subprocess
@@ -8,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from support import compilers, streams
+from support.plugin import WHEEL
 
 
 def _run(*command, **keywords):
@@ -30,12 +30,6 @@ def cmake():
 
 
 @pytest.fixture(scope="session")
-def wheel():
-    """The directory of the ADIOS2 wheel, which the compiled solvers link."""
-    return Path(importlib.util.find_spec("adios2").origin).parent
-
-
-@pytest.fixture(scope="session")
 def plugin(cmake, tmp_path_factory):
     """The operator's directory, built and found by the documented commands."""
     directory = tmp_path_factory.mktemp("the plugin")
@@ -54,18 +48,18 @@ def plugged(site, plugin):
 
 
 @pytest.fixture(scope="session")
-def solver(cmake, wheel, tmp_path_factory):
+def solver(cmake, tmp_path_factory):
     """The example, built by its own CMake project."""
     build = tmp_path_factory.mktemp("solver")
     flags = "-DCMAKE_CXX_FLAGS=-O1 -Wall -Wextra -Werror"
-    _run(cmake, "-S", streams.EXAMPLE, "-B", build, f"-DADIOS2_DIR={wheel}/cmake/adios2", flags)
+    _run(cmake, "-S", streams.EXAMPLE, "-B", build, f"-DADIOS2_DIR={WHEEL}/cmake/adios2", flags)
     _run(cmake, "--build", build)
     return build / "solver"
 
 
 @pytest.fixture(scope="session")
-def exotic(wheel, tmp_path_factory):
-    flags = [f"-isystem{wheel}/include", f"-L{wheel}", "-ladios2_cxx", f"-Wl,-rpath,{wheel}"]
-    flags.append(f"-Wl,-rpath-link,{wheel}.libs")
+def exotic(tmp_path_factory):
+    flags = [f"-isystem{WHEEL}/include", f"-L{WHEEL}", "-ladios2_cxx", f"-Wl,-rpath,{WHEEL}"]
+    flags.append(f"-Wl,-rpath-link,{WHEEL}.libs")
     source = streams.PROGRAMS / "exotic.cpp"
     return compilers.build(source, tmp_path_factory.mktemp("exotic"), flags=flags, link=False)

@@ -1,0 +1,40 @@
+// Calls the plugin as ADIOS2 does, so that tests can see and alter the bytes in between.
+#include <adios2/plugin/PluginOperatorInterface.h>
+#include <dlfcn.h>
+
+#include <memory>
+#include <stdexcept>
+
+using adios2::plugin::PluginOperatorInterface;
+
+namespace {
+
+std::string error;
+
+std::unique_ptr<PluginOperatorInterface> create(const char *plugin, const adios2::Params &params) {
+    void *symbol = dlsym(dlopen(plugin, RTLD_NOW), "OperatorCreate");
+    const auto make = reinterpret_cast<PluginOperatorInterface *(*)(const adios2::Params &)>(symbol);
+    return std::unique_ptr<PluginOperatorInterface>(make(params));
+}
+
+}  // namespace
+
+extern "C" {
+
+size_t encode(const char *plugin, const char *tolerance, const char *data, bool float32, int axes,
+              const size_t *shape, char *out) {
+    const auto type = float32 ? adios2::DataType::Float : adios2::DataType::Double;
+    return create(plugin, {{"tolerance", tolerance}})
+        ->Operate(data, adios2::Dims(axes), {shape, shape + axes}, type, out);
+}
+
+// Returns the error's message, or null.
+const char *decode(const char *plugin, const char *bytes, size_t size, char *out, size_t *written) {
+    try {
+        *written = create(plugin, {})->InverseOperate(bytes, size, out);
+        return nullptr;
+    } catch (const std::runtime_error &thrown) {
+        return (error = thrown.what()).c_str();
+    }
+}
+}
