@@ -1,27 +1,16 @@
 """Run programs that listen on sockets (SST, MPI) where there is no network but loopback."""
 
 import contextlib
-import functools
 import os
-import shutil
 import signal
 import subprocess
 
 import pytest
 
-_SETUP = '"$0" link set lo up && ADIOS2_IP=127.0.0.1 CM_IP=127.0.0.1 exec "$@"'
+from benchmarks import loopback
+from benchmarks.section import Unavailable
+
 _GRACE_SECONDS = 5
-
-
-@functools.cache
-def _prefix():
-    search = os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin", "/sbin"])
-    unshare, ip = (shutil.which(tool, path=search) for tool in ("unshare", "ip"))
-    if not (unshare and ip):
-        return None
-    prefix = [unshare, "-n" if os.geteuid() == 0 else "-rn", "/bin/sh", "-c", _SETUP, ip]
-    works = subprocess.run([*prefix, "true"], capture_output=True, timeout=30).returncode == 0
-    return prefix if works else None
 
 
 def wrap(argv):
@@ -30,10 +19,10 @@ def wrap(argv):
     Processes that must reach each other have to descend from one such command. Where there are no
     namespaces the test is skipped, since it would listen on every interface.
     """
-    prefix = _prefix()
-    if prefix is None:
-        pytest.skip("needs a network namespace: unshare (util-linux) and ip (iproute2)")
-    return [*prefix, *map(os.fspath, argv)]
+    try:
+        return loopback.wrap(argv)
+    except Unavailable as lack:
+        pytest.skip(str(lack))
 
 
 def run(argv, timeout=60, *, check=False, capture_output=True, **popen):

@@ -94,13 +94,14 @@ def _stage(args: argparse.Namespace, ranks: Ranks, caught: Callable[[], int]) ->
     from ..transit.lookahead import settle_shapes
     from ..transit.messages import Source
     from ..transit.recorder import Recorder
-    from ..writer import Writer
+    from ..writer import Writer, blas
     from .progress import Progress
 
     keywords = writer_options(args)
     fields = keywords.pop("fields")
     options = resolve(from_keywords(keywords, fields), os.environ.get(ENVIRONMENT, ""))
     source = Source(_stream_name(args), args.engine, frozenset(args.var), options, args.timeout)
+    blas.set_threads(options.threads)
     speaks = ranks.share.rank == 0
     warn = _once("warning", speaks)
     feed = Feed(source, ranks, caught, _once("note", speaks and not args.quiet))
