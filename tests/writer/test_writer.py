@@ -175,7 +175,7 @@ def test_stats_follow_the_run(path):
         w.flush()
         running = w.stats()
     assert (running.steps, running.raw_bytes) == (40, 40 * (60 * 60 * 8 + 4))
-    assert running.ranks == {"T": (1, 3, 3), "n": ()}
+    assert running.ranks == {"T": (3, 3), "n": ()}
     assert 0 < running.stored_bytes < running.raw_bytes / 10
     assert 0 < running.seconds < w.stats().seconds
     assert w.stats().stored_bytes == ts.open(path).nbytes

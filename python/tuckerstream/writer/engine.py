@@ -33,7 +33,7 @@ class Stats:
     raw_bytes: int  # in the arrays of the steps that this writer has ended
     stored_bytes: int  # in the files that this process has written so far
     seconds: float  # spent inside the writer's calls
-    ranks: Mapping[str, tuple[int, ...]]  # of each field's open model, time first; () if none
+    ranks: Mapping[str, tuple[int, ...]]  # of each field's spatial bases; () while it has none
 
 
 class Engine:
