@@ -1,6 +1,15 @@
 """Every error derives from `Error`, and from the built-in that a Python user would catch."""
 
-from .tucker.errors import Error, InputError, InputTypeError, SelectionError
+from .tucker.errors import (
+    Error,
+    InputError,
+    InputTypeError,
+    MissingDependencyError,
+    PathExistsError,
+    PathNotFoundError,
+    SelectionError,
+    StorageError,
+)
 
 __all__ = [
     "DamagedError",
@@ -26,22 +35,6 @@ class UnknownFieldError(Error, KeyError):
 
     def __str__(self) -> str:
         return str(self.args[0])  # KeyError would quote the whole message
-
-
-class MissingDependencyError(Error, ImportError):
-    """An optional library is needed; the message gives its install command."""
-
-
-class StorageError(Error, OSError):
-    """The archive could not be written or read."""
-
-
-class PathExistsError(StorageError, FileExistsError):
-    """The path is taken, and would have been overwritten."""
-
-
-class PathNotFoundError(StorageError, FileNotFoundError):
-    """There is nothing at the path."""
 
 
 class DamagedError(StorageError, ValueError):

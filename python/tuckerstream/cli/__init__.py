@@ -8,6 +8,7 @@ and heavy imports wait until `run`, since build scripts call `tuckerstream confi
 import argparse
 import importlib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -19,11 +20,11 @@ from .common import Exit, tell
 _COMMANDS: list[str] = [
     # "demo",
     #
-    # "compress",
-    # "decompress",
-    # "info",
-    # "verify",
-    # "plot",
+    "compress",
+    "decompress",
+    "info",
+    "verify",
+    "plot",
     #
     "stage",
     #
@@ -67,7 +68,7 @@ def _run(argv: list[str]) -> int:
         importlib.import_module(f"{__name__}.{name}").add_parser(subparsers)
     try:
         if chosen:  # lets flags stand between the paths, and shows this command's usage on a slip
-            args = subparsers.choices[chosen].parse_intermixed_args(argv[1:])
+            args = subparsers.choices[chosen].parse_intermixed_args(_attach_negatives(argv[1:]))
         elif argv:
             args = parser.parse_args(argv)
         else:
@@ -76,6 +77,17 @@ def _run(argv: list[str]) -> int:
     except SystemExit as stop:  # argparse has printed the help, or the mistake
         return int(stop.code or 0)
     return args.run(args)
+
+
+def _attach_negatives(argv: list[str]) -> list[str]:
+    """argparse would take the values in `--missing -1e20` and `--steps -10:` for flags."""
+    joined: list[str] = []
+    for word in argv:
+        if joined and re.fullmatch(r"--[a-z-]+", joined[-1]) and re.match(r"-(\.?\d|inf$)", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 class _Version(argparse.Action):

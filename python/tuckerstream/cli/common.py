@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import sys
 import textwrap
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 from typing import TypeAlias
 
@@ -42,6 +43,24 @@ def add_command(
 def tell(kind: str, message: object) -> None:
     """Print an "error", a "warning" or a "note" to stderr, which keeps stdout for results."""
     print(f"tuckerstream: {kind}: {message}", file=sys.stderr)
+
+
+def reporter(quiet: bool = False) -> Callable[[str, str], None]:
+    """Like `tell`, but each message comes once, and notes not at all if `quiet`."""
+    told: set[str] = set()
+
+    def report(kind: str, message: str) -> None:
+        if message not in told and not (quiet and kind == "note"):
+            told.add(message)
+            tell(kind, message)
+
+    return report
+
+
+def columns(rows: Sequence[Sequence[str]]) -> str:
+    """Rows of text as an aligned table."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def format_bytes(count: float) -> str:

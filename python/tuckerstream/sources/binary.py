@@ -185,10 +185,14 @@ class RawReader:
     """
 
     def __init__(self, path: Path, request: Request) -> None:
-        assert request.shape is not None and request.dtype is not None
         self._path = path
-        self._shape = request.shape[::-1] if request.order == "F" else request.shape
-        self._dtype = request.dtype
+        if request.shape is None:  # then it is like the archive's only field
+            (stored,) = request.stored.values()
+            self._shape = tuple(size or 1 for size in stored.shape)
+            self._dtype = stored.dtype if request.dtype is None else request.dtype
+        else:
+            self._shape = request.shape[::-1] if request.order == "F" else request.shape
+            self._dtype = np.dtype(np.float64) if request.dtype is None else request.dtype
         self._file = path.open("rb")
 
     def pieces(self, report: Report) -> list[Piece]:

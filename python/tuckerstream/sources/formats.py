@@ -2,13 +2,15 @@
 
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
+from .. import adios
 from ..errors import Error, InputError
+from ..store.layout import marks_an_archive
 from .binary import NpyReader, NpzReader, RawReader
 from .bp import BpReader, is_bp
 from .hdf5 import Hdf5Reader
@@ -25,7 +27,7 @@ _FOREIGN = {
     b"\x0e\x03\x13\x01": "HDF4; convert it to HDF5 first",
     b"version https://git-lfs": "a Git LFS pointer; fetch the data with `git lfs pull`",
 }
-_READERS = {
+_READERS: dict[str, Callable[[Path], Reader]] = {
     "BP": BpReader,
     "HDF5": Hdf5Reader,
     "NetCDF": NetcdfReader,
@@ -42,7 +44,7 @@ def detect(path: Path, request: Request) -> str:
         if request.shape is not None:
             raise InputError(f"{path} is {found}, which records its own shape; leave out --shape")
         return found
-    if request.shape is not None:
+    if request.shape is not None or (not found and len(request.stored) == 1):
         return RAW
     if found:
         raise InputError(f"{path} is {found}")
@@ -53,6 +55,10 @@ def detect(path: Path, request: Request) -> str:
 
 
 def _by_contents(path: Path) -> str | None:
+    if path.is_dir() and any(marks_an_archive(entry.name) for entry in path.iterdir()):
+        raise InputError(
+            f"{path} is a compressed archive, not an original. To convert it, use decompress."
+        )
     if is_bp(path):
         return "BP"
     if path.is_dir():
@@ -77,12 +83,13 @@ def _by_contents(path: Path) -> str | None:
 
 
 class Cursor:
-    """Reads from any of the files, keeping only the last one open."""
+    """Reads from any of the files, keeping only the latest few open."""
 
     def __init__(self, formats: dict[Path, str], request: Request) -> None:
+        self.capacity = 1  # each open file has its library's caches
         self._formats = formats
         self._request = request
-        self._open: tuple[Path, Reader] | None = None
+        self._open: dict[Path, Reader] = {}  # the least recently used comes first
 
     def pieces(self, path: Path, report: Report) -> list[Piece]:
         with self._reader(path) as reader:
@@ -100,19 +107,20 @@ class Cursor:
         return values.astype(values.dtype.newbyteorder("="), copy=False)
 
     def close(self) -> None:
-        if self._open is not None:
-            reader, self._open = self._open[1], None
-            reader.close()
+        while self._open:
+            self._open.popitem()[1].close()
 
     @contextmanager
     def _reader(self, path: Path) -> Iterator[Reader]:
         kind = self._formats[path]
         try:
-            if self._open is None or self._open[0] != path:
-                self.close()
+            reader = self._open.pop(path, None)
+            if reader is None:
+                if len(self._open) >= self.capacity:
+                    self._open.pop(next(iter(self._open))).close()
                 reader = RawReader(path, self._request) if kind == RAW else _READERS[kind](path)
-                self._open = path, reader
-            yield self._open[1]
+            self._open[path] = reader
+            yield reader
         except (Error, PermissionError):
             raise
         except (
@@ -124,7 +132,7 @@ class Cursor:
             zipfile.BadZipFile,
             zlib.error,
         ) as error:
-            cause = getattr(error, "strerror", None) or error
+            cause = getattr(error, "strerror", None) or adios.plain_message(error)
             raise InputError(
                 f"{path} cannot be read as {kind}: {cause}. It may be cut short, damaged, or "
                 "still being written."

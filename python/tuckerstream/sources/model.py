@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+T = TypeVar("T")
 Array = NDArray[Any]
 Attrs = dict[str, Any]
 Shape = tuple[int, ...]
@@ -19,8 +20,10 @@ class Stored:
     """A field of the archive that the input is to continue, or to be compared with."""
 
     shape: tuple[int | None, ...]  # of a step
+    dtype: np.dtype[Any]
     exact: bool
     missing: float | None
+    units: Mapping[str, Any]  # the attributes that give its units and calendar
 
 
 @dataclass(frozen=True)
@@ -32,9 +35,11 @@ class Request:
     shape: Shape | None = None  # these three describe raw binary
     dtype: np.dtype[Any] | None = None
     order: str = "C"
-    missing: Mapping[str, float] = field(default_factory=dict)
+    missing: Mapping[str, float | None] = field(default_factory=dict)
     exact: frozenset[str] = frozenset()
     stored: Mapping[str, Stored] = field(default_factory=dict)
+    only_stored: bool = False  # leave out the variables that the archive lacks
+    stored_time_name: str | None = None
     stored_time_attrs: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -52,6 +57,7 @@ class Variable:
     time_axis: int | None = None  # where the format itself says so
     default_fill: float | None = None  # what the format puts in cells that were never written
     member: str | None = None  # of a compound type
+    exact: bool = False  # where its cells form no grid
 
     @property
     def size(self) -> int:
@@ -60,6 +66,9 @@ class Variable:
     @property
     def is_text(self) -> bool:
         return self.dtype.kind in "SU"
+
+    def step_shape(self, axis: int | None) -> Shape:
+        return without(self.shape, axis)
 
 
 @dataclass(frozen=True)
@@ -71,10 +80,10 @@ class Piece:
     attrs: Attrs = field(default_factory=dict)  # a group's are named "group/attribute"
     unlimited: frozenset[str] = frozenset()
     is_step: bool = False
-    time: float | None = None  # where it is known from outside the piece's own contents
+    time: float | None = None  # where it is known from outside the piece's own variables
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Run:
     """A piece whose time axis is settled."""
 
@@ -87,7 +96,7 @@ class Run:
     @property
     def is_step(self) -> bool:
         """Whether the piece as a whole is one step."""
-        return self.steps == 1 and set(self.axes) <= {self.clock}
+        return self.steps == 1 and not self.axes
 
 
 class Reader(Protocol):
@@ -101,9 +110,14 @@ class Reader(Protocol):
     def close(self) -> None: ...
 
 
-def base_name(name: str) -> str:
-    """A name without its groups."""
-    return name.rpartition("/")[2]
+def without(items: tuple[T, ...], axis: int | None) -> tuple[T, ...]:
+    return items if axis is None else items[:axis] + items[axis + 1 :]
+
+
+def same(first: Array, second: Array) -> bool:
+    """Whether two arrays have equal values, NaN included."""
+    inexact = first.dtype.kind in "fc" and second.dtype.kind in "fc"
+    return np.array_equal(first, second, equal_nan=inexact)
 
 
 def listing(names: Iterable[object], limit: int = 8) -> str:

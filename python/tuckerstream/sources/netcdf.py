@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..optional import require
+from ..tucker.optional import require
 from .model import Array, Attrs, Piece, Report, Variable, enum_attrs, plain_attrs, storable
 
 

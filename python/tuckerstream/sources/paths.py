@@ -1,5 +1,6 @@
 """Which files are meant, in what order, and what to call an array that has no name."""
 
+import fnmatch
 import glob
 import os
 import re
@@ -8,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import InputError, PathNotFoundError
-from .model import Report
+from .model import Report, Request
 
 _INTEGER = re.compile(r"([0-9]+)")
 _DECIMAL = re.compile(r"([0-9]+(?:\.[0-9]+)?)")
@@ -55,15 +56,27 @@ def _natural_key(path: Path, number: re.Pattern[str]) -> tuple[list[str | float]
     return [convert(part) if i % 2 else part.casefold() for i, part in enumerate(parts)], str(path)
 
 
-def array_names(paths: Sequence[Path]) -> dict[Path, str]:
-    """A name for the one array in each file: the file's stem, less the numbers that count files."""
+def array_names(paths: Sequence[Path], request: Request) -> dict[Path, str]:
+    """A name for the one array in each file: the file's stem, less the numbers that count files.
+
+    A single --var that matches none of these names them all, and so does an archive's only field.
+    """
     families: dict[tuple[str, ...], dict[Path, list[str]]] = defaultdict(dict)
     for path in paths:
         parts = _DECIMAL.split(path.name if path.suffix[1:].isdigit() else path.stem)
         families[tuple(parts[::2])][path] = parts
     names: dict[Path, str] = {}
-    for family in families.values():
+    for words, family in families.items():
         shared = [same[0] for same in zip(*family.values(), strict=True) if len(set(same)) == 1]
-        name = re.sub(r"([-_. ])[-_. ]+", r"\1", "".join(shared)).strip("-_. ")
-        names |= dict.fromkeys(family, name or "data")
+        name = _tidy(shared)
+        if name not in request.stored and _tidy(words) in request.stored:
+            name = _tidy(words)
+        names |= dict.fromkeys(family, name)
+    wanted = request.variables or tuple(request.stored)
+    if len(wanted) == 1 and not fnmatch.filter(names.values(), wanted[0]):
+        return dict.fromkeys(paths, wanted[0])
     return names
+
+
+def _tidy(parts: Sequence[str]) -> str:
+    return re.sub(r"([-_. ])[-_. ]+", r"\1", "".join(parts)).strip("-_. ") or "data"

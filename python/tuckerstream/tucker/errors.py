@@ -1,4 +1,4 @@
-"""The root of the error hierarchy, and the errors that the mathematics raises."""
+"""The root of the error hierarchy, and the errors that this package raises."""
 
 
 class Error(Exception):
@@ -15,3 +15,19 @@ class InputTypeError(Error, TypeError):
 
 class SelectionError(Error, IndexError):
     """An index does not fit the array that it selects from."""
+
+
+class MissingDependencyError(Error, ImportError):
+    """An optional library is needed; the message gives its install command."""
+
+
+class StorageError(Error, OSError):
+    """The archive could not be written or read."""
+
+
+class PathExistsError(StorageError, FileExistsError):
+    """The path is taken, and would have been overwritten."""
+
+
+class PathNotFoundError(StorageError, FileNotFoundError):
+    """There is nothing at the path."""

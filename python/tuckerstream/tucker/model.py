@@ -1,9 +1,12 @@
 """A tensor in Tucker form."""
 
+import os
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
+from . import interop
 from .errors import InputError
 from .linalg import Array, expand
 
@@ -50,6 +53,35 @@ class Tucker:
     def reconstruct(self) -> Array:
         """The full tensor, in float64."""
         return expand(self.core, self.factors)
+
+    def to_pyttb(self) -> Any:
+        """A copy, as a `pyttb.ttensor` with the same axes."""
+        return interop.to_pyttb(self.core, self.factors)
+
+    @classmethod
+    def from_pyttb(cls, tensor: Any) -> Self:
+        """A copy of a `pyttb.ttensor`."""
+        return cls(*interop.from_pyttb(tensor))
+
+    def to_tensorly(self) -> Any:
+        """A copy, as a TensorLy `TuckerTensor` in the active backend."""
+        return interop.to_tensorly(self.core, self.factors)
+
+    @classmethod
+    def from_tensorly(cls, tensor: Any) -> Self:
+        """A copy of a TensorLy `TuckerTensor`, or of a pair (core, factors)."""
+        return cls(*interop.from_tensorly(tensor))
+
+    def to_tuckermpi(
+        self, directory: str | os.PathLike[str], prefix: str = "sthosvd", *, overwrite: bool = False
+    ) -> None:
+        """Write TuckerMPI's model files. Its axes are ours reversed, so time comes last."""
+        interop.write_tuckermpi(self.core, self.factors, directory, prefix, overwrite)
+
+    @classmethod
+    def from_tuckermpi(cls, directory: str | os.PathLike[str], prefix: str = "sthosvd") -> Self:
+        """Read TuckerMPI's model files. Its axes are reversed, so that time comes first."""
+        return cls(*interop.read_tuckermpi(directory, prefix))
 
     def __repr__(self) -> str:
         return f"<Tucker of shape {self.shape}, ranks {self.ranks}>"

@@ -1,0 +1,174 @@
+"""`tuckerstream compress`: existing files into an archive."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import re
+import shutil
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..errors import InputError, OptionError, PathExistsError
+from .common import Exit, Subparsers, add_command, reporter, tell
+from .input_flags import add_input_flags, add_var_flag, request_from
+from .writer_flags import add_writer_flags, flag, writer_options
+
+if TYPE_CHECKING:
+    from ..archive import Archive
+    from ..options import Options
+    from ..sources import Source
+
+_INPUT_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".npy", ".npz", ".raw", ".bin", ".dat")
+
+
+def add_parser(subparsers: Subparsers) -> None:
+    parser = add_command(
+        subparsers,
+        "compress",
+        "compress BP, NetCDF, HDF5, NumPy or raw files into an archive",
+        details="""The input is read a step at a time. Many files are taken in natural order, out_2
+            before out_10. Floating-point fields are compressed; coordinates, integers and
+            attributes are kept exactly.""",
+        examples="""
+            tuckerstream compress ocean.nc ocean.bp --tolerance 1e-3
+            tuckerstream compress out_*.h5 run.bp --var T --var p --tolerance 1e-3 --tolerance p=1e-5
+            tuckerstream compress u.npy run.bp --time-axis -1 --abs-tolerance 0.01
+            tuckerstream compress step*.raw run.bp --shape 256,128 --order F --tolerance 1e-3
+        """,
+    )
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="files, or quoted patterns")
+    parser.add_argument("archive", metavar="OUT.bp", help="the archive to write")
+    add_var_flag(parser, "take only this variable, with its coordinates")
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    add_input_flags(parser)
+    add_writer_flags(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    from ..archive import open as open_archive
+    from ..sources import Source
+    from ..sources.transfer import transfer
+    from ..writer import Writer
+    from .progress import Progress
+
+    keywords = writer_options(args)
+    own = keywords.pop("fields")
+    dimensions = _take_named_axes(keywords, own)
+    options = _checked(keywords, own)
+    path = Path(args.archive)
+    existed = os.path.lexists(path)
+    _check_target(path, options.mode)
+    earlier = open_archive(path) if existed and options.mode == "append" else None
+
+    missing = {name: options.of(name).missing for name in own if "missing" in own[name]}
+    if "missing" in keywords:
+        missing[""] = options.defaults.missing
+    exact = frozenset(name for name in own if options.of(name).exact)
+    request = replace(
+        request_from(args, earlier), variables=tuple(args.var), missing=missing, exact=exact
+    )
+    report = reporter(args.quiet)
+    with Source(args.inputs, request, report) as source:
+        if earlier is not None:
+            _check_continues(source, earlier, options.resume_step)
+        fields = _field_options(source, own, dimensions, options)
+        writer = Writer(path, fields=fields, **keywords)
+        first = writer.stats().steps
+        try:
+            with writer, Progress(len(source), quiet=args.quiet) as progress:
+                transfer(source, writer, earlier, progress.advance, report)
+        except BaseException:
+            if writer.stats().steps > first:
+                tell("note", f"{path} is incomplete: it ends after {writer.stats().steps} steps")
+            elif not existed:
+                shutil.rmtree(path, ignore_errors=True)  # it would be in the way of the next try
+            raise
+    if not args.quiet:
+        from .summary import headline, summarise, table
+
+        with open_archive(path) as archive:
+            about = summarise(archive)
+        print(headline(path, about), table(about["fields"], brief=True), sep="\n")
+    return Exit.OK
+
+
+def _checked(keywords: dict[str, Any], own: dict[str, Any]) -> Options:
+    """The options, checked before any file is read, with mistakes put in terms of flags."""
+    from ..options import ENVIRONMENT, from_keywords, resolve
+
+    try:
+        return resolve(from_keywords(keywords, own), os.environ.get(ENVIRONMENT, ""))
+    except OptionError as error:
+        if str(error).startswith("a tolerance is required"):
+            raise OptionError(
+                "give --tolerance, such as --tolerance 1e-3, or --abs-tolerance, above 0"
+            ) from None
+        raise OptionError(
+            re.sub(r"^option (\w+)=", lambda m: f"{flag(m[1])} ", str(error))
+        ) from None
+
+
+def _take_named_axes(keywords: dict[str, Any], own: dict[str, Any]) -> dict[str, str]:
+    """Remove each --variable-axis that is a dimension's name, which only the input can explain."""
+    plain = re.compile(r"(?i)slowest|fastest|none|off|[-+]?[0-9.]+")
+    return {
+        name: given.pop("variable_axis")
+        for name, given in {"": keywords, **own}.items()
+        if not plain.fullmatch(given.get("variable_axis", "none"))
+    }
+
+
+def _check_target(path: Path, mode: str) -> None:
+    from ..store.layout import marks_an_archive
+
+    is_archive = path.is_dir() and any(map(marks_an_archive, os.listdir(path)))
+    is_taken = os.path.lexists(path) and not (path.is_dir() and not os.listdir(path))
+    if not is_archive and (is_taken or path.suffix.lower() in _INPUT_SUFFIXES):
+        raise PathExistsError(
+            f"the last path is the archive to write, but {path} "
+            f"{'exists, and is not an archive' if is_taken else 'is named like an input'}. "
+            "End the command with a new name, such as run.bp."
+        )
+    if is_archive and mode == "create":
+        raise PathExistsError(f"{path} exists. Give --overwrite, --mode append or another name.")
+
+
+def _check_continues(source: Source, earlier: Archive, resume_step: int | None) -> None:
+    kept = earlier.times[:resume_step]
+    if source.times is not None and source.times[0] in kept:
+        step = kept.tolist().index(source.times[0])
+        raise InputError(
+            f"the input starts at time {source.times[0]:g}, which the archive already has, as step "
+            f"{step}. To replace the steps from there on, give --resume-step {step}."
+        )
+
+
+def _field_options(
+    source: Source, own: dict[str, Any], dimensions: dict[str, str], options: Options
+) -> dict[str, dict[str, Any]]:
+    numeric = {name: f for name, f in source.fields.items() if f.dtype.kind not in "SU"}
+    for name in own.keys() - numeric.keys():
+        if not (name in source.statics and options.of(name).exact):
+            raise OptionError(f'a flag names "{name}", but the fields are: {", ".join(numeric)}')
+    fields = {}
+    for name, field in numeric.items():
+        fields[name] = own.get(name, {}) | {"missing": field.missing}
+        if field.exact:
+            fields[name]["exact"] = True
+        elif not options.of(name).complete:
+            raise OptionError(
+                f'"{name}" has no tolerance. Give --tolerance for all fields, or choose with --var.'
+            )
+        elif (dim := dimensions.get(name, dimensions.get(""))) in (field.dims or ()):
+            fields[name].setdefault("variable_axis", (field.dims or ()).index(dim))
+    for name, dim in dimensions.items():
+        named = [numeric[name]] if name else numeric.values()
+        if not any(dim in (field.dims or ()) for field in named):
+            raise OptionError(
+                f'--variable-axis: there is no dimension "{dim}". Give a dimension\'s name, '
+                "slowest, fastest, or an axis of one step, from 0."
+            )
+    return fields

@@ -1,0 +1,98 @@
+"""`tuckerstream decompress`: an archive into plain BP, NetCDF, HDF5 or .npy."""
+
+import argparse
+from functools import partial
+from pathlib import Path
+
+from ..errors import InputError
+from . import ranges
+from .common import Exit, Subparsers, add_command, format_bytes, reporter
+from .input_flags import add_var_flag
+
+_SUFFIXES = {
+    "bp": (".bp", ".bp5"),
+    "netcdf": (".nc", ".nc4", ".cdf"),
+    "hdf5": (".h5", ".hdf5"),
+    "npy": (".npy",),
+}
+
+
+def add_parser(subparsers: Subparsers) -> None:
+    parser = add_command(
+        subparsers,
+        "decompress",
+        "write an archive out as plain BP, NetCDF, HDF5 or .npy",
+        details="""Ranges are written like Python's slices: they count from 0, and leave out their
+            stop. The output appears only once it is complete.""",
+        examples="""
+            tuckerstream decompress run.bp run.nc
+            tuckerstream decompress run.bp T.npy --var T --steps 100:200:10 --box 0:64,32:96
+            tuckerstream decompress run.bp surface.h5 --box depth=0
+            tuckerstream decompress run.bp models.bp --factors
+        """,
+    )
+    parser.add_argument("archive", metavar="ARCHIVE")
+    parser.add_argument("output", metavar="OUT", type=Path, help="ends in .bp, .nc, .h5 or .npy")
+    add_var_flag(parser, "write only this field, with its coordinates")
+    parser.add_argument(
+        "--steps",
+        type=ranges.span,
+        default=slice(None),
+        metavar="RANGE",
+        help="such as 10:20 or -1",
+    )
+    parser.add_argument(
+        "--box",
+        type=ranges.box,
+        default=(),
+        metavar="RANGES",
+        help="one for each axis of a step, as in 0:64,::2, or by name, as in lat=0:64,level=3",
+    )
+    parser.add_argument("--format", choices=list(_SUFFIXES), help="if OUT's ending does not say")
+    parser.add_argument(
+        "--factors", action="store_true", help="write each segment's core and factors, as BP"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    from ..sinks import WRITERS, Output, View, destination, factors, npy
+    from ..sources.selection import match
+    from .opening import open_archive
+    from .progress import Progress
+
+    form = _format(args)
+    with open_archive(args.archive) as archive:
+        names = match(args.var, [*archive, *archive.coords], args.archive)
+        view = View(archive, names, args.steps, args.box)
+        if not len(view.steps):
+            have = f"has steps 0 to {len(archive.times) - 1}" if len(archive.times) else "has none"
+            raise InputError(f"no step is chosen: {args.archive} {have}")
+        items = [npy.only_item(view)] if form == "npy" else view.items.values()
+        nbytes = 0 if args.factors else sum(item.nbytes for item in items)
+        write = factors.write if args.factors else WRITERS[form]
+        with (
+            destination.creating(args.output, args.overwrite, nbytes) as draft,
+            Progress(nbytes or None, quiet=args.quiet, in_bytes=True) as progress,
+        ):
+            write(view, draft, Output(progress.advance, partial(reporter(), "warning")))
+    if not args.quiet:
+        files = args.output.iterdir() if args.output.is_dir() else [args.output]
+        size = format_bytes(sum(file.stat().st_size for file in files))
+        print(f"{args.output}: {len(view.steps)} of {len(archive.times)} steps, {size}")
+    return Exit.OK
+
+
+def _format(args: argparse.Namespace) -> str:
+    suffix = args.output.suffix.lower()
+    form = args.format or next((name for name, ends in _SUFFIXES.items() if suffix in ends), None)
+    if args.factors and form not in ("bp", None):
+        raise InputError(f"--factors writes BP, not {form}; name the output as in models.bp")
+    if form is None and not args.factors:
+        raise InputError(
+            f"the name {args.output} does not tell its format. End it in .bp, .nc, .h5 or .npy, "
+            "or give --format."
+        )
+    return form or "bp"

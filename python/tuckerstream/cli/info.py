@@ -1,0 +1,54 @@
+"""`tuckerstream info`: what an archive holds."""
+
+import argparse
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from .common import Exit, Subparsers, add_command
+
+
+def add_parser(subparsers: Subparsers) -> None:
+    parser = add_command(
+        subparsers,
+        "info",
+        "list an archive's fields, with their errors, ranks and sizes",
+        details="""The guaranteed error is the bound that was proved for the worst step. The ranks
+            are the largest of any segment, time first.""",
+        examples="""
+            tuckerstream info run.bp
+            tuckerstream info run.bp --json | jq .fields.T.ratio
+        """,
+    )
+    parser.add_argument("archive", metavar="ARCHIVE")
+    parser.add_argument(
+        "--json", action="store_true", help="print JSON, which also has attributes and each segment"
+    )
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    from ..sources.model import shape_text
+    from .opening import open_archive
+    from .summary import for_json, headline, summarise, table
+
+    with open_archive(args.archive) as archive:
+        about = summarise(archive)
+    if args.json:
+        print(json.dumps(for_json(about), indent=2))
+    else:
+        print(headline(args.archive, about))
+        if about["steps"]:
+            print(_times(about["time"]))
+        if about["coordinates"]:
+            listed = (f"{n} ({shape_text(c['shape'])})" for n, c in about["coordinates"].items())
+            print("static:", ", ".join(listed))
+        print("", table(about["fields"]), sep="\n")
+    return Exit.FAILED if about["damage"] else Exit.OK
+
+
+def _times(time: Mapping[str, Any]) -> str:
+    attrs = time["attrs"]
+    units = f" {attrs['units']}" if "units" in attrs else ""
+    calendar = f" ({attrs['calendar']} calendar)" if "calendar" in attrs else ""
+    return f"{time['name']}: {time['first']:.10g} to {time['last']:.10g}{units}{calendar}"

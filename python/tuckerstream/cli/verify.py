@@ -1,0 +1,120 @@
+"""`tuckerstream verify`: is the archive intact, and is it within its bound of the original?"""
+
+from __future__ import annotations
+
+import argparse
+import warnings
+from contextlib import closing
+from typing import TYPE_CHECKING
+
+from ..errors import InputError
+from .common import Exit, Subparsers, add_command, columns, reporter, tell
+from .input_flags import add_input_flags, add_var_flag
+
+if TYPE_CHECKING:
+    from ..archive import Archive
+    from .comparison import Comparison, Deviation
+
+_FAULTS_SHOWN = 20
+
+
+def add_parser(subparsers: Subparsers) -> None:
+    parser = add_command(
+        subparsers,
+        "verify",
+        "check that an archive is intact, and measure its true error",
+        details="""Every checksum is tested and every segment decoded. With --against, each step is
+            compared with the original. The exit code is 1 for damage, or a step out of bound.""",
+        examples="""
+            tuckerstream verify run.bp
+            tuckerstream verify run.bp --against out_*.nc
+        """,
+    )
+    parser.add_argument("archive", metavar="ARCHIVE")
+    parser.add_argument("--against", nargs="+", metavar="INPUT", help="the original files")
+    add_var_flag(parser, "compare only this field")
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    add_input_flags(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    from .opening import open_archive
+
+    if not args.against and (args.var or args.time_axis or args.shape):
+        raise InputError("--var, --time-axis and --shape concern the original; give --against too")
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # `check` repeats it
+        archive = open_archive(args.archive)
+    with archive:
+        faults = list(archive.check())
+        if not faults and not args.quiet:
+            segments = sum(len(field.segments) for field in archive.values())
+            print(f"{args.archive} is intact: {len(archive.times)} steps, {segments} segments")
+        if args.against and not faults:
+            faults = _compare(archive, args)
+    for fault in faults[:_FAULTS_SHOWN]:
+        tell("error", fault)
+    if len(faults) > _FAULTS_SHOWN:
+        tell("error", f"and {len(faults) - _FAULTS_SHOWN} more")
+    return Exit.FAILED if faults else Exit.OK
+
+
+def _compare(archive: Archive, args: argparse.Namespace) -> list[str]:
+    from ..sources.model import listing
+    from ..sources.selection import match
+    from .comparison import ABSENT, Comparison, largest
+    from .progress import Progress
+
+    names = match(args.var, list(archive), args.archive) or list(archive)
+    comparison = Comparison(archive, names, args, reporter(quiet=True))
+    faults: list[str] = []
+    worst: dict[str, tuple[int, int, Deviation]] = {}  # steps compared, the worst, its figures
+    with closing(comparison.source), Progress(len(comparison.steps), quiet=args.quiet) as progress:
+        for step, name, deviation in comparison.deviations(progress.advance):
+            count, at, known = worst.get(name, (0, step, deviation))
+            at = step if deviation.share > known.share else at
+            worst[name] = count + 1, at, largest([known, deviation])
+            if deviation.fault:
+                faults.append(f'field "{name}", step {step}: {deviation.fault}')
+        faults += _static_faults(archive, comparison)
+    if not worst:
+        raise InputError("the input and the archive have no field in common at any step")
+    if lacking := int((comparison.steps == ABSENT).sum()):
+        faults.append(f"the archive lacks {lacking} of the input's {len(comparison.steps)} steps")
+    if unseen := [name for name in names if name not in worst]:
+        tell("warning", f"not compared, as the input lacks them: {listing(unseen)}")
+    if not args.quiet:
+        print("", _table(archive, worst), "", sep="\n")
+        print("the bound does NOT hold" if faults else "every step compared is within its bound")
+    return faults
+
+
+def _static_faults(archive: Archive, comparison: Comparison) -> list[str]:
+    from ..sources.model import same
+
+    source = comparison.source
+    return [
+        f'"{name}" is not exactly equal to that in the input'
+        for name, coordinate in archive.coords.items()
+        if name in source.statics and not same(coordinate.values, source.read_static(name))
+    ]
+
+
+def _table(archive: Archive, worst: dict[str, tuple[int, int, Deviation]]) -> str:
+    rows = [
+        ("field", "steps", "relative error", "rms error", "pointwise error", "of bound", "at step")
+    ]
+    for name, (count, step, deviation) in worst.items():
+        field = archive[name]
+        figures = (deviation.relative, deviation.rms, deviation.pointwise)
+        is_equal = field.exact and not deviation.fault
+        rows.append(
+            (
+                name,
+                str(count) if count == len(field) else f"{count} of {len(field)}",
+                *(f"{figure:.4g}" for figure in figures),
+                "exact" if is_equal else f"{deviation.share:.2%}",
+                "-" if is_equal else str(step),
+            )
+        )
+    return columns(rows)

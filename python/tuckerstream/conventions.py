@@ -1,0 +1,71 @@
+"""How variables name one another and their axes, in the CF conventions. Groups are parted by "/"."""
+
+from collections.abc import Container, Iterable, Mapping, Sequence
+from typing import Any
+
+BOUNDS = ("bounds", "climatology")
+LOCATING = ("coordinates", "grid_mapping", *BOUNDS)
+DESCRIBING = (*LOCATING, "formula_terms", "cell_measures")
+FILLS = ("_FillValue", "missing_value")
+VALID_LIMITS = ("valid_min", "valid_max", "valid_range")
+BP_DIMENSIONS = "_dimensions"  # BP has no dimension names, so they travel in this attribute
+
+
+def base_name(name: str) -> str:
+    """A name without its groups."""
+    return name.rpartition("/")[2]
+
+
+def resolve(word: str, owner: str, known: Container[str]) -> str | None:
+    """The variable that `word` means in an attribute of `owner`: that in the nearest group."""
+    groups = [] if word.startswith("/") else owner.split("/")[:-1]
+    while word.startswith("../"):
+        word, groups = word[3:], groups[:-1]
+    nearest_first = (
+        "/".join([*groups[:depth], word.lstrip("/")]) for depth in range(len(groups), -1, -1)
+    )
+    return next((name for name in nearest_first if name in known), None)
+
+
+def references(
+    owner: str, attrs: Mapping[str, Any], known: Container[str], keys: Iterable[str]
+) -> list[str]:
+    """The variables that these attributes of `owner` name."""
+    words = (word for key in keys for word in str(attrs.get(key, "")).split())
+    found = (resolve(word.removesuffix(":"), owner, known) for word in words)
+    return [name for name in found if name is not None]
+
+
+def with_descriptions(
+    names: Iterable[str], variables: Mapping[str, tuple[Sequence[str], Mapping[str, Any]]]
+) -> set[str]:
+    """`names`, and all that describes them. `variables` gives each one's dims and attributes."""
+    found: set[str] = set()
+    waiting = list(names)
+    while waiting:
+        name = waiting.pop()
+        if name in variables and name not in found:
+            found.add(name)
+            dims, attrs = variables[name]
+            waiting += [*dims, *references(name, attrs, variables, DESCRIBING)]
+    return found
+
+
+class AxisNames:
+    """Hands out dimension names, so that no name stands for two lengths."""
+
+    def __init__(self) -> None:
+        self._sizes: dict[str, int | None] = {}
+        self._unnamed: dict[tuple[int, int, int | None], str] = {}
+
+    def claim(self, name: str, size: int | None) -> str:
+        while self._sizes.setdefault(name, size) != size:
+            name = f"{name}_{size}"
+        return name
+
+    def unnamed(self, shape: Sequence[int | None], axis: int) -> str:
+        """Arrays with as many axes share the name of an axis where they agree on its length."""
+        key = (len(shape), axis, shape[axis])
+        if key not in self._unnamed:
+            self._unnamed[key] = self.claim(f"dim_{len(self._unnamed)}", shape[axis])
+        return self._unnamed[key]

@@ -1,0 +1,125 @@
+"""Plain BP5, with one ADIOS2 step for each of ours."""
+
+import ctypes
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import adios
+from ..archive import Field
+from ..conventions import BP_DIMENSIONS
+from ..errors import StorageError
+from ..tucker.optional import require
+from .view import Array, Item, Output, View
+
+_NEAREST = {"bool": np.uint8, "float16": np.float32, "float128": np.float64}
+
+
+class BpFile:
+    def __init__(self, path: Path, output: Output) -> None:
+        self._bindings = require("adios2.bindings", "writing BP")
+        self._output = output
+        self._library = self._bindings.ADIOS()
+        self._io = self._library.DeclareIO("output")
+        self._io.SetEngine("BP5")
+        self.engine = self._io.Open(str(path), self._bindings.Mode.Write)
+
+    def put(
+        self, name: str, values: Array, shape: tuple[int, ...] | None = None, at: int = 0
+    ) -> None:
+        """Write an array, or its entries from `at` on along the first axis of `shape`."""
+        self._output.advance(values.nbytes)
+        if values.dtype.name == "float128":
+            self._output.warn(f'"{name}" is rounded to float64: BP from Python has no long double')
+        # ADIOS2 ignores strides, and would silently store the wrong cells.
+        values = np.asarray(values, _NEAREST.get(values.dtype.name), order="C")
+        shape = values.shape if shape is None else shape
+        start = (at, *[0] * (values.ndim - 1)) if shape else ()
+        variable = self._io.InquireVariable(name)
+        if not variable:
+            variable = self._io.DefineVariable(name, values, shape, start, values.shape)
+        elif len(variable.Shape()) != len(shape):
+            self._output.warn(f'"{name}" is left out of the steps where its number of axes differs')
+            return
+        elif shape:
+            variable.SetShape(shape)
+            variable.SetSelection((start, values.shape))
+        self.engine.Put(variable, values, self._bindings.Mode.Sync)
+
+    def put_text(self, name: str, text: str) -> None:
+        variable = self._io.InquireVariable(name) or self._io.DefineVariable(name)
+        self.engine.Put(variable, text)
+
+    def describe(self, owner: str, attrs: Mapping[str, Any]) -> None:
+        for key, value in attrs.items():
+            if not isinstance(value, str | list):
+                value = np.ravel(value)
+                value = value.astype(_NEAREST.get(value.dtype.name, value.dtype))
+            if len(value) or isinstance(value, str):
+                self._io.DefineAttribute(f"{owner}/{key}" if owner else key, value)
+
+    def put_static(self, item: Item) -> None:
+        """BP has no arrays of text, so those become attributes."""
+        ((_, values),) = item.batches()
+        if values.dtype.kind in "SU":
+            self.describe("", {item.name: _texts(values).ravel().tolist()})
+        else:
+            self.put(item.name, values)
+            self.describe(item.name, item.attrs | {BP_DIMENSIONS: list(item.dims)})
+
+
+@contextmanager
+def opened(path: Path, output: Output) -> Iterator[BpFile]:
+    file = None
+    try:
+        file = BpFile(path, output)
+        yield file
+        file.engine.Close()
+    except BaseException as error:
+        # Never freed: after a failed write, ADIOS2's destructor would abort the process.
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(file))
+        if isinstance(error, RuntimeError):
+            raise StorageError(
+                f"{path.name} cannot be written: {adios.plain_message(error)}"
+            ) from None
+        raise
+
+
+def write(view: View, path: Path, output: Output) -> None:
+    timed = {n: item for n, item in view.items.items() if item.dims[:1] == (view.time_dim,)}
+    listed = {n: next(item.batches())[1] for n, item in timed.items() if item.rows is None}
+    fields = {n: item for n, item in view.items.items() if item.rows is not None}
+    own_clocks = {item.dims[0] for item in fields.values()}  # BP's steps say as much
+    with opened(path, output) as file:
+        for number, step in enumerate(view.steps):
+            file.engine.BeginStep()
+            if number == 0:
+                file.describe("", view.attrs)
+                for name, item in view.items.items():
+                    if name in fields or name in listed:
+                        file.describe(name, item.attrs | {BP_DIMENSIONS: list(item.dims[1:])})
+                    elif name not in own_clocks:
+                        file.put_static(item)
+            for name, values in listed.items():
+                if values.dtype.kind in "SU":
+                    file.put_text(name, "\n".join(_texts(values[number, ...]).flat))
+                else:
+                    file.put(name, values[number, ...])
+            for name, item in fields.items():
+                assert isinstance(item.data, Field)
+                row = int(np.searchsorted(item.data.steps, step))
+                if row < len(item.data) and item.data.steps[row] == step:
+                    file.put(name, item.step(row))
+            file.engine.EndStep()
+
+
+def _texts(values: Array) -> Array:
+    """NetCDF's arrays of single characters are joined along their last axis."""
+    if values.dtype == "S1" and values.ndim and values.size:
+        values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
+    return np.asarray(
+        np.strings.decode(values, errors="replace") if values.dtype.kind == "S" else values
+    )

@@ -1,0 +1,54 @@
+"""An output that appears whole or not at all, and replaces nothing unless told to."""
+
+import errno
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..errors import InputError, PathExistsError, PathNotFoundError, StorageError
+from ..store.layout import marks_an_archive
+
+
+def check(path: Path, overwrite: bool) -> None:
+    """Refuse a path that cannot be written, before any work is done."""
+    if not path.absolute().parent.is_dir():
+        raise PathNotFoundError(f"there is no directory {path.parent}; create it first")
+    if path.is_dir():
+        names = os.listdir(path)
+        if any(map(marks_an_archive, names)):
+            raise PathExistsError(f"{path} is a compressed archive; choose another name")
+        if names and "md.idx" not in names:
+            raise PathExistsError(f"{path} is a directory of other files; choose another name")
+    elif path.exists() and not path.is_file():
+        raise InputError(f"{path} is a pipe or a device; name a file")
+    if path.exists() and not overwrite:
+        raise PathExistsError(f"{path} exists; choose another name, or give --overwrite")
+
+
+@contextmanager
+def creating(path: Path, overwrite: bool, nbytes: int = 0) -> Iterator[Path]:
+    """Gives a path beside `path`, which takes its place once the block has ended well."""
+    check(path, overwrite)
+    target = path.resolve()
+    free = shutil.disk_usage(target.parent).free
+    if nbytes > free:
+        raise StorageError(
+            f"{path} needs {nbytes:,} bytes, and its disk has {free:,} free. Choose less with "
+            "--var, --steps or --box, or write elsewhere."
+        )
+    try:
+        scratch = Path(tempfile.mkdtemp(prefix=".tuckerstream-", dir=target.parent))
+    except OSError as error:
+        raise OSError(error.errno or errno.EIO, error.strerror, str(path)) from None
+    try:
+        draft = scratch / target.name
+        yield draft
+        check(path, overwrite)
+        if target.is_dir() or (target.exists() and draft.is_dir()):
+            target.rename(scratch / f"{target.name}.replaced")
+        draft.replace(target)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)

@@ -1,0 +1,58 @@
+"""HDF5, through h5py. Coordinates become dimension scales."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, StorageError
+from ..tucker.optional import require
+from .limits import Limits
+from .view import Output, View
+
+
+def write(view: View, path: Path, output: Output) -> None:
+    library = require("h5py", "writing HDF5", "io")
+    items = view.regular("HDF5", output.warn)
+    try:
+        with library.File(path, "w", track_order=True) as file:
+            datasets = {}
+            for item in items:
+                dtype = library.string_dtype() if item.dtype.kind == "U" else item.dtype
+                try:
+                    dataset = file.create_dataset(item.name, item.shape, dtype, track_order=True)
+                except (TypeError, ValueError) as error:
+                    raise InputError(
+                        f'HDF5 cannot hold "{item.name}" ({error}). Write BP, or leave it out '
+                        "with --var."
+                    ) from None
+                limits = Limits(item)
+                for index, values in item.batches():
+                    dataset[index] = values.astype(dtype, copy=False)
+                    limits.see(values)
+                    output.advance(values.nbytes)
+                _set_attrs(dataset, item.attrs | limits.widened(), output)
+                datasets[item.name] = dataset
+            scales = {item.name for item in items if item.dims == (item.name,)}
+            for name in scales:
+                datasets[name].make_scale(name)
+            for item in items:
+                for axis, dim in zip(datasets[item.name].dims, item.dims, strict=True):
+                    axis.label = dim
+                    if dim in scales and item.name not in scales:
+                        axis.attach_scale(datasets[dim])
+            for name, value in view.attrs.items():
+                group, _, key = name.rpartition("/")
+                owner = file[group] if group in datasets else file.require_group(group or "/")
+                _set_attrs(owner, {key: value}, output)
+    except RuntimeError as error:
+        raise StorageError(f"{path.name} cannot be written: {error}") from None
+
+
+def _set_attrs(owner: Any, attrs: Mapping[str, Any], output: Output) -> None:
+    for name, value in attrs.items():
+        try:
+            owner.attrs[name] = value if isinstance(value, str | list) else np.asarray(value)
+        except (TypeError, ValueError) as error:
+            output.warn(f'attribute "{name}" is left out: HDF5 cannot hold it ({error})')

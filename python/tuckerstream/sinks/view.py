@@ -1,0 +1,208 @@
+"""An archive, or part of it, as variables with named dimensions. Nothing is read until asked."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..archive import Archive, Field
+from ..conventions import FILLS, LOCATING, AxisNames, base_name, references, with_descriptions
+from ..errors import InputError
+
+Array = NDArray[Any]
+Box = Sequence[slice] | Mapping[str, slice]
+_BATCH_BYTES = 16 << 20
+
+
+@dataclass(frozen=True)
+class Output:
+    """What a writer tells its user."""
+
+    advance: Callable[[int], None]  # takes the bytes just written
+    warn: Callable[[str], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Item:
+    """A field, which has time first, or an array in memory."""
+
+    name: str
+    data: Field | Array
+    dims: tuple[str, ...]
+    attrs: dict[str, Any]
+    cuts: tuple[slice, ...]  # one for each axis; a field's first is applied through `rows`
+    rows: Array | None = None  # the indices of a field that are chosen
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.data.dtype
+
+    @property
+    def is_lossy(self) -> bool:
+        return isinstance(self.data, Field) and not self.data.exact
+
+    @property
+    def is_ragged(self) -> bool:
+        return None in self.data.shape
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """An axis whose length changes counts as 0."""
+        shape = [len(range(n or 0)[cut]) for n, cut in zip(self.data.shape, self.cuts, strict=True)]
+        return tuple(shape) if self.rows is None else (len(self.rows), *shape[1:])
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    def step(self, row: int) -> Array:
+        """One of a field's indices, cut to the box."""
+        return np.asarray(self.data[row] if self.is_ragged else self.data[(row, *self.cuts[1:])])
+
+    def batches(self) -> Iterator[tuple[Any, Array]]:
+        """The values in pieces of bounded size, each with its index in the whole."""
+        if self.rows is None:
+            yield ..., np.asarray(self.data[(*self.cuts, ...)])
+            return
+        length = max(_BATCH_BYTES * len(self.rows) // max(self.nbytes, 1), 1)
+        for start in range(0, len(self.rows), length):
+            rows = self.rows[start : start + length]
+            yield slice(start, start + len(rows)), self.data[(rows, *self.cuts[1:])]
+
+
+class View:
+    """
+    Attributes:
+        items: the chosen variables, and those that describe them.
+        chosen: the names of those asked for; by default, all that describe no other.
+        steps: the archive's steps that are chosen.
+        time_dim: the dimension of the fields that have every step. Others have their own.
+    """
+
+    def __init__(
+        self,
+        archive: Archive,
+        names: Sequence[str] = (),
+        steps: slice = slice(None),
+        box: Box = (),
+    ) -> None:
+        self.attrs = archive.attrs
+        self.steps = np.arange(len(archive.times))[steps]
+        self._axes = AxisNames()
+        self.time_dim = self._axes.claim(_time_name(archive), len(archive.times))
+        self.items = self._everything(archive, steps)
+        self.describing = {
+            other
+            for name, item in self.items.items()
+            for other in (*item.dims, *references(name, item.attrs, self.items, LOCATING))
+        }
+        self.chosen = list(names) or [name for name in archive if name not in self.describing]
+        if names:
+            self._keep(names)
+        self._cut(self._by_dim(box))
+
+    def regular(self, form: str, warn: Callable[[str], None]) -> list[Item]:
+        """The items that are arrays, for a format that can hold no others."""
+        for name, item in self.items.items():
+            if item.is_ragged:
+                problem = f'"{name}" changes shape between steps, which {form} cannot hold'
+                if self.chosen == [name]:
+                    raise InputError(f"{problem}. Write BP, or read it with tuckerstream.open.")
+                warn(f"{problem}; it is left out. BP and tuckerstream.open have it.")
+        return [item for item in self.items.values() if not item.is_ragged]
+
+    def _everything(self, archive: Archive, steps: slice) -> dict[str, Item]:
+        items = {}
+        clocks = {np.arange(len(archive.times)).tobytes(): self.time_dim}
+        time_attrs = {k: v for k, v in archive.time_attrs.items() if k not in FILLS}
+        items[self.time_dim] = Item(
+            self.time_dim, archive.times, (self.time_dim,), time_attrs, (steps,)
+        )
+        for name, field in archive.items():
+            rows = np.flatnonzero(np.isin(field.steps, self.steps))
+            key = field.steps.astype(np.int_).tobytes()
+            if key not in clocks:
+                dim = clocks[key] = self._axes.claim(f"{name}_time", len(field))
+                attrs = {k: time_attrs[k] for k in ("units", "calendar") if k in time_attrs}
+                items[dim] = Item(dim, field.times[rows], (dim,), attrs, (slice(None),))
+            dims = (clocks[key], *self._dims(field.dims, field.shape[1:]))
+            attrs = (time_attrs if name == self.time_dim else {}) | _with_fill(field)
+            items[name] = Item(name, field, dims, attrs, (slice(None),) * len(dims), rows)
+        for name, coordinate in archive.coords.items():
+            dims = self._dims(coordinate.dims, coordinate.values.shape)
+            cuts = tuple(steps if dim == self.time_dim else slice(None) for dim in dims)
+            name = f"{name}_static" if name in items else name
+            items[name] = Item(name, coordinate.values, dims, coordinate.attrs, cuts)
+        return items
+
+    def _dims(self, dims: Sequence[str] | None, shape: Sequence[int | None]) -> tuple[str, ...]:
+        if dims is None or len(dims) != len(shape):
+            return tuple(self._axes.unnamed(shape, axis) for axis in range(len(shape)))
+        return tuple(self._axes.claim(dim, size) for dim, size in zip(dims, shape, strict=True))
+
+    def _keep(self, names: Sequence[str]) -> None:
+        """These, what they refer to, and the statics that lie along their dimensions."""
+        kept = with_descriptions(names, {n: (i.dims, i.attrs) for n, i in self.items.items()})
+        dims = {dim for name in kept for dim in self.items[name].dims}
+        self.items = {
+            name: item
+            for name, item in self.items.items()
+            if name in kept or (item.rows is None and item.dims and dims >= set(item.dims))
+        }
+
+    def _by_dim(self, box: Box) -> dict[str, slice]:
+        items = [self.items[name] for name in self.chosen]
+        steps = {i.name: i.dims[i.rows is not None :] for i in items if not i.is_ragged}
+        if isinstance(box, Mapping):
+            known = list(dict.fromkeys(dim for dims in steps.values() for dim in dims))
+            cuts = {}
+            for name, cut in box.items():
+                found = [dim for dim in known if name in (dim, base_name(dim))]
+                if not found:
+                    raise InputError(
+                        f'--box: there is no dimension "{name}" in a step. '
+                        f"There are: {', '.join(known) or 'none'}. For time, use --steps."
+                    )
+                cuts |= dict.fromkeys(found, cut)
+            return cuts
+        fitting = [dims for dims in steps.values() if len(dims) == len(box)]
+        if box and not fitting:
+            axes = "; ".join(
+                f'"{name}" has {", ".join(dims)}' for name, dims in steps.items() if dims
+            )
+            raise InputError(
+                f"--box has {len(box)} ranges, and needs one for each axis of a step: {axes}"
+            )
+        return {dim: cut for dims in fitting for dim, cut in zip(dims, box, strict=True)}
+
+    def _cut(self, cuts: Mapping[str, slice]) -> None:
+        for name, item in self.items.items():
+            for dim, size in zip(item.dims, item.data.shape, strict=True):
+                if dim in cuts and size and not range(size)[cuts[dim]]:
+                    raise InputError(
+                        f"--box selects nothing along {dim}, whose indices run from 0 to {size - 1}"
+                    )
+            own = tuple(cuts.get(dim, cut) for dim, cut in zip(item.dims, item.cuts, strict=True))
+            self.items[name] = replace(item, cuts=own)
+
+
+def _time_name(archive: Archive) -> str:
+    """A field with the time axis's name stands in for the times, unless that would hide them."""
+    field = archive.get(archive.time_name)
+    if field is None:
+        return archive.time_name
+    if field.shape == archive.times.shape and field.dtype.kind in "iuf":
+        numbered = np.array_equal(archive.times, np.arange(len(field)))
+        if numbered or np.array_equal(field[:].astype(np.float64), archive.times):
+            return archive.time_name
+    return f"{archive.time_name}_axis"
+
+
+def _with_fill(field: Field) -> dict[str, Any]:
+    """Its attributes, which name the missing value so that other tools mask it."""
+    if field.missing is None or math.isnan(field.missing) or field.attrs.keys() & set(FILLS):
+        return dict(field.attrs)
+    return field.attrs | {"_FillValue": field.dtype.type(field.missing)}

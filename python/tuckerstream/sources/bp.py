@@ -1,0 +1,166 @@
+"""ADIOS2's BP3, BP4 and BP5 files.
+
+They are read step by step. Random access cannot tell in which steps a BP5 variable was written,
+and gives it its first shape in all of them.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import adios
+from ..conventions import BP_DIMENSIONS
+from ..tucker.optional import require
+from .model import Array, Attrs, Piece, Report, Shape, Variable, text
+
+_SHAPES = ":shapes"  # ends the name of the table of a local array's blocks
+
+
+@dataclass(frozen=True)
+class _Key:
+    step: int
+    name: str
+    shape: Shape
+    dtype: np.dtype[Any]
+    blocks: tuple[Shape, ...] | None = None  # of a local array, which are flattened and joined
+    is_table: bool = False
+
+
+def is_bp(path: Path) -> bool:
+    if not path.is_file():
+        return (path / "md.idx").exists()
+    with path.open("rb") as file:  # BP3 is a file that ends with the library's name
+        file.seek(max(path.stat().st_size - 56, 0))
+        return file.read().startswith(b"ADIOS-BP v")
+
+
+class BpReader:
+    def __init__(self, path: Path) -> None:
+        self._bindings = require("adios2.bindings", f"reading {path}")
+        self._path = path
+        self._library = self._bindings.ADIOS()
+        self._io: Any = None
+        self._engine: Any = None
+        self._step = -1
+        if (path / "mmd.0").exists():
+            _check_formats((path / "mmd.0").read_bytes())
+
+    def pieces(self, report: Report) -> list[Piece]:
+        self._rewind()
+        steps: list[dict[str, Variable]] = []
+        attrs: Attrs = {}
+        while (status := self._advance()) == self._bindings.StepStatus.OK:
+            kinds = {name: about["Type"] for name, about in self._io.AvailableVariables().items()}
+            steps.append({})
+            for name, kind in kinds.items():
+                steps[-1].update(self._describe(name, kind, report))
+            attrs.update(adios.attributes(self._io, list(kinds), lambda m: report("warning", m)))
+        self.close()
+        if not steps:
+            raise EOFError("it has no finished step")
+        if status != self._bindings.StepStatus.EndOfStream:
+            report(
+                "warning",
+                f"the writer of {self._path} has not closed it; its {len(steps)} finished steps "
+                "are read. To follow a running solver, use `tuckerstream stage --engine BP5`.",
+            )
+        owned: dict[str, Attrs] = {name: {} for step in steps for name in step}
+        for name in list(attrs):
+            owner, _, key = name.rpartition("/")
+            if owner in owned:
+                owned[owner][key] = attrs.pop(name)
+        dims = {name: own.pop(BP_DIMENSIONS, None) for name, own in owned.items()}
+        for step in steps:
+            for name, variable in step.items():
+                named = tuple(np.atleast_1d(dims[name] or []).tolist())
+                fits = len(named) == len(variable.shape) and dims[name] is not None
+                step[name] = replace(variable, attrs=owned[name], dims=named if fits else None)
+        return [Piece(self._path, step, attrs, is_step=len(steps) > 1) for step in steps]
+
+    def read(self, key: _Key, index: tuple[slice, ...]) -> Array:
+        if key.is_table:
+            return np.array(key.blocks, np.int64)[index]
+        if self._engine is None or key.step < self._step:
+            self._rewind()
+        while self._step < key.step:
+            if self._advance() != self._bindings.StepStatus.OK:
+                raise EOFError(f"step {key.step} is gone")
+        variable = self._io.InquireVariable(key.name)
+        if key.dtype.kind == "U":
+            return np.array(text(adios.read_text(self._engine, variable)))
+        if key.blocks is not None:
+            parts = [np.empty(0, key.dtype)]
+            for number, shape in enumerate(key.blocks):
+                variable.SetBlockSelection(number)
+                parts.append(self._get(variable, np.empty(math.prod(shape), key.dtype)))
+            return np.concatenate(parts)[index]
+        spans = [range(size) for size in key.shape]
+        spans[: len(index)] = (span[cut] for span, cut in zip(spans, index, strict=False))
+        values = np.full([len(span) for span in spans], _hole(key.dtype), key.dtype)
+        if spans and values.size:
+            variable.SetSelection(([span.start for span in spans], values.shape))
+        return self._get(variable, values)
+
+    def close(self) -> None:
+        engine, self._engine = self._engine, None
+        if engine is not None:
+            engine.Close()
+            self._library.RemoveAllIOs()
+
+    def _rewind(self) -> None:
+        self.close()
+        self._io = self._library.DeclareIO("input")
+        self._io.SetParameter("OpenTimeoutSecs", "1")
+        self._io.AddTransport("File", {"Library": "stdio"})  # the default waits at a file's end
+        self._engine = self._io.Open(str(self._path), self._bindings.Mode.Read)
+        self._step = -1
+
+    def _advance(self) -> Any:
+        if self._step >= 0:
+            self._engine.EndStep()
+        self._step += 1
+        return self._engine.BeginStep(self._bindings.StepMode.Read, 0.0)
+
+    def _get(self, variable: Any, values: Array) -> Array:
+        if values.size:  # by address, as the bindings take no array of long double
+            self._engine.Get(variable, values.ctypes.data, self._bindings.Mode.Sync)
+        return values
+
+    def _describe(self, name: str, kind: str, report: Report) -> Iterator[tuple[str, Variable]]:
+        def listed(key: _Key, exact: bool = False) -> Variable:
+            return Variable(self._path, key, key.shape, key.dtype, exact=exact)
+
+        known = kind in adios.TYPES or kind == "string"
+        variable = self._io.InquireVariable(name) if known else None
+        if not variable or (kind == "string" and not variable.SingleValue()):
+            report("warning", f'"{name}" is left out: Python cannot read an array of {kind}')
+            return
+        dtype = np.dtype(adios.TYPES.get(kind, str))
+        if variable.ShapeID() == self._bindings.ShapeID.LocalArray:
+            blocks = tuple(adios.extents(count) for _, count in adios.blocks(self._engine, name))
+            key = _Key(self._step, name, (sum(map(math.prod, blocks)),), dtype, blocks)
+            table = replace(key, shape=np.shape(blocks), dtype=np.dtype(np.int64), is_table=True)
+            yield name, listed(key, exact=True)
+            yield name + _SHAPES, listed(table, exact=True)
+            return
+        shape = tuple(variable.Shape())
+        if shape and not adios.covers(shape, adios.blocks(self._engine, name)):
+            report("warning", f'"{name}" has cells that no block covers; they are {_hole(dtype)}')
+        yield name, listed(_Key(self._step, name, shape, dtype))
+
+
+def _hole(dtype: np.dtype[Any]) -> float:
+    return math.nan if dtype.kind == "f" else 0
+
+
+def _check_formats(data: bytes) -> None:
+    """BP5 crashes on half a record of `mmd.0`. A record is two lengths, then that many bytes."""
+    at = 0
+    while at < len(data):
+        at += 16 + sum(int.from_bytes(data[k : k + 8], "little") for k in (at, at + 8))
+    if at != len(data):
+        raise EOFError("its mmd.0 ends in the middle of a record")

@@ -1,0 +1,230 @@
+"""Which variables are fields, with a value at each step, and which are static."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..conventions import AxisNames
+from ..errors import InputError
+from . import cf, roles
+from .formats import Cursor
+from .model import Array, Attrs, Report, Request, Run, Variable, listing, same, shape_text, without
+from .timeline import Timeline
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A variable in one run. Without a time axis, it holds for all the run's steps."""
+
+    run: Run
+    variable: Variable
+    axis: int | None
+    steps: Array
+    conversion: tuple[float, float] | None = None  # of dates, as a factor and a shift
+
+
+@dataclass(frozen=True)
+class Field:
+    parts: Sequence[Part]
+    dtype: np.dtype[Any]
+    dims: tuple[str, ...] | None
+    attrs: Attrs
+    exact: bool
+    missing: float | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of its first step."""
+        return self.parts[0].variable.step_shape(self.parts[0].axis)
+
+
+@dataclass(frozen=True)
+class Static:
+    variable: Variable
+    dims: tuple[str, ...]
+
+
+def build(
+    timeline: Timeline, cursor: Cursor, request: Request, report: Report
+) -> tuple[dict[str, Field], dict[str, Static]]:
+    found: dict[str, list[Part]] = defaultdict(list)
+    coordinates: set[str] = set()
+    for run, steps in (placed for track in timeline.tracks for placed in track):
+        coordinates |= roles.coordinates(run.piece)
+        for name, variable in run.piece.variables.items():
+            if name not in timeline.absorbed or not roles.is_vector(variable):
+                found[name].append(Part(run, variable, run.axes.get(name), steps))
+    candidates = _static_candidates(found, coordinates, timeline, request)
+    unchanging = candidates - _changing(candidates, found, cursor)
+    statics = {name: parts[0].variable for name, parts in found.items() if name in unchanging}
+    for run in timeline.fixed:
+        statics |= {n: v for n, v in run.piece.variables.items() if n not in found}
+    fields = {}
+    for name, parts in found.items():
+        if name not in statics:
+            if name in candidates and parts[0].variable.dims == (name,):
+                report("warning", f'the coordinate "{name}" differs between the files')
+            fields[name] = _field(name, parts, name in coordinates, request)
+    if not fields:
+        raise InputError(
+            f"nothing in the input changes with time; it has {listing(statics)}. Check --var and "
+            "--time-axis."
+        )
+    _warn_of_large(statics, fields, report)
+    return _name_axes(fields, statics, coordinates)
+
+
+def _static_candidates(
+    found: dict[str, list[Part]], coordinates: set[str], timeline: Timeline, request: Request
+) -> set[str]:
+    """Those that are static if all their copies agree."""
+    runs = [run for track in timeline.tracks for run, _ in track]
+    leading = {run.piece.path: run for run in reversed(runs)}
+    pieces = Counter(run.piece.path for run in runs)
+    firsts = {track[0][0] for track in timeline.tracks if len(track) > 1}
+    most_axes = (
+        max(len(p[0].variable.step_shape(p[0].axis)) for p in found.values()) if found else 0
+    )
+
+    def is_candidate(name: str, parts: list[Part]) -> bool:
+        if name in request.stored or any(p.axis is not None or p.run.clock == name for p in parts):
+            return False
+        if name in coordinates or not any(part.run.is_step for part in parts):
+            return True
+        if len(parts) == 1 and parts[0].run in firsts:
+            return True
+        if all(leading[p.run.piece.path] is p.run and pieces[p.run.piece.path] > 1 for p in parts):
+            return True
+        variable = parts[0].variable
+        minor = len(variable.shape) < min(most_axes, 2) or variable.is_text
+        return len(parts) > 1 and len(found) > 1 and (minor or roles.names_grid(name))
+
+    return {name for name, parts in found.items() if is_candidate(name, parts)}
+
+
+def _changing(names: set[str], found: dict[str, list[Part]], cursor: Cursor) -> set[str]:
+    """Those whose copies differ. Each file is opened once."""
+    copies: dict[Run, list[tuple[str, Variable]]] = defaultdict(list)
+    for name in sorted(names, key=lambda name: -len(found[name])):
+        for part in found[name] if len(found[name]) > 1 else ():
+            copies[part.run].append((name, part.variable))
+    first: dict[str, tuple[Array, cf.Units]] = {}
+    changing: set[str] = set()
+    for variables in copies.values():
+        for name, variable in variables:
+            if name not in changing:
+                values, units = cursor.read(variable), cf.Units.of(variable.attrs)
+                known, known_units = first.setdefault(name, (values, units))
+                if units != known_units or not same(values, known):
+                    changing.add(name)
+    return changing
+
+
+def _field(name: str, parts: list[Part], is_coordinate: bool, request: Request) -> Field:
+    parts = _converted(name, parts, request)
+    first, stored = parts[0], request.stored.get(name)
+    types = {cf.unpacked_type(part.variable) for part in parts}
+    if len({dtype.kind in "SU" for dtype in types}) > 1:
+        raise InputError(f'"{name}" is text in some files, and numbers in others; use --var')
+    if any(part.conversion for part in parts):
+        types.add(np.dtype(np.float64))
+    if stored is not None and stored.dtype.kind == "f":
+        types.add(stored.dtype)
+    dtype = np.result_type(*types)
+    shape = first.variable.step_shape(first.axis)
+    exact = stored.exact if stored else False
+    exact |= is_coordinate or name in request.exact or first.variable.exact
+    exact |= dtype.name not in ("float32", "float64") or math.prod(shape) == 0 or not shape
+    dims = first.variable.dims and without(first.variable.dims, first.axis)
+    for part in parts:
+        own = part.variable.step_shape(part.axis)
+        own_dims = part.variable.dims and without(part.variable.dims, part.axis)
+        if dims and own_dims and own_dims != dims and sorted(own_dims) == sorted(dims):
+            raise InputError(
+                f'"{name}" has its dimensions in the order {listing(dims)} in {first.variable.path}, '
+                f"but {listing(own_dims)} in {part.variable.path}. Compress these files apart."
+            )
+        if own != shape and (not exact or len(own) != len(shape)):
+            raise InputError(
+                f'a step of "{name}" is {shape_text(shape)} in {first.variable.path}, but '
+                f"{shape_text(own)} in {part.variable.path}, at step {part.steps[0]}. If its shape "
+                f"does change, give --exact {name}. Otherwise check the files and --time-axis."
+            )
+    missing = _missing(name, first.variable, dtype, exact, request)
+    attrs = cf.unpacked_attrs(first.variable, dtype, missing)
+    return Field(parts, dtype, dims, attrs, exact, missing)
+
+
+def _converted(name: str, parts: list[Part], request: Request) -> list[Part]:
+    """The parts, each with what takes its dates to the units of the first, or of the archive."""
+    units = [cf.Units.within(name, part.run.piece) for part in parts]
+    stored = request.stored.get(name)
+    target = units[0] if stored is None else cf.Units.of(stored.units)
+    return [
+        replace(p, conversion=own.conversion(target, f'"{name}" in {p.variable.path}'))
+        for p, own in zip(parts, units, strict=True)
+    ]
+
+
+def _missing(
+    name: str, variable: Variable, dtype: np.dtype[Any], exact: bool, request: Request
+) -> float | None:
+    """The one value that the archive keeps in missing cells."""
+    if name in request.stored:
+        return request.stored[name].missing
+    if name in request.missing:
+        return request.missing[name]
+    if dtype.kind != "f":
+        return None
+    if cf.is_packed(variable):
+        return math.nan
+    if "" in request.missing and not exact:
+        return request.missing[""]
+    declared = cf.markers(variable)
+    return float(declared[0]) if declared else None if exact else math.nan
+
+
+def _warn_of_large(statics: dict[str, Variable], fields: dict[str, Field], report: Report) -> None:
+    cells = max(math.prod(field.shape) for field in fields.values())
+    for name, variable in statics.items():
+        if variable.size > max(8 * cells, 1000) and variable.dtype.kind == "f":
+            report(
+                "warning",
+                f'"{name}" ({shape_text(variable.shape)}) does not lie along the time axis, so it '
+                "is stored whole and exactly. To compress it, take it alone, with --var.",
+            )
+
+
+def _name_axes(
+    fields: dict[str, Field], statics: dict[str, Variable], coordinates: set[str]
+) -> tuple[dict[str, Field], dict[str, Static]]:
+    """Where the format names no axes, each takes the name of the one coordinate of its length."""
+    scales: dict[int, list[str]] = defaultdict(list)
+    for name, variable in statics.items():
+        if name in coordinates and len(variable.shape) == 1:
+            scales[variable.size].append(name)
+    names = AxisNames()
+
+    def named(shape: tuple[int, ...]) -> tuple[str, ...]:
+        return tuple(
+            scales[size][0]
+            if len(scales[size]) == 1 == shape.count(size)
+            else names.unnamed(shape, axis)
+            for axis, size in enumerate(shape)
+        )
+
+    if statics:
+        fields = {
+            name: replace(field, dims=named(field.shape))
+            if field.dims is None and field.shape and not field.parts[0].variable.exact
+            else field
+            for name, field in fields.items()
+        }
+    return fields, {
+        name: Static(v, v.dims or ((name,) if name in scales[v.size] else named(v.shape)))
+        for name, v in statics.items()
+    }

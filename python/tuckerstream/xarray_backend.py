@@ -1,0 +1,115 @@
+"""`xarray.open_dataset("run.bp", engine="tuckerstream")`.
+
+xarray imports every backend to list them, so the rest of the package loads only on opening.
+"""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray, BackendEntrypoint
+from xarray.core import indexing
+
+from .conventions import BOUNDS, LOCATING, references, resolve
+
+if TYPE_CHECKING:
+    from .archive import Field
+    from .sinks.view import Item
+
+__all__ = ["Backend"]
+
+
+class Backend(BackendEntrypoint):
+    description = "Open tuckerstream archives lazily"
+
+    def open_dataset(  # type: ignore[override]
+        self,
+        filename_or_obj: str | os.PathLike[str],
+        *,
+        drop_variables: str | Iterable[str] | None = None,
+        mask_and_scale: Any = True,
+        decode_times: Any = True,
+        decode_timedelta: Any = None,
+        decode_coords: Any = True,
+        concat_characters: Any = True,
+        use_cftime: Any = None,
+    ) -> xr.Dataset:
+        from .archive import open as open_archive
+        from .sinks.view import View
+
+        # Never closed: it holds no file open, and xarray's users expect to read after a close.
+        archive = open_archive(os.path.expanduser(filename_or_obj))
+        view = View(archive)
+        dropped = {drop_variables} if isinstance(drop_variables, str) else set(drop_variables or ())
+        view.items = {name: item for name, item in view.items.items() if name not in dropped}
+        view.chosen = []
+        items = {item.name: item for item in view.regular("xarray", _warn)}
+        dataset = xr.decode_cf(
+            xr.Dataset(
+                {name: _variable(item, items) for name, item in items.items()}, attrs=view.attrs
+            ),
+            mask_and_scale=mask_and_scale,
+            decode_times=decode_times,
+            decode_timedelta=decode_timedelta,
+            decode_coords=decode_coords,
+            concat_characters=concat_characters,
+            use_cftime=use_cftime,
+        )
+        # As for NetCDF, bounds and grid mappings are coordinates only under decode_coords="all".
+        auxiliary = {
+            other
+            for name, item in items.items()
+            for other in references(name, item.attrs, items, (*BOUNDS, "grid_mapping"))
+        }
+        static = [name for name in archive.coords if name in items and name not in auxiliary]
+        dataset = dataset.set_coords(static if decode_coords else [])
+        dataset.encoding["unlimited_dims"] = {view.time_dim}
+        return dataset
+
+    def guess_can_open(self, filename_or_obj: Any) -> bool:
+        if not isinstance(filename_or_obj, str | os.PathLike) or not os.path.isdir(filename_or_obj):
+            return False
+        from .store.layout import marks_an_archive
+
+        return any(map(marks_an_archive, os.listdir(filename_or_obj)))
+
+
+class _LazyField(BackendArray):
+    def __init__(self, field: Field) -> None:
+        self._field = field
+        self.shape = field.shape
+        self.dtype = field.dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.OUTER, self._read
+        )
+
+    def _read(self, key: tuple[Any, ...]) -> Any:
+        if any(isinstance(entry, np.ndarray) for entry in key):  # each axis on its own
+            axes = [np.arange(size)[entry] for size, entry in zip(self.shape, key, strict=True)]
+            shape = [axis.size for axis in axes if axis.ndim]
+            return self._field[np.ix_(*map(np.atleast_1d, axes))].reshape(shape)
+        return np.asarray(self._field[key])
+
+
+def _variable(item: Item, items: Mapping[str, Item]) -> xr.Variable:
+    attrs = dict(item.attrs)
+    for key in attrs.keys() & LOCATING:  # within a group, names are relative to it
+        words = str(attrs[key]).split()
+        attrs[key] = " ".join(resolve(word, item.name, items) or word for word in words)
+    if isinstance(item.data, np.ndarray):
+        return xr.Variable(item.dims, item.data.copy(), attrs)
+    # Whole steps suit any chunking of time, as a decoded segment is kept for the next read.
+    chunks = {item.dims[0]: 1} if item.is_lossy else {}
+    data = indexing.LazilyIndexedArray(_LazyField(item.data))
+    return xr.Variable(item.dims, data, attrs, {"preferred_chunks": chunks})
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=2)
