@@ -1,0 +1,151 @@
+"""What the calls of tuckerstream.h do. Handles are serial numbers, which are never reused."""
+
+import itertools
+import os
+import traceback
+from dataclasses import dataclass, field
+from types import TracebackType
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from numpy.typing import NDArray
+
+from .. import _bridge, errors
+from ..options import ENVIRONMENT
+from ..writer import Stats, Writer, close_all
+
+if TYPE_CHECKING:
+    from .reader import Reader
+
+__all__ = ["close_all"]
+
+T = TypeVar("T")
+_Shape = tuple[int, ...]
+
+# The first that matches decides.
+_STATUSES: tuple[tuple[type[BaseException], int], ...] = (
+    (errors.DamagedError, _bridge.ERR_DAMAGED),
+    (ImportError, _bridge.ERR_ENVIRONMENT),
+    (MemoryError, _bridge.ERR_MEMORY),
+    (OSError, _bridge.ERR_STORAGE),
+    (errors.Error, _bridge.ERR_REFUSED),
+)
+
+
+class _Handles(dict[int, T]):
+    def __init__(self, kind: str) -> None:
+        self._kind = kind
+
+    def __missing__(self, handle: int) -> T:
+        raise errors.InputError(f"the handle is not an open {self._kind}; it may have been closed.")
+
+    def add(self, value: T) -> int:
+        self[handle := next(_serial_numbers)] = value
+        return handle
+
+    def remove(self, handle: int) -> T:
+        return self.pop(handle, None) or self[handle]
+
+
+@dataclass(frozen=True)
+class _Output:
+    writer: Writer
+    blocks: dict[str, dict[str, _Shape]] = field(default_factory=dict)  # as arguments of `put`
+
+
+embedded = False  # the bridge sets it if the interpreter is ours, and not the host's
+_serial_numbers = itertools.count(1)
+_outputs: _Handles[_Output] = _Handles("writer")
+_readers: "_Handles[Reader]" = _Handles("reader")
+
+
+def explain(error: BaseException, trace: TracebackType | None) -> tuple[int, bytes]:
+    """The status and the message for an exception."""
+    status = next((code for kind, code in _STATUSES if isinstance(error, kind)), None)
+    message = str(error)
+    if status is None:
+        status = _bridge.ERR_INTERNAL
+        frames = "".join(traceback.format_tb(trace, limit=-4))
+        message = f"internal error: {error!r}, at\n{frames}".rstrip()
+    elif status == _bridge.ERR_MEMORY:
+        message = f"out of memory; a lower memory_limit may help. {message}".rstrip()
+    return status, message.encode(errors="backslashreplace")
+
+
+def open_writer(
+    path: str, options: str, overrides: str | None, comm: int | None, fortran: bool
+) -> int:
+    # `os.environ` is a copy from when Python started, and the host may have called setenv since.
+    if overrides is None:
+        os.environ.pop(ENVIRONMENT, None)
+    elif overrides != os.environ.get(ENVIRONMENT):
+        os.environ[ENVIRONMENT] = overrides
+    communicator = None
+    if comm is not None:
+        from ..writer.mpi import comm_from_handle
+
+        communicator = comm_from_handle(comm)
+    writer = Writer._from_string(path, options, fortran=fortran, comm=communicator, embedded=embedded)
+    return _outputs.add(_Output(writer))
+
+
+def put(handle: int, name: str, array: NDArray[Any]) -> None:
+    output = _outputs[handle]
+    if block := output.blocks.get(name):
+        output.writer.put(name, array, **block)
+    else:
+        output.writer.put(name, array)
+
+
+def refuse(handle: int, message: str) -> None:
+    _outputs[handle].writer._refuse(errors.InputError(message))
+
+
+def end_step(handle: int, time: float) -> None:
+    _outputs[handle].writer.end_step(time)
+
+
+def flush(handle: int) -> None:
+    _outputs[handle].writer.flush()
+
+
+def close_writer(handle: int) -> None:
+    _outputs.remove(handle).writer.close()
+
+
+def set_attribute(handle: int, name: str | None, key: str, value: str) -> None:
+    if value.encode(errors="replace").decode() != value:
+        raise errors.InputError(f'the value of attribute "{key}" is not UTF-8: {value!r}.')
+    _outputs[handle].writer.describe(name or None, attrs={key: value})
+
+
+def set_block(handle: int, name: str, shape: _Shape, start: _Shape) -> None:
+    """`put` checks the block, since it can tell the other ranks."""
+    _outputs[handle].blocks[name] = {"shape": shape, "start": start}
+
+
+def stats(handle: int) -> Stats:
+    return _outputs[handle].writer.stats()
+
+
+def ranks(handle: int, name: str) -> _Shape:
+    return stats(handle).ranks.get(name, ())
+
+
+def open_reader(path: str, fortran: bool) -> int:
+    from .reader import Reader
+
+    return _readers.add(Reader(path, fortran))
+
+
+def reader(handle: int) -> "Reader":
+    return _readers[handle]
+
+
+def close_reader(handle: int) -> None:
+    _readers.remove(handle).close()
+
+
+def encode_block(options: str, values: NDArray[Any], limit: int) -> bytes:
+    from ..transit.block import encode
+
+    return encode(options, values, limit)
