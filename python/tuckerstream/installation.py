@@ -3,8 +3,6 @@
 import importlib.util
 from pathlib import Path
 
-from .errors import MissingDependencyError
-
 
 def prefix() -> Path:
     """The directory that holds include/, lib/ and share/.
@@ -13,6 +11,8 @@ def prefix() -> Path:
     """
     spec = importlib.util.find_spec("tuckerstream._bridge")
     if spec is None or spec.origin is None:
+        from .errors import MissingDependencyError  # loads NumPy
+
         raise MissingDependencyError(
             "tuckerstream's compiled parts are missing; run `pip install .` in its source directory"
         )

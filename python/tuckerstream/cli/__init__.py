@@ -28,7 +28,7 @@ _COMMANDS: list[str] = [
     #
     "stage",
     #
-    # "config",
+    "config",
 ]
 
 
