@@ -18,7 +18,7 @@ from .common import Exit, tell
 
 # In the order of the help.
 _COMMANDS: list[str] = [
-    # "demo",
+    "demo",
     #
     "compress",
     "decompress",
