@@ -19,7 +19,7 @@ def encode_lossless(values: NDArray[Any]) -> bytes:
     """The smallest of: the bytes, their planes compressed, and those of each step's changes."""
     little = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
     cells = little.reshape(-1).view(np.uint8).reshape(len(values), values[0].size, values.itemsize)
-    planes = np.ascontiguousarray(cells.transpose(2, 0, 1))
+    planes = cells.transpose(2, 0, 1).copy()  # changed below, while `cells` must not be
     bodies: dict[int, Any] = {_STORED: cells.reshape(-1).data, _PLANES: _compress(planes)}
     if len(values) > 1:
         for step in range(len(values) - 1, 0, -1):
