@@ -1,9 +1,11 @@
 #include "envelope.hpp"
 
 #include <array>
+#include <cmath>
 #include <cstring>
 #include <stdexcept>
 #include <string>
+#include <type_traits>
 
 #include "segment.hpp"
 
@@ -51,25 +53,38 @@ uint64_t get_varint(const uint8_t *&at, const uint8_t *end) {
     }
 }
 
-// The number of gaps; if there are any, their value and the cells before and in each; a segment.
+// A decoded value must not pass for a missing cell, so it moves by one unit; the budget allows that.
+template <class Real>
+void avoid_marker(Real marker, uint64_t cells, char *out) {
+    if (!std::isfinite(marker)) return;
+    const Real nearby = std::nextafter(marker, Real(marker == 0));
+    for (char *at = out; at < out + cells * sizeof(Real); at += sizeof(Real)) {
+        Real value;
+        std::memcpy(&value, at, sizeof value);  // `out` may be unaligned
+        if (value == marker) std::memcpy(at, &nearby, sizeof nearby);
+    }
+}
+
+// The marker of missing cells, the number of gaps, the cells before and in each, and a segment.
 template <class Real>
 size_t decode_model(const uint8_t *at, const uint8_t *end, const Shape &shape, char *out) {
     const auto cells = static_cast<uint64_t>(volume(shape));
+    require(static_cast<size_t>(end - at) > sizeof(Real), "its missing cells are cut short");
+    Real marker;
+    std::memcpy(&marker, at, sizeof marker);
+    at += sizeof marker;
     std::vector<uint64_t> edges;
     const uint64_t gaps = get_varint(at, end);
-    const uint8_t *fill = at;
-    if (gaps) {
-        require(static_cast<size_t>(end - at) >= sizeof(Real), "its missing cells are cut short");
-        at += sizeof(Real);
-        for (uint64_t edge = 0; edges.size() < 2 * gaps; edges.push_back(edge)) {
-            edge += get_varint(at, end);
-            require(edge <= cells, "its missing cells lie outside it");
-        }
+    for (uint64_t edge = 0; edges.size() < 2 * gaps; edges.push_back(edge)) {
+        edge += get_varint(at, end);
+        require(edge <= cells, "its missing cells lie outside it");
     }
-    decode_segment(at, end - at, shape, sizeof(Real) == sizeof(float), out);
+
+    decode_segment(at, end - at, shape, std::is_same_v<Real, float>, out);
+    avoid_marker(marker, cells, out);
     for (size_t gap = 0; gap < edges.size(); gap += 2) {
         for (uint64_t cell = edges[gap]; cell < edges[gap + 1]; ++cell) {
-            std::memcpy(out + cell * sizeof(Real), fill, sizeof(Real));
+            std::memcpy(out + cell * sizeof marker, &marker, sizeof marker);
         }
     }
     return cells * sizeof(Real);

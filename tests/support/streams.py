@@ -18,7 +18,7 @@ from . import compilers, loopback
 PROGRAMS = Path(__file__).parents[1] / "transit" / "programs"
 EXAMPLE = compilers.EXAMPLES / "adios2"
 BLOCKING = {"QueueLimit": "2", "QueueFullPolicy": "Block"}
-_PATIENCE_SECONDS = 120
+_PATIENCE_SECONDS = 60
 
 
 def waves(steps, shape=(24, 32), dtype=np.float64):

@@ -62,11 +62,11 @@ def test_a_newer_format_is_refused_by_name(driver):
         driver.decode(with_checksum(body), BLOCK)
 
 
-@pytest.mark.parametrize("gaps", [b"\x01" + bytes(8) + b"\x00\xff\x7f", b"\x05", b"\xff" * 12])
+@pytest.mark.parametrize("gaps", [b"\x01\x00\xff\x7f", b"", b"\x05", b"\xff" * 12])
 def test_missing_cells_that_make_no_sense_are_refused(driver, gaps):
     header = driver.encode(BLOCK, 1e-2)[: AXES_AT + 1 + 8 * BLOCK.ndim]
     with pytest.raises(ValueError, match="its missing cells"):
-        driver.decode(with_checksum(header + gaps), BLOCK)
+        driver.decode(with_checksum(header + bytes(8) + gaps), BLOCK)
 
 
 @pytest.mark.parametrize("name", frozen_blocks.originals())
@@ -85,4 +85,4 @@ def test_frozen_blocks_cover_each_kind_and_both_lossy_codecs():
     payloads = {name: payload for name, (payload, _) in frozen_blocks.load().items()}
     assert {payload[KIND_AT] for payload in payloads.values()} == {0, 1, 2, 3}
     bodies = [payloads[name][AXES_AT:] for name in ("smooth", "front")]
-    assert [body[1 + 8 * body[0] + 1] for body in bodies] == [2, 3]  # Tucker, wavelet
+    assert [body[1 + 8 * body[0] + 9] for body in bodies] == [2, 3]  # Tucker, wavelet

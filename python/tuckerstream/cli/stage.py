@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import functools
 import math
 import os
 import shutil
@@ -14,7 +15,7 @@ from typing import TYPE_CHECKING
 
 from ..errors import Error, InputError
 from ..options import ENVIRONMENT, from_keywords, resolve
-from .common import Exit, Subparsers, add_command, format_bytes, tell
+from .common import Exit, Subparsers, add_command, format_bytes, reporter, tell
 from .writer_flags import add_writer_flags, writer_options
 
 if TYPE_CHECKING:
@@ -103,8 +104,9 @@ def _stage(args: argparse.Namespace, ranks: Ranks, caught: Callable[[], int]) ->
     source = Source(_stream_name(args), args.engine, frozenset(args.var), options, args.timeout)
     blas.set_threads(options.threads)
     speaks = ranks.share.rank == 0
-    warn = _once("warning", speaks)
-    feed = Feed(source, ranks, caught, _once("note", speaks and not args.quiet))
+    report = reporter(args.quiet) if speaks else lambda kind, message: None
+    warn = functools.partial(report, "warning")
+    feed = Feed(source, ranks, caught, functools.partial(report, "note"))
 
     with Writer(args.archive, comm=ranks.comm, fields=fields, **keywords) as writer:
         recorder = Recorder(writer, args.time_var, warn)
@@ -156,18 +158,6 @@ def _list_gaps(gaps: Sequence[range]) -> str:
     more = ", ..." if len(gaps) > _GAPS_SHOWN else ""
     count = sum(map(len, gaps))
     return f"{count} of the solver's steps were discarded upstream: {', '.join(spans)}{more}"
-
-
-def _once(kind: str, aloud: bool) -> Callable[[str], None]:
-    """A function that tells each message the first time alone."""
-    told: set[str] = set()
-
-    def say(message: str) -> None:
-        if aloud and message not in told:
-            told.add(message)
-            tell(kind, message)
-
-    return say
 
 
 @contextlib.contextmanager

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..codec.basics import Codec
+from ..codec.decoding import valid_cells
 from ..errors import OptionError
 from ..options import TIGHTEST_TOLERANCE, FieldOptions, parse, resolve
 from ..store.records import FieldRecord
@@ -15,7 +17,6 @@ from ..writer.arrays import holds
 from ..writer.budget import allowed
 
 _PARAMETERS = ("tolerance", "abs_tolerance", "missing")
-_LOSSLESS = 1  # the one codec without a native decoder
 _LEAST_MEMORY = 256_000_000
 
 
@@ -32,13 +33,14 @@ def encode(parameters: str, values: NDArray[Any], limit: int) -> bytes:
         memory = max(_LEAST_MEMORY, 8 * values.nbytes)
         lane = Lane(values.shape, values.dtype, missing=missing, memory=memory, threads=1)
         measure = lane.measure(values)
-        gaps = _gaps(values, missing) if measure.cells < values.size else _varints([0])
+        gaps = _gaps(values, missing, measure.cells < values.size)
         if measure.bad is not None or gaps is None:
             return b""
         lane.stage(measure, allowed(field, measure.rms))
         (run,) = filter(None, (*lane.commit(0), lane.finish()))
         payload = run.seal().payload
-    fits = payload[0] != _LOSSLESS and len(gaps) + len(payload) <= limit
+    # The lossless codec has no native decoder.
+    fits = payload[0] != Codec.LOSSLESS and len(gaps) + len(payload) <= limit
     return gaps + payload if fits else b""
 
 
@@ -58,16 +60,20 @@ def _options(parameters: str, dtype: str) -> FieldOptions:
     return options
 
 
-def _gaps(values: NDArray[Any], missing: float) -> bytes | None:
-    """The number of gaps, their value, and the cells before and in each. None if values differ."""
+def _gaps(values: NDArray[Any], missing: float, any_missing: bool) -> bytes | None:
+    """The marker, the number of gaps, and the cells before and in each. None if markers differ."""
+    stored = values.dtype.newbyteorder("<")
+    if not any_missing:
+        return np.array(missing, stored).tobytes() + _varints([0])
     cells = values.reshape(-1)
-    absent = np.isnan(cells) if math.isnan(missing) else cells == cells.dtype.type(missing)
-    bits = cells.view(f"u{cells.itemsize}")[absent]
+    absent = ~valid_cells(cells, missing)
+    markers = cells[absent]
+    bits = markers.view(f"u{cells.itemsize}")
     if (bits != bits[0]).any():
         return None
     edges = np.flatnonzero(np.diff(absent, prepend=False, append=False))
-    fill = bits[:1].astype(f"<u{cells.itemsize}").tobytes()
-    return _varints([len(edges) // 2]) + fill + _varints(np.diff(edges, prepend=0))
+    runs = np.concatenate([[len(edges) // 2], np.diff(edges, prepend=0)])
+    return markers[:1].astype(stored).tobytes() + _varints(runs)
 
 
 def _varints(numbers: Any) -> bytes:

@@ -4,7 +4,8 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from .messages import Extents, Step
+from ..adios import Extents
+from .messages import Step
 
 _MOST_STEPS = 8
 _MOST_BYTES = 64_000_000

@@ -7,9 +7,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from ..adios import Extents
 from ..options import Options
-
-Extents = tuple[int, ...]
 
 
 @dataclass(frozen=True)

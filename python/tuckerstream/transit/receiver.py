@@ -6,7 +6,6 @@ own it can stall nothing and lose nothing, and it receives one step while the la
 
 import ctypes
 import os
-import re
 import signal
 import sys
 from collections.abc import Sequence
@@ -14,6 +13,7 @@ from multiprocessing.connection import Connection
 
 from adios2 import bindings
 
+from ..adios import plain_message
 from .messages import End, Opened, Opening, Request, Skip, Source
 from .reading import StepReader
 from .slots import Slot
@@ -79,12 +79,6 @@ class _Stream:
         return following
 
 
-def _plain(error: Exception) -> str:
-    """The message without ADIOS2's colours, date and call path."""
-    text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
-    return re.sub(r"^.*?\[ADIOS2 EXCEPTION\].*?> : ", "", text).strip() or repr(error)
-
-
 def main() -> None:
     """Arguments: the parent's process id, then the descriptors of the connection and the slots."""
     parent, socket, *descriptors = map(int, sys.argv[1:])
@@ -97,7 +91,7 @@ def main() -> None:
         stream.serve([Slot(descriptor) for descriptor in descriptors])
         connection.send(End())
     except Exception as error:
-        connection.send(End(_plain(error)))
+        connection.send(End(plain_message(error) or repr(error)))
     finally:
         os._exit(0)  # the destructors of a failed engine can hang
 
