@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import errors, installation
-from ..optional import require
+from ..tucker.optional import require
 
 _ERRORS: dict[str, type[Exception]] = {
     "TKS_ERR_REFUSED": errors.InputError,
