@@ -5,7 +5,7 @@ import sys
 
 from .report import Report, make_parser
 
-SECTIONS = ("size", "speed", "solver", "scale", "large", "analysis")
+SECTIONS = ("size", "speed", "solver", "scale", "large", "analysis", "mpi", "transit")
 _OPT_IN = "large"
 
 

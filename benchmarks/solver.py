@@ -1,7 +1,6 @@
 """The cost to a compiled solver: a steady `put`, a whole run of the 3-D example, and start-up."""
 
 import json
-import os
 import shutil
 import subprocess
 import sys
@@ -11,7 +10,9 @@ from statistics import fmean, median
 
 from tuckerstream import installation
 
+from .isolation import cpu_seconds, timed
 from .markdown import number, power, table
+from .methods import directory_bytes
 from .section import Measurements, Records, Run, Target, Unavailable
 
 _CELLS, _STEPS, _SETTLED = 192, 80, 32
@@ -20,6 +21,9 @@ _STEADY = {  # ghost cells on each side, threads, and the most that put may cost
     "Inside two layers of ghost cells": (2, 1, 4),
     "Contiguous, `threads=2`": (0, 2, None),
 }
+_EXAMPLE = Path(__file__).parents[1] / "examples" / "cpp" / "vortex.cpp"
+_INTERVALS = {"No output": 0, "Every tenth step stored": 10}
+_EXAMPLE_STEPS, _EXAMPLE_CELLS, _EXAMPLE_RUNS = 200, 48, 3  # the first two are its defaults
 _PYTHON_START = """
 import sys, time
 import numpy
@@ -36,25 +40,21 @@ def measure(run: Run) -> Measurements:
     for label, (ghosts, threads, _) in _STEADY.items():
         yield label, steady_state(steady, archive, _CELLS, ghosts, threads)
     yield "start", _start_up(steady, archive)
+    yield "example", _whole_runs(build(_EXAMPLE, run.scratch), archive)
 
 
 def build(source: Path, directory: Path) -> Path:
-    """Compile one source file against the installed library, with optimisation."""
-    fortran = source.suffix == ".f90"
-    compiler = "gfortran" if fortran else "cc"
+    """Compile one C or C++ file against the installed library, with optimisation."""
+    compiler, program = "cc" if source.suffix == ".c" else "c++", directory / source.stem
     if not shutil.which(compiler):
-        raise Unavailable(f"it needs {compiler}")
-    program, module = directory / source.stem, [installation.fortran_source()] * fortran
+        raise Unavailable(f"needs {compiler}")
     flags = [*installation.compile_flags(), *installation.link_flags(), "-lm"]
-    _output([compiler, "-O3", *module, source, "-o", program, *flags], directory)
+    _output([compiler, "-O3", source, "-o", program, *flags])
     return program
 
 
-def _output(command: Sequence[object], directory: os.PathLike | None = None) -> str:
-    arguments = [str(argument) for argument in command]
-    return subprocess.run(
-        arguments, cwd=directory, stdout=subprocess.PIPE, text=True, check=True
-    ).stdout
+def _output(command: Sequence[object]) -> str:
+    return subprocess.check_output([str(argument) for argument in command], text=True)
 
 
 def _run_steady(program: Path, archive: Path, threads: int, *sizes: int) -> dict:
@@ -73,6 +73,22 @@ def steady_state(program: Path, archive: Path, cells: int, ghosts: int, threads:
         "close": printed["close"],
         "error": printed["error"],
     }
+
+
+def _whole_runs(program: Path, archive: Path) -> dict:
+    """The fastest runs: a disturbance only adds time, and may add more than the writer does."""
+    runs = {label: [] for label in _INTERVALS}
+    for _ in range(_EXAMPLE_RUNS):
+        for label, every in _INTERVALS.items():
+            cpu = cpu_seconds()
+            wall = timed(_output, [program, archive, _EXAMPLE_STEPS, _EXAMPLE_CELLS, every])
+            runs[label].append((wall, cpu_seconds() - cpu))
+    return {"bytes": directory_bytes(archive), "seconds": [min(done) for done in runs.values()]}
+
+
+def _added(example: dict) -> list[float]:
+    """The percentages that storing adds to the wall time and to the CPU time."""
+    return [100 * (stored / bare - 1) for bare, stored in zip(*example["seconds"], strict=True)]
 
 
 def _start_up(steady: Path, archive: Path) -> dict:
@@ -104,7 +120,12 @@ def render(records: Records) -> dict[str, str]:
     header = ["Array", "In `put` (ms)", "CPU (ms)", "`memcpy` (ms)", "`put` ÷ `memcpy`"]
     header += ["First `put` (ms)", "`close` (ms)", "Last step's error"]
     start = [[what, number(1e3 * seconds, 2)] for what, seconds in records["start"].items()]
+    example = records["example"]
+    runs = zip(_INTERVALS, example["seconds"], ("", number(example["bytes"])), strict=True)
+    whole = [[label, *(number(s, 4) for s in seconds), nbytes] for label, seconds, nbytes in runs]
+    whole.append(["Added", *(f"{share:.1f}%" for share in _added(example)), ""])
     return {
+        "solver-example": table(["Run", "Wall time (s)", "CPU (s)", "Bytes"], whole),
         "solver-steady": table(header, steady),
         "solver-start": table(["Start-up", "ms"], start),
     }
@@ -115,3 +136,5 @@ def targets(records: Records) -> Iterator[Target]:
         if limit:
             ratio = records[label]["put"] / records[label]["memcpy"]
             yield Target(f"Steady state, {label.lower()}: `put` ÷ `memcpy`", ratio, limit)
+    case = "The 3-D example, storing every tenth step: added run time"
+    yield Target(case, _added(records["example"])[0], 5, "%")

@@ -138,8 +138,7 @@ def test_the_stream_needs_no_more_than_the_papers_ranks_on_its_sine_waves(waves,
     assert_within(waves, model.reconstruct(), 1e-2)
 
 
-def test_the_oracle_sees_the_rank_of_the_sine_waves_grow_halfway(waves):
-    assert printed(waves[:2500], 1e-2, 200).ranks == (11, 11, 11)
-    time, *space = printed(waves, 1e-2, 200).ranks
-    assert space == [11, 11]
-    assert 15 <= time <= 18
+def test_without_noise_the_oracle_sees_the_true_ranks_grow_halfway():
+    x = np.stack(list(sine_waves(5000, (20, 20), noise=0)))
+    assert printed(x[:2500], 1e-2, 200).ranks == (11, 11, 11)
+    assert printed(x, 1e-2, 200).ranks == (15, 11, 11)
