@@ -129,6 +129,7 @@ def share_memory(strands: Sequence[Strand], limit: int | None) -> None:
         return
     step = sum(strand.nbytes for strand in strands)
     limit = limit or max(256_000_000, 8 * step)
+    limit -= limit // 8  # for sealed segments on their way to the disk
     floor = min(_SMALL_LANE, limit // (16 * len(strands)))
     rest = limit - floor * len(strands)
     for strand in strands:

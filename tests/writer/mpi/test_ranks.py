@@ -35,17 +35,21 @@ def launch(mpi, count, scenes, directory):
     return loopback.run([*command, *scenes], timeout=240, cwd=directory, env=environment)
 
 
-@functools.cache
-def play(job, factory):
-    directory = factory.mktemp("ranks")
-    return directory, launch(*job, JOBS[job], directory)
+@pytest.fixture(scope="module")
+def play(tmp_path_factory):
+    @functools.cache
+    def once(job):
+        directory = tmp_path_factory.mktemp("ranks")
+        return directory, launch(*job, JOBS[job], directory)
+
+    return once
 
 
 @pytest.fixture
-def scene(request, tmp_path_factory):
+def scene(request, play):
     """A scene's archive, and what it returned on each rank."""
     job, name = request.param
-    directory, done = play(job, tmp_path_factory)
+    directory, done = play(job)
     assert done.returncode == 0, done.stderr
     return directory / f"{name}.bp", json.loads((directory / f"{name}.json").read_text())
 

@@ -16,7 +16,8 @@ def test_the_example_on_several_ranks_matches_its_exact_run_on_one(mpi, tmp_path
     count = 4 if mpi == "openmpi" else 3
     for ranks, *arguments in ((1, "exact.bp", "exact"), (count, "a.bp", "tolerance=1d-3,writers=2")):
         command = [*compilers.mpiexec(ranks, mpi), heat, *arguments]
-        loopback.run(command, timeout=200, check=True, cwd=tmp_path)
+        done = loopback.run(command, timeout=200, check=True, cwd=tmp_path)
+        assert "tuckerstream" not in done.stderr, done.stderr
     exact, field = (ts.open(tmp_path / name)["T"] for name in ("exact.bp", "a.bp"))
     assert field.shape == (40, 90, 121)
     assert sum(segment.steps.start == 0 for segment in field.segments) == count
