@@ -32,7 +32,7 @@ def cmake():
 @pytest.fixture(scope="session")
 def plugin(cmake, tmp_path_factory):
     """The operator's directory, built and found by the documented commands."""
-    directory = tmp_path_factory.mktemp("the plugin")
+    directory = tmp_path_factory.mktemp("plugin")
     environment = os.environ | {"TUCKERSTREAM_PLUGIN_DIR": str(directory)}
     environment["CXXFLAGS"] = "-Werror"
     config = (sys.executable, "-m", "tuckerstream", "config")

@@ -8,7 +8,7 @@ import pytest
 import tuckerstream as ts
 from support.bound import assert_within
 from support.streams import EXAMPLE, waves
-from tuckerstream import transit
+from tuckerstream import installation, transit
 
 LOOSE = {"tolerance": "1e-3"}
 RANDOM = np.random.default_rng(1)
@@ -153,3 +153,14 @@ def test_a_missing_plugin_or_adios2_is_named_with_the_remedy(cmake, tmp_path, mo
         transit.plugin_dir()
     with pytest.raises(ts.PathNotFoundError, match=r"no adios2-config\.cmake"):
         transit.build_plugin(str(tmp_path))
+
+
+def test_the_plugin_is_kept_out_of_paths_that_adios2_cannot_load_from(tmp_path, monkeypatch):
+    monkeypatch.setattr(installation, "prefix", lambda: tmp_path / "my env")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.delenv("TUCKERSTREAM_PLUGIN_DIR", raising=False)
+    with pytest.raises(ts.PathNotFoundError, match="/cache/tuckerstream/adios2-plugin-"):
+        transit.plugin_dir()
+    monkeypatch.setenv("TUCKERSTREAM_PLUGIN_DIR", str(tmp_path / "my plugins"))
+    with pytest.raises(ts.InputError, match="has a space"):
+        transit.plugin_dir()

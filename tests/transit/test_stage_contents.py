@@ -33,7 +33,6 @@ def mixed_step(k):
         "@T/units": "K",
         "@late/range": np.array([0.5, 4.5]),
         "@mesh/axes": ["y", "x"],
-        "@progress": f"{k} steps",
     }
     if k >= 4 and k % 2 == 0:
         step["late"] = LATE[k]
@@ -54,7 +53,7 @@ def test_every_kind_of_variable_is_kept(site, engine, ranks):
     with ts.open(site.archive) as archive:
         assert_array_equal(archive.times, np.arange(STEPS) / 4)
         assert assert_within(T, archive["T"][:], 1e-3) > 0
-        assert len({segment.block for segment in archive["T"].segments}) == ranks
+        assert len({str(segment.block) for segment in archive["T"].segments}) == ranks
         assert assert_within(LATE[4::2], archive["late"][:], 1e-5) > 0
         assert_array_equal(archive["late"].times, archive.times[4::2])
         for k, step in enumerate(given):
@@ -77,11 +76,10 @@ def test_every_kind_of_variable_is_kept(site, engine, ranks):
         assert_array_equal(archive["late"].attrs["range"], [0.5, 4.5])
         assert archive.attrs["title"] == "a test"
         assert archive.attrs["mesh/axes"] == ["y", "x"]
-        assert archive.attrs["progress"] == "13 steps"
 
-    for remark in ('"regridded:exact"', '"blown:exact"', '"half" has cells', '"progress" changes'):
+    for remark in ('"regridded:exact"', '"blown:exact"', '"half" has cells'):
         assert said.count(remark) == 1, said
-    assert said.count("warning") == 4, said
+    assert said.count("warning") == 3, said
     assert said.count(f"{STEPS} steps") == 1, said
 
 
@@ -115,13 +113,14 @@ def test_flags_choose_variables_their_options_and_the_time(site):
 def test_fortran_order_local_values_joined_arrays_and_long_doubles(site, exotic):
     stage = site.stage()
     site.start(exotic, EXAMPLE / "stage.xml", "output").finish()
-    stage.finish()
+    assert 'attribute "progress" changes' in stage.finish()
 
     t, y, x = np.ogrid[:3, :40, :96]
     with ts.open(site.archive) as archive:
         assert_within(np.sin(0.3 * x + t) * np.cos(0.2 * y), archive["U"][:], 1e-3)
+        assert archive.attrs["progress"] == 2
         for k in range(3):
-            assert_array_equal(archive["per_rank"][k], [k, 0.1 + k])
+            assert_array_equal(archive["per_rank"][k], [0.1 + k])
             assert_array_equal(archive["joined"][k], [0.1] * (2 * k + 2))
             assert_array_equal(archive["wide"][k], np.array([1, k], np.longdouble) / 3)
 

@@ -174,7 +174,7 @@ def test_ranks_lose_nothing_when_the_solver_waits_for_only_one(site, mpi):
     stage.finish()
     assert_holds(site, range(40))
     with ts.open(site.archive) as archive:
-        assert len({segment.block for segment in archive["T"].segments}) == 3
+        assert len({str(segment.block) for segment in archive["T"].segments}) == 3
 
 
 @pytest.mark.mpi

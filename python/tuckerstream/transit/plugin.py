@@ -2,16 +2,19 @@
 
 import importlib.util
 import os
+import re
 import shutil
 import subprocess
 import tempfile
+import zlib
 from pathlib import Path
 
 from .. import installation
-from ..errors import MissingDependencyError, PathNotFoundError, StorageError
+from ..errors import InputError, MissingDependencyError, PathNotFoundError, StorageError
 
 _FILE = "libtuckerstream_operator.so"
 _OVERRIDE = "TUCKERSTREAM_PLUGIN_DIR"
+_UNUSABLE = re.compile("[ :]")  # in ADIOS2_PLUGIN_PATH
 
 
 def plugin_dir() -> Path:
@@ -60,9 +63,19 @@ def _destination() -> Path:
     """Named after the version, since an older plugin may not decode what a newer package codes."""
     from importlib.metadata import version
 
+    home = installation.library().parent
+    directory = home / f"adios2-plugin-{version('tuckerstream')}"
     if chosen := os.environ.get(_OVERRIDE):
-        return Path(chosen).expanduser().absolute()
-    return installation.library().parent / f"adios2-plugin-{version('tuckerstream')}"
+        directory = Path(chosen).expanduser().absolute()
+    elif _UNUSABLE.search(str(directory)):
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").absolute()
+        directory = cache / "tuckerstream" / f"{directory.name}-{zlib.crc32(bytes(home)):08x}"
+    if _UNUSABLE.search(str(directory)):
+        raise InputError(
+            f"ADIOS2 cannot load a plugin from {directory}, which has a space or a colon in it; "
+            f"set {_OVERRIDE} to another directory"
+        )
+    return directory
 
 
 def _adios2_config(adios2: str | None) -> Path:

@@ -43,12 +43,18 @@ class StepReader:
             yield Piece(name, False, text.shape, (0,), text).part(share)
         elif variable.ShapeID() == bindings.ShapeID.LocalArray:
             yield from self._local_array(variable, adios.TYPES[kind], slot, share)
-        elif kind not in ("float", "double") or variable.SingleValue():
+        elif kind not in ("float", "double") or self._is_scalar(variable):
             yield self._global_array(variable, adios.TYPES[kind], slot, share, compressible=False)
         elif name in self._source.variables or not self._source.variables:
             yield self._global_array(variable, adios.TYPES[kind], slot, share, compressible=True)
         else:
             self._warnings.append(f'"{name}" is left out, as no --var names it')
+
+    def _is_scalar(self, variable: Any) -> bool:
+        """A local value reaches readers as an array with a block of one cell for each writer."""
+        if len(variable.Shape()) != 1:
+            return bool(variable.SingleValue())
+        return all(count == "1" for _, count in adios.blocks(self._engine, variable.Name()))
 
     def _global_array(
         self, variable: Any, dtype: Any, slot: Slot, share: Share, *, compressible: bool

@@ -25,10 +25,11 @@ int main(int, char **argv) {
         const long double thirds[] = {1.0L / 3, step / 3.0L};
         const std::vector<double> particles(step + 1, 0.1);
         engine.BeginStep();
+        io.DefineAttribute<int>("progress", static_cast<int>(step), "", "/", true);
         engine.Put(field, cells.data());
         engine.Put(wide, thirds);
-        for (int rank = 0; rank < 2; ++rank) {
-            engine.Put(per_rank, 0.1 * rank + step, adios2::Mode::Sync);
+        engine.Put(per_rank, 0.1 + step);
+        for (int block = 0; block < 2; ++block) {
             joined.SetSelection({{}, {particles.size()}});
             engine.Put(joined, particles.data(), adios2::Mode::Sync);
         }

@@ -44,7 +44,8 @@ for action in actions:
     engine.BeginStep()
     for name, value in action.items():
         if name.startswith("@"):
-            io.DefineAttribute(name[1:], value, "", "/", True)
+            if not io.InquireAttribute(name[1:]):
+                io.DefineAttribute(name[1:], value)
         elif isinstance(value, str):
             engine.Put(io.InquireVariable(name) or io.DefineVariable(name), value)
         elif isinstance(value, list):
