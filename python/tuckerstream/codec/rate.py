@@ -58,7 +58,9 @@ class Planner:
                 column_errors *= 1 - 0.8 * self.ranks[axis] / weighted.shape[1]
             net = np.bincount(indices[axis], gains * kept, len(weighted))
             net -= column_errors + ERROR_PER_BIT * column_bits
-            rank = self.ranks[axis] = 1 + int(np.argmax(np.cumsum(net)))
+            # Summed from the end, or a dominant first slice would round the others' gains away.
+            forgone = np.append(np.cumsum(net[:0:-1])[::-1], 0)
+            rank = self.ranks[axis] = 1 + int(np.argmin(forgone))
             kept &= indices[axis] < rank
             total += float(column_errors[:rank].sum())
             self.bits += float(column_bits[:rank].sum())
