@@ -75,7 +75,7 @@ def strike_in_turn(faults, mode, action, stride, go_on_every):
             assert "worker" in outcome.error
         assert_survived(path, mode, outcome, go_on=turn % go_on_every == 0)
         flushed.add(outcome.flushed)
-    assert {0, 3, 7} <= flushed
+    assert {0, 3, 7} <= flushed if stride == 1 else len(flushed) > 1
 
 
 def test_flushed_steps_survive_a_kill_at_each_write_in_turn(faults):

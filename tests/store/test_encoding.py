@@ -12,7 +12,15 @@ from hypothesis.extra import numpy as hnp
 
 import tuckerstream as ts
 from support import archives
-from tuckerstream.store import NoteRecord, SegmentRecord, arrays, encoding, frames, wire
+from tuckerstream.store import (
+    FieldRecord,
+    NoteRecord,
+    SegmentRecord,
+    arrays,
+    encoding,
+    frames,
+    wire,
+)
 from tuckerstream.store.layout import PartId
 
 PART = PartId(0, 0)
@@ -50,10 +58,10 @@ def test_times_as_solvers_compute_them_cost_next_to_nothing(times):
         | hnp.unsigned_integer_dtypes()
         | hnp.floating_dtypes()
         | hnp.complex_number_dtypes()
-        | hnp.unicode_string_dtypes(),
+        | hnp.byte_string_dtypes(),
         hnp.array_shapes(min_dims=0, min_side=0, max_side=3),
     ),
-    st.text(),
+    st.text("a /\0é\ud800😀"),
 )
 def test_a_note_comes_back_as_it_was(values, text):
     attrs = {text: text, "list": [text, ""], "number": np.float32(1.5)}
@@ -66,7 +74,7 @@ def test_a_note_comes_back_as_it_was(values, text):
 
 @given(st.sets(st.integers(0, 300), min_size=1), st.floats(0, 1))
 def test_a_label_keeps_its_steps_and_64_bit_sizes_and_never_understates_the_error(steps, spent):
-    box = (3, 1 << 40), (1, 1 << 33), (2, 1 << 39)
+    box = (3, 1 << 40), (1, 1 << 33), (2, 1 << 36)
     record = SegmentRecord("T", tuple(sorted(steps)), *box, (1, 2, 3), spent, b"", None)
     label = encoding.unpack_label(wire.Cursor(encoding.pack_label(record, 5)))
     assert (tuple(label.steps), label.shape, label.start, label.count) == (record.steps, *box)
@@ -97,6 +105,17 @@ def test_sizes_are_checked_before_anything_is_allocated(unpack, data, message):
         tracemalloc.stop()
 
 
+@pytest.mark.parametrize("codec", [1, 2, 3])
+def test_a_segment_too_large_for_this_machine_is_refused_undecoded(tmp_path, codec):
+    shape = (1 << 46,)
+    field = FieldRecord("u", np.dtype(np.float64), shape, 0.1, 0, None, None)
+    segment = SegmentRecord("u", (0,), shape, (0,), shape, (), 1, bytes([codec]) * 9, None)
+    with archives.parts(tmp_path / "run.bp") as [part]:
+        part.commit(1, [field, segment, archives.listing("u", [0])])
+    with pytest.raises(ts.StorageError, match=r"takes \d+ bytes, and this machine has"):
+        ts.open(tmp_path / "run.bp")["u"][0, 0]
+
+
 def mutate(data, rng):
     at = rng.randrange(len(data) + 1)
     large = wire.number(rng.choice([1 << 14, (1 << 28) + 1, 1 << 62, wire.MAX_NUMBER]))
@@ -113,7 +132,7 @@ def framed(records):
 
 @pytest.mark.parametrize("rounds", [600, pytest.param(30_000, marks=pytest.mark.soak)])
 def test_nonsense_with_valid_checksums_raises_only_our_errors(tmp_path, rounds):
-    """Mutates the records of a flushed archive, which its commit file holds, and frames them anew."""
+    """Mutates the records that a flush has left in the commit file, and frames them anew."""
     path = tmp_path / "run.bp"
     options = {"tolerance": archives.TOLERANCE, "fields": {"Y": {"variable_axis": 0}}}
     with ts.Writer(path, missing=np.nan, **options) as writer:

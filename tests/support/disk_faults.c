@@ -41,7 +41,8 @@ __attribute__((constructor)) static void attach(void) {
 
 /* Returns 1 if the disk is full. */
 static int moment(const char *call, const char *path, const char *other) {
-  if (!control || strncmp(path, root, strlen(root)) || !strstr(path, ".bp")) return 0;
+  if (!control || strncmp(path, root, strlen(root))) return 0;
+  if (strcmp(path, root) && !strstr(path, ".bp")) return 0; /* the control file, or the log */
   char line[3 * PATH_MAX];
   int length = snprintf(line, sizeof line, "%s\t%s\t%s\n", call, path, other);
   syscall(SYS_write, log_file, line, length);

@@ -53,9 +53,8 @@ class Faults:
         # The worker inherits no variables, so it is started through a script that sets them.
         exports = shlex.join(f"{key}={value}" for key, value in settings.items())
         python = self.root / "python"
-        python.write_text(
-            f'#!/bin/sh\nexport FAULTS_WORKER=1 {exports}\nexec {shlex.quote(sys.executable)} "$@"\n'
-        )
+        real = shlex.quote(sys.executable)
+        python.write_text(f'#!/bin/sh\nexport FAULTS_WORKER=1 {exports}\nexec {real} "$@"\n')
         python.chmod(0o755)
         settings |= {"OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": str(Path(__file__).parents[1])}
         self._server = subprocess.Popen(
@@ -65,6 +64,7 @@ class Faults:
             stdout=subprocess.PIPE,
             text=True,
         )
+        assert self._server.stdout.readline() == "ready\n"
 
     def run(self, path, action=0, **job):
         self.start(path, action, **job)
@@ -153,6 +153,7 @@ def _serve(root):
     archives.write(root / "warm-up", 2)  # so that no solver has to import anything
     part.BATCH_BYTES = 200  # a short run then has BP5 steps between its flushes, as a long one does
     sys.executable = str(root / "python")
+    print("ready", flush=True)
     for line in sys.stdin:
         path, after, job = json.loads(line)
         solver = os.fork()

@@ -1,16 +1,17 @@
 """Keeps decoded segments, so that reading step after step decodes each of them once."""
 
+import math
+import operator
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from .. import codec
-from ..errors import InputError
+from ..codec import Decoded
+from ..errors import InputError, StorageError
 from ..store.catalog import StoredSegment
-
-if TYPE_CHECKING:
-    from ..codec import Decoded
 
 
 class Cache:
@@ -28,7 +29,7 @@ class Cache:
     def __reduce__(self) -> tuple[Any, ...]:
         return Cache, (self._path, self._capacity, self._closed)
 
-    def get(self, segment: StoredSegment, spare: Collection[StoredSegment] = ()) -> "Decoded":
+    def get(self, segment: StoredSegment, spare: Collection[StoredSegment] = ()) -> Decoded:
         """The decoded segment. None of `spare` is dropped to make room for it.
 
         Where one step's blocks do not all fit, dropping the oldest would drop each just before its
@@ -60,7 +61,7 @@ class Cache:
             self._nbytes = 0
 
     def _keep(
-        self, segment: StoredSegment, decoded: "Decoded", spare: Collection[StoredSegment]
+        self, segment: StoredSegment, decoded: Decoded, spare: Collection[StoredSegment]
     ) -> None:
         self._drop(segment)
         size = decoded.nbytes
@@ -77,11 +78,22 @@ class Cache:
             self._nbytes -= self._entries.pop(segment)[1]
 
 
-def decode(segment: StoredSegment) -> "Decoded":
-    return codec.decode(
-        segment.payload.read(),
-        None if segment.mask is None else segment.mask.read(),
-        shape=(len(segment.label.steps), *segment.label.count),
-        dtype=segment.definition.dtype,
-        missing=segment.definition.missing,
-    )
+def decode(segment: StoredSegment) -> Decoded:
+    payload, label, field = segment.payload.read(), segment.label, segment.definition
+    shape = len(label.steps), *label.count
+    match codec.codec_name(payload):
+        case "zero":
+            needed = 0
+        case "tucker":
+            ranks = label.ranks if len(label.ranks) == len(shape) else (1,) * len(shape)
+            needed = 8 * (math.prod(ranks) + sum(map(operator.mul, shape, ranks)))
+        case _:
+            needed = math.prod(shape) * field.dtype.itemsize
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if needed > memory:
+        raise StorageError(
+            f'field "{field.name}": decoding a segment of shape {shape} takes {needed} bytes, and '
+            f"this machine has {memory}. Read it on a larger one."
+        )
+    mask = None if segment.mask is None else segment.mask.read()
+    return codec.decode(payload, mask, shape=shape, dtype=field.dtype, missing=field.missing)

@@ -11,10 +11,11 @@ from numpy.typing import DTypeLike, NDArray
 from ..errors import InputError, InputTypeError, SelectionError
 from ..store import Catalog
 from ..store.presence import UNKNOWN
+from ..tucker.linalg import Array
 from . import statistics
 from .assembly import Assembler
 from .cache import Cache
-from .pieces import Patchwork, Reals
+from .pieces import Patchwork
 from .pod import Pod, pod
 from .segment import Segment
 from .selection import select
@@ -81,19 +82,19 @@ class Field:
         """As stored, not as rebuilt."""
         return sum(segment.nbytes for segment in self._stored.segments)
 
-    def time_mean(self, *, steps: slice = _ALL) -> Reals:
+    def time_mean(self, *, steps: slice = _ALL) -> Array:
         """Each cell's mean over time. NaN where a cell is always missing."""
         return self._analyse(statistics.time_mean, steps)
 
-    def time_variance(self, *, steps: slice = _ALL) -> Reals:
+    def time_variance(self, *, steps: slice = _ALL) -> Array:
         """Each cell's mean squared deviation from `time_mean`, as `numpy.var` gives it."""
         return self._analyse(statistics.time_variance, steps)
 
-    def spatial_mean(self, *, steps: slice = _ALL) -> Reals:
+    def spatial_mean(self, *, steps: slice = _ALL) -> Array:
         """Each step's mean over its cells; under `variable_axis`, a column for each variable."""
         return self._analyse(statistics.spatial_mean, steps)
 
-    def norms(self, *, steps: slice = _ALL) -> Reals:
+    def norms(self, *, steps: slice = _ALL) -> Array:
         """Each step's 2-norm; under `variable_axis`, a column for each variable."""
         return self._analyse(statistics.norms, steps)
 

@@ -7,20 +7,15 @@ all of them. Values are held divided by `scale`, so that their squares stay with
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..store import FieldRecord
+from ..codec import Decoded
+from ..tucker.linalg import Array, energies, expand
 from .assembly import PIECE_CELLS, Assembler
 from .segment import naming_damage
-
-if TYPE_CHECKING:
-    from ..codec import Decoded
-
-Reals = NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +41,7 @@ class _Placed:
     def cells_per_step(self) -> Any:
         return math.prod(self.cells) if self.valid is None else _flat(self.valid).sum(axis=1)
 
-    def masked(self, fields: Reals) -> Reals:
+    def masked(self, fields: Array) -> Array:
         return fields if self.valid is None else fields * self.valid
 
 
@@ -54,29 +49,29 @@ class _Placed:
 class Dense(_Placed):
     """Steps that had to be rebuilt."""
 
-    values: Reals
+    values: Array
 
-    def combine(self, weights: Reals) -> Reals:
+    def combine(self, weights: Array) -> Array:
         """For each row of weights, that combination of the steps."""
         return np.tensordot(weights, self.values, 1)
 
-    def project(self, fields: Reals) -> Reals:
+    def project(self, fields: Array) -> Array:
         """The inner product of each field with each step."""
         return _flat(fields) @ _flat(self.values).T
 
-    def sums(self) -> Reals:
+    def sums(self) -> Array:
         return _flat(self.values).sum(axis=1)
 
-    def norms(self) -> Reals:
+    def norms(self) -> Array:
         rows, scales = _unit_rows(_flat(self.values))
-        return scales * np.sqrt(np.einsum("ij,ij->i", rows, rows))
+        return scales * np.sqrt(energies(rows))
 
-    def scatter(self) -> Reals:
+    def scatter(self) -> Array:
         """Each cell's sum of squared deviations from its mean over these steps."""
         mean = self.values.sum(axis=0) / np.maximum(self.steps_per_cell(), 1)
         return _sum_of_squares(self.masked(self.values - mean))
 
-    def minus(self, field: Reals) -> "Dense":
+    def minus(self, field: Array) -> "Dense":
         values = self.values - self.masked(field[None] / self.scale)
         return Dense(self.rows, self.block, self.scale, self.valid, values)
 
@@ -85,25 +80,25 @@ class Dense(_Placed):
 class Factored(_Placed):
     """Steps that stay in Tucker form, with the same cells missing in each."""
 
-    time: Reals
-    core: Reals
-    space: Sequence[Reals]  # with orthonormal columns
-    offset: Reals | None = None  # subtracted from every step, in `combine` and `project` only
+    time: Array
+    core: Array
+    space: Sequence[Array]  # with orthonormal columns
+    offset: Array | None = None  # subtracted from every step, in `combine` and `project` only
 
-    def combine(self, weights: Reals) -> Reals:
+    def combine(self, weights: Array) -> Array:
         fields = self._expand(weights @ self.time)
         if self.offset is not None:
             fields -= np.multiply.outer(weights.sum(axis=1), self.offset)
         return self.masked(fields)
 
-    def project(self, fields: Reals) -> Reals:
+    def project(self, fields: Array) -> Array:
         fields = self.masked(fields)
         products = self._contract(fields) @ self.time.T
         if self.offset is not None:
             products -= _flat(fields) @ self.offset.reshape(-1, 1)
         return products
 
-    def sums(self) -> Reals:
+    def sums(self) -> Array:
         if self.valid is not None:
             return self.time @ self._contract(self.valid.astype(np.float64))[0]
         sums = self.core
@@ -111,38 +106,39 @@ class Factored(_Placed):
             sums = sums @ factor.sum(axis=0)
         return self.time @ sums
 
-    def norms(self) -> Reals:
+    def norms(self) -> Array:
         if self.valid is None:
             gram = self._slices @ self._slices.T
         else:
             chunks = self._chunks(np.eye(len(self.core)))
             gram = np.vstack([self._contract(self.masked(self._expand(c))) for c in chunks])
         rows, scales = _unit_rows(self.time)
-        return scales * np.sqrt(np.einsum("ij,ij->i", rows @ gram, rows).clip(0))
+        return scales * np.sqrt(np.vecdot(rows @ gram, rows).clip(0))
 
-    def scatter(self) -> Reals:
+    def scatter(self) -> Array:
         # With T - mean(T) = QR, the rows of R give the same sum of squares as the steps do.
-        triangle = np.linalg.qr(self.time - self.time.mean(axis=0), mode="r")
-        total = sum(_sum_of_squares(self._expand(chunk)) for chunk in self._chunks(triangle))
-        return self.masked(np.asarray(total)[None])[0]
+        total = np.zeros((1, *self.cells))
+        for chunk in self._chunks(np.linalg.qr(self.time - self.time.mean(axis=0)).R):
+            total += _sum_of_squares(self._expand(chunk))
+        return self.masked(total)[0]
 
-    def minus(self, field: Reals) -> "Factored":
+    def minus(self, field: Array) -> "Factored":
         parts = self.time, self.core, self.space, field / self.scale
         return Factored(self.rows, self.block, self.scale, self.valid, *parts)
 
-    @cached_property
-    def _slices(self) -> Reals:
+    @property
+    def _slices(self) -> Array:
         return _flat(self.core)
 
-    def _expand(self, weights: Reals) -> Reals:
+    def _expand(self, weights: Array) -> Array:
         """Combinations of the core's slices in time, as fields."""
-        return _multiply((weights @ self._slices).reshape(-1, *self.core.shape[1:]), self.space)
+        return expand((weights @ self._slices).reshape(-1, *self.core.shape[1:]), self.space, 1)
 
-    def _contract(self, fields: Reals) -> Reals:
+    def _contract(self, fields: Array) -> Array:
         """The transpose of `_expand`."""
-        return _flat(_multiply(fields, [factor.T for factor in self.space])) @ self._slices.T
+        return _flat(expand(fields, [factor.T for factor in self.space], 1)) @ self._slices.T
 
-    def _chunks(self, rows: Reals) -> list[Reals]:
+    def _chunks(self, rows: Array) -> list[Array]:
         stride = max(1, PIECE_CELLS // math.prod(self.cells))
         return [rows[at : at + stride] for at in range(0, len(rows), stride)]
 
@@ -151,7 +147,7 @@ Piece = Dense | Factored
 
 
 class Patchwork:
-    """The pieces that tile some steps of a field. Each holds one variable, and is made on demand."""
+    """The pieces that tile some steps of a field, made on demand. Each holds one variable."""
 
     def __init__(self, assembler: Assembler, steps: range, cells: tuple[int, ...]) -> None:
         assembler.cache.check_open()
@@ -171,41 +167,37 @@ class Patchwork:
                 if single and (piece := _factored(decoded, target, source[0])):
                     yield piece
                 else:
-                    yield from _rebuilt(decoded, target, source, self.definition)
+                    yield from _rebuilt(decoded, target, source, axis)
 
 
-def _factored(decoded: "Decoded", target: tuple[slice, ...], steps: slice) -> Factored | None:
+def _factored(decoded: Decoded, target: tuple[slice, ...], steps: slice) -> Factored | None:
     """None if there is no model to work on, or if the missing cells change."""
     model = decoded.model()
-    if model is None or not model.core.size:
+    if model is None:
         return None
     valid = decoded.valid()
     if valid is not None and len(valid) > 1:
-        if (valid[steps] != valid[steps.start]).any():
-            return None
-        valid = valid[steps.start, None]
-    time, *space = model.factors
-    largest = float(max(model.core.max(), -model.core.min()))
-    if not math.isfinite(largest):  # a core is larger than its field, and may have overflowed
         return None
-    scale = _scale(largest)
+    time, *space = model.factors
+    scale = _scale(model.core)
     core = model.core if scale == 1 else model.core / scale
     return Factored(target[0], target[1:], scale, valid, time[steps], core, space)
 
 
 def _rebuilt(
-    decoded: "Decoded", target: tuple[slice, ...], source: tuple[slice, ...], field: FieldRecord
+    decoded: Decoded, target: tuple[slice, ...], source: tuple[slice, ...], axis: int | None
 ) -> Iterator[Dense]:
     steps = np.arange(source[0].start, source[0].stop, source[0].step)
-    for block, cells in _variables(target[1:], source[1:], field.variable_axis):
-        stride = max(1, PIECE_CELLS // math.prod(axis.stop - axis.start for axis in block))
+    mask = decoded.valid()
+    for block, cells in _variables(target[1:], source[1:], axis):
+        stride = max(1, PIECE_CELLS // math.prod(side.stop - side.start for side in block))
         for at in range(0, len(steps), stride):
-            stored = decoded.read((steps[at : at + stride], *cells))
-            values = stored.astype(np.float64)
-            valid = _valid(stored, field.missing)
+            some = steps[at : at + stride]
+            values = decoded.read((some, *cells)).astype(np.float64, copy=False)
+            valid = None if mask is None else mask[some if len(mask) > 1 else slice(None), *cells]
             if valid is not None:
-                values[~valid] = 0
-            scale = _scale(float(max(values.max(), -values.min())))
+                np.copyto(values, 0, where=~valid)
+            scale = _scale(values)
             rows = slice(target[0].start + at, target[0].start + at + len(values))
             yield Dense(rows, block, scale, valid, values if scale == 1 else values / scale)
 
@@ -224,21 +216,15 @@ def _variables(
         )
 
 
-def _valid(stored: NDArray[Any], missing: float | None) -> NDArray[np.bool_] | None:
-    if missing is None:
-        return None
-    valid = ~np.isnan(stored) if math.isnan(missing) else stored != missing
-    return None if valid.all() else valid
-
-
-def _scale(largest: float) -> float:
-    """A power of two near `largest`, or 1 where squares are in no danger."""
+def _scale(values: Array) -> float:
+    """A power of two near the largest magnitude, or 1 where squares are in no danger."""
+    largest = float(max(values.max(), -values.min()))
     if not 0 < largest < math.inf or 1e-60 < largest < 1e60:
         return 1.0
     return math.ldexp(0.5, math.frexp(largest)[1])
 
 
-def _unit_rows(matrix: Reals) -> tuple[Reals, Reals]:
+def _unit_rows(matrix: Array) -> tuple[Array, Array]:
     """Each row over its largest magnitude, and those: one step may be far smaller than the next."""
     scales = np.maximum(matrix.max(axis=1), -matrix.min(axis=1))
     scales[(scales == 0) | ~np.isfinite(scales)] = 1
@@ -249,13 +235,5 @@ def _flat(fields: NDArray[Any]) -> NDArray[Any]:
     return fields.reshape(len(fields), -1)
 
 
-def _sum_of_squares(fields: Reals) -> Reals:
+def _sum_of_squares(fields: Array) -> Array:
     return np.einsum("i...,i...->...", fields, fields)
-
-
-def _multiply(fields: Reals, matrices: Sequence[Reals]) -> Reals:
-    """Applies a matrix to each axis but the first. A product moves its axis last, so all end in order."""
-    for matrix in matrices:
-        moved = fields.reshape(len(fields), matrix.shape[1], -1).swapaxes(1, 2) @ matrix.T
-        fields = moved.reshape(len(fields), *fields.shape[2:], len(matrix))
-    return fields

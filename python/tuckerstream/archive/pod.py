@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
+from ..tucker.linalg import Array
 from . import statistics
-from .pieces import Patchwork, Piece, Reals
+from .pieces import Patchwork, Piece
 
 _SPARE = 6  # vectors beyond those asked for, which speed up the last of them
 _BLOCKS = 24  # in the search space, before it restarts from its best vectors
@@ -18,7 +19,7 @@ _ROUNDING = 1e-14  # in a product with X, relative to the steps before their mea
 
 @dataclass(frozen=True, eq=False)
 class Pod:
-    """Step t is closest to `mean + Σ coefficients[t, i] · modes[i]`, of all sums with as many modes.
+    """The best fit with k modes: step t ≈ mean + Σ coefficients[t, i] · modes[i].
 
     Attributes:
         modes: (k, *step shape), orthonormal, the strongest first. A mode's largest entry is
@@ -28,28 +29,28 @@ class Pod:
         mean: what was subtracted from each step: the mean over time, or zeros.
     """
 
-    modes: Reals
-    coefficients: Reals
-    singular_values: Reals
-    mean: Reals
+    modes: Array
+    coefficients: Array
+    singular_values: Array
+    mean: Array
 
 
 class _Snapshots:
     """The matrix X with a row for each step less `mean`, over `scale`. Missing cells are zero."""
 
-    def __init__(self, patchwork: Patchwork, mean: Reals, scale: float) -> None:
+    def __init__(self, patchwork: Patchwork, mean: Array, scale: float) -> None:
         self._patchwork = patchwork
         self._mean = mean if mean.any() else None
         self._scale = scale
 
-    def combine(self, weights: Reals) -> Reals:
+    def combine(self, weights: Array) -> Array:
         """weights · X"""
         fields = np.zeros((len(weights), *self._patchwork.cells))
         for piece, scale in self._pieces():
             fields[:, *piece.block] += piece.combine(weights[:, piece.rows] * scale)
         return fields
 
-    def project(self, fields: Reals) -> Reals:
+    def project(self, fields: Array) -> Array:
         """fields · Xᵀ"""
         products = np.zeros((len(fields), self._patchwork.steps))
         for piece, scale in self._pieces():
@@ -94,7 +95,7 @@ def pod(patchwork: Patchwork, count: int, center: bool) -> Pod:
     )
 
 
-def _leading(apply: Callable[[Reals], Reals], size: int, count: int) -> Reals:
+def _leading(apply: Callable[[Array], Array], size: int, count: int) -> Array:
     """The leading eigenvectors, as rows, of XXᵀ, whose diagonal is about 1 at most: block Lanczos.
 
     Each round costs one `apply`, and adds the residuals of the best vectors so far to the search.

@@ -4,18 +4,24 @@ from typing import Any
 
 import numpy as np
 
-from .pieces import Patchwork, Piece, Reals
+from ..tucker.linalg import Array
+from .pieces import Patchwork, Piece
 
 
-def time_mean(patchwork: Patchwork) -> Reals:
-    mean, count = np.zeros(patchwork.cells), np.zeros(patchwork.cells)
+def time_mean(patchwork: Patchwork) -> Array:
+    mean, gaps = np.zeros(patchwork.cells), np.zeros(patchwork.cells, np.int64)
     for piece in patchwork:
-        block = (*piece.block, ...)  # a view, even of a scalar
-        _pool(mean[block], count[block], _cell_means(piece), piece.steps_per_cell())
-    return np.where(count > 0, mean, np.nan)
+        # Dividing first keeps the sum within range.
+        weights = np.full((1, piece.steps), piece.scale / patchwork.steps)
+        mean[piece.block] += piece.combine(weights)[0]
+        if piece.valid is not None:
+            gaps[piece.block] += piece.steps - piece.steps_per_cell()
+    if gaps.any() or not patchwork.steps:
+        mean /= (patchwork.steps - gaps) / patchwork.steps
+    return mean
 
 
-def time_variance(patchwork: Patchwork) -> Reals:
+def time_variance(patchwork: Patchwork) -> Array:
     """Adds the scatter within pieces to that between them, so that a large mean costs no digits."""
     mean, count, scatter = np.zeros((3, 1, *patchwork.cells))
     for piece in patchwork:
@@ -28,7 +34,7 @@ def time_variance(patchwork: Patchwork) -> Reals:
     return (scatter / count)[0]
 
 
-def spatial_mean(patchwork: Patchwork) -> Reals:
+def spatial_mean(patchwork: Patchwork) -> Array:
     mean, count = _per_step(patchwork), _per_step(patchwork)
     for piece in patchwork:
         place, added = _place(patchwork, piece), piece.cells_per_step()
@@ -36,7 +42,7 @@ def spatial_mean(patchwork: Patchwork) -> Reals:
     return np.where(count > 0, mean, np.nan)
 
 
-def norms(patchwork: Patchwork) -> Reals:
+def norms(patchwork: Patchwork) -> Array:
     total = _per_step(patchwork)
     for piece in patchwork:
         place = _place(patchwork, piece)
@@ -44,20 +50,20 @@ def norms(patchwork: Patchwork) -> Reals:
     return total
 
 
-def _cell_means(piece: Piece) -> Reals:
+def _cell_means(piece: Piece) -> Array:
     sums = piece.combine(np.ones((1, piece.steps)))[0]
     return sums * (piece.scale / np.maximum(piece.steps_per_cell(), 1))
 
 
-def _pool(mean: Reals, count: Reals, other: Reals, added: Any) -> None:
-    """Takes `added` more values, whose mean is `other`, into a running mean. No sum can overflow."""
+def _pool(mean: Array, count: Array, other: Array, added: Any) -> None:
+    """Takes `added` more values, whose mean is `other`, into a mean. No sum can overflow."""
     count += added
     share = added / np.maximum(count, 1)
     mean *= 1 - share
     mean += share * other
 
 
-def _per_step(patchwork: Patchwork) -> Reals:
+def _per_step(patchwork: Patchwork) -> Array:
     axis = patchwork.definition.variable_axis
     return np.zeros(patchwork.steps if axis is None else (patchwork.steps, patchwork.cells[axis]))
 

@@ -144,6 +144,8 @@ def pack_label(segment: SegmentRecord, mask: int) -> bytes:
     gaps = [later - earlier for earlier, later in pairwise(steps)]
     whole = tuple(segment.count) == tuple(segment.shape)
     _step(steps[-1] + 1)
+    cells = len(steps) * math.prod(filter(None, segment.count))
+    wire.number(cells, wire.MAX_CELLS, "the number of cells in a segment")
     return b"".join(
         (
             wire.text(segment.field),
@@ -180,6 +182,8 @@ def unpack_label(cursor: wire.Cursor) -> SegmentLabel:
         a + n > size for a, n, size in zip(start, count, shape, strict=True)
     ):
         raise DamagedError("a segment's block lies outside its field")
+    if length * math.prod(filter(None, count)) > wire.MAX_CELLS:
+        raise DamagedError(f"a segment has more than {wire.MAX_CELLS} cells")
     ranks = cursor.numbers(axes + 1)
     spent = cursor.number(_SPENT_UNIT) / _SPENT_UNIT
     return SegmentLabel(name, steps, shape, start, count, ranks, spent, cursor.number())

@@ -45,7 +45,7 @@ def find_parts(root: str) -> set[PartId]:
 
 def read_history(root: str, ids: set[PartId]) -> list[Chapter]:
     last = max(ids).session
-    chapters = []
+    chapters: list[Chapter] = []
     for session in range(last + 1):
         present = sorted(id for id in ids if id.session == session)
         parts = [read_part(root, id, live=session == last) for id in present]

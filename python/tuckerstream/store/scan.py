@@ -144,7 +144,8 @@ def _take(part: Part, found: Found) -> None:
 
 
 def _unreadable(found: Found, error: DamagedError) -> str:
-    return f"the {Kind(found.kind).name.lower()} record at byte {found.start} of {found.payload.path} is lost: {error}"
+    kind = Kind(found.kind).name.lower()
+    return f"the {kind} record at byte {found.start} of {found.payload.path} is lost: {error}"
 
 
 def _lost(path: str, lost: int, expected: int) -> str:

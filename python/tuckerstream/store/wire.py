@@ -10,7 +10,7 @@ MAX_STEPS = 1 << 27  # in an archive
 MAX_RUN = 1 << 20  # steps in one record
 MAX_PARTS = 1 << 16  # in a session
 MAX_AXES = 63  # of a step: NumPy allows 64, and time takes one
-MAX_CELLS = 1 << 48  # in a step
+MAX_CELLS = 1 << 48  # in a step, or in a segment
 MAX_NOTE_BYTES = 1 << 34  # of one coordinate or attribute
 MAX_NUMBER = (1 << 64) - 1
 
