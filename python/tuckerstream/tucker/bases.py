@@ -118,7 +118,7 @@ class Bases:
                 signal = found.signal_rank(len(basis) - known, fibres.shape[1]) if room else None
                 if signal is not None and signal < rank and tails[signal] <= room:
                     rank = signal
-                rank = min(max(rank, not known), len(basis) - known)
+                rank = min(max(rank, 0 if known else 1), len(basis) - known)
                 basis, lost = extended(basis, found.vectors[:, :rank]), tails[rank]
             del fibres
             aim, room = aim - min(lost, tail), max(room - lost, 0.0)
