@@ -7,20 +7,6 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from .errors import (
-    DamagedError,
-    Error,
-    InputError,
-    InputTypeError,
-    MissingDependencyError,
-    OptionError,
-    PathExistsError,
-    PathNotFoundError,
-    SelectionError,
-    StorageError,
-    UnknownFieldError,
-)
-
 __all__ = [
     "DamagedError",
     "Error",
@@ -43,7 +29,8 @@ __all__ = [
 
 __version__: str
 
-# These load on first use, so that `tuckerstream config` and the storage worker start quickly.
+# Every name loads on first use: the C library sets NumPy up before it is imported, and
+# `tuckerstream config` does without it. The names not listed here are the errors.
 _HOMES = {
     "Stats": ".writer",
     "StreamingTucker": ".tucker",
@@ -55,13 +42,26 @@ _HOMES = {
 
 if TYPE_CHECKING:
     from .archive import open
+    from .errors import (
+        DamagedError,
+        Error,
+        InputError,
+        InputTypeError,
+        MissingDependencyError,
+        OptionError,
+        PathExistsError,
+        PathNotFoundError,
+        SelectionError,
+        StorageError,
+        UnknownFieldError,
+    )
     from .tucker import StreamingTucker, Tucker, sthosvd
     from .writer import Stats, Writer
 else:
 
     def __getattr__(name: str) -> object:
-        if name in _HOMES:
-            value = getattr(importlib.import_module(_HOMES[name], __name__), name)
+        if name in __all__:
+            value = getattr(importlib.import_module(_HOMES.get(name, ".errors"), __name__), name)
         elif name == "testing":
             value = importlib.import_module(".testing", __name__)
         elif name == "__version__":
