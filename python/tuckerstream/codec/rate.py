@@ -57,7 +57,7 @@ class Planner:
             if axis:  # the refitted core absorbs the part of a column's error that lies in the span
                 column_errors *= 1 - 0.8 * self.ranks[axis] / weighted.shape[1]
             net = np.bincount(indices[axis], gains * kept, len(weighted))
-            net -= column_errors + ERROR_PER_BIT * column_bits
+            net = net - column_errors - ERROR_PER_BIT * column_bits  # an empty count is of integers
             # Summed from the end, or a dominant first slice would round the others' gains away.
             forgone = np.append(np.cumsum(net[:0:-1])[::-1], 0)
             rank = self.ranks[axis] = 1 + int(np.argmin(forgone))
