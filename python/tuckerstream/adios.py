@@ -19,13 +19,13 @@ TYPES: dict[str, Any] = {
     "double complex": np.complex128,
     **{f"{u}int{bits}_t": f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)},
 }
-_DECORATION = re.compile(r"\x1b\[[0-9;]*m|^.*\[ADIOS2 EXCEPTION\]|<[\w:]+> :?")
+_DECORATION = re.compile(r"\x1b\[[0-9;]*m|<[\w:]+> :?")
 
 
 def plain_message(error: Exception) -> str:
     """The message, without the colours, date and place that ADIOS2 puts in its own."""
-    text = str(error)
-    if "[ADIOS2 EXCEPTION]" not in text:
+    _, mark, text = str(error).rpartition("[ADIOS2 EXCEPTION]")
+    if not mark:
         return text
     return " ".join(_DECORATION.sub("", text.splitlines()[0]).split()).rstrip(".")
 

@@ -1,4 +1,4 @@
-"""How variables name one another and their axes, in the CF conventions. Groups are parted by "/"."""
+"""How variables name one another and their axes, by the CF conventions. "/" parts groups."""
 
 from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any

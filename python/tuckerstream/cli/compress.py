@@ -10,15 +10,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..errors import InputError, OptionError, PathExistsError
+from ..errors import OptionError, PathExistsError
+from ..options import ENVIRONMENT, TIGHTEST_TOLERANCE, FieldOptions, Options, from_keywords, resolve
 from .common import Exit, Subparsers, add_command, reporter, tell
 from .input_flags import add_input_flags, add_var_flag, request_from
 from .writer_flags import add_writer_flags, flag, writer_options
 
 if TYPE_CHECKING:
-    from ..archive import Archive
-    from ..options import Options
     from ..sources import Source
+    from ..sources.catalogue import Field
 
 _INPUT_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".npy", ".npz", ".raw", ".bin", ".dat")
 
@@ -33,7 +33,7 @@ def add_parser(subparsers: Subparsers) -> None:
             attributes are kept exactly.""",
         examples="""
             tuckerstream compress ocean.nc ocean.bp --tolerance 1e-3
-            tuckerstream compress out_*.h5 run.bp --var T --var p --tolerance 1e-3 --tolerance p=1e-5
+            tuckerstream compress out_*.h5 run.bp --var T,p --tolerance 1e-3 --tolerance p=1e-5
             tuckerstream compress u.npy run.bp --time-axis -1 --abs-tolerance 0.01
             tuckerstream compress step*.raw run.bp --shape 256,128 --order F --tolerance 1e-3
         """,
@@ -48,10 +48,10 @@ def add_parser(subparsers: Subparsers) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..archive import open as open_archive
     from ..sources import Source
-    from ..sources.transfer import transfer
+    from ..sources.transfer import check_continues, transfer
     from ..writer import Writer
+    from .opening import open_archive
     from .progress import Progress
 
     keywords = writer_options(args)
@@ -73,7 +73,7 @@ def run(args: argparse.Namespace) -> int:
     report = reporter(args.quiet)
     with Source(args.inputs, request, report) as source:
         if earlier is not None:
-            _check_continues(source, earlier, options.resume_step)
+            check_continues(source, earlier, options.resume_step, report)
         fields = _field_options(source, own, dimensions, options)
         writer = Writer(path, fields=fields, **keywords)
         first = writer.stats().steps
@@ -97,8 +97,6 @@ def run(args: argparse.Namespace) -> int:
 
 def _checked(keywords: dict[str, Any], own: dict[str, Any]) -> Options:
     """The options, checked before any file is read, with mistakes put in terms of flags."""
-    from ..options import ENVIRONMENT, from_keywords, resolve
-
     try:
         return resolve(from_keywords(keywords, own), os.environ.get(ENVIRONMENT, ""))
     except OptionError as error:
@@ -136,16 +134,6 @@ def _check_target(path: Path, mode: str) -> None:
         raise PathExistsError(f"{path} exists. Give --overwrite, --mode append or another name.")
 
 
-def _check_continues(source: Source, earlier: Archive, resume_step: int | None) -> None:
-    kept = earlier.times[:resume_step]
-    if source.times is not None and source.times[0] in kept:
-        step = kept.tolist().index(source.times[0])
-        raise InputError(
-            f"the input starts at time {source.times[0]:g}, which the archive already has, as step "
-            f"{step}. To replace the steps from there on, give --resume-step {step}."
-        )
-
-
 def _field_options(
     source: Source, own: dict[str, Any], dimensions: dict[str, str], options: Options
 ) -> dict[str, dict[str, Any]]:
@@ -158,12 +146,11 @@ def _field_options(
         fields[name] = own.get(name, {}) | {"missing": field.missing}
         if field.exact:
             fields[name]["exact"] = True
-        elif not options.of(name).complete:
-            raise OptionError(
-                f'"{name}" has no tolerance. Give --tolerance for all fields, or choose with --var.'
-            )
-        elif (dim := dimensions.get(name, dimensions.get(""))) in (field.dims or ()):
-            fields[name].setdefault("variable_axis", (field.dims or ()).index(dim))
+        elif not options.of(name).exact:
+            _check_fit(name, field, options.of(name))
+            dims, dim = field.dims or (), dimensions.get(name, dimensions.get(""))
+            if dim in dims:
+                fields[name].setdefault("variable_axis", dims.index(dim))
     for name, dim in dimensions.items():
         named = [numeric[name]] if name else numeric.values()
         if not any(dim in (field.dims or ()) for field in named):
@@ -172,3 +159,22 @@ def _field_options(
                 "slowest, fastest, or an axis of one step, from 0."
             )
     return fields
+
+
+def _check_fit(name: str, field: Field, options: FieldOptions) -> None:
+    """The writer would refuse these too, but only after --overwrite has done its work."""
+    axes, limit = len(field.shape), TIGHTEST_TOLERANCE[field.dtype.name]
+    if not options.complete:
+        raise OptionError(
+            f'"{name}" has no tolerance. Give --tolerance for all fields, or choose with --var.'
+        )
+    if 0 < options.tolerance < limit:
+        raise OptionError(
+            f'--tolerance {options.tolerance:g} is below the limit for "{name}", which is '
+            f"{field.dtype}: {limit:g}. Loosen it, or give --exact {name}."
+        )
+    if options.variable_axis is not None and not -axes <= options.variable_axis < axes:
+        raise OptionError(
+            f'--variable-axis {options.variable_axis}: a step of "{name}" has {axes} axes, which '
+            "count from 0. To set it for one field, give --variable-axis FIELD=AXIS."
+        )

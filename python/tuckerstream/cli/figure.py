@@ -1,6 +1,7 @@
 """The picture that `plot` saves. It uses no window, and none of pyplot's state."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import matplotlib
@@ -10,6 +11,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from ..archive import Field
 from ..sinks.view import Array, Item, View
+from ..tucker.optional import require
 from .common import format_bytes
 from .comparison import Deviation, is_missing
 
@@ -22,13 +24,12 @@ def draw(
 ) -> Figure:
     """`row` is the field's index to show, and `errors` go by the archive's step."""
     with matplotlib.rc_context({"text.parse_math": False, "axes.formatter.useoffset": False}):
-        figure = Figure(figsize=(14, 8), layout="constrained")
-        top, bottom = figure.subfigures(2, 1, height_ratios=(4, 3))
+        figure = Figure(figsize=(14, 7.5), layout="constrained")
+        top, bottom = figure.subfigures(2, 1, height_ratios=(5, 4))
         item = view.items[field.name]
         place = _draw_step(top, view, item, field, row, original)
-        time = view.items[item.dims[0]]
-        units = f" {time.attrs['units']}" if "units" in time.attrs else ""
-        when = f"step {field.steps[row]}, time {field.times[row]:.10g}{units}"
+        time = _time_text(field.times[row], view.items[item.dims[0]].attrs)
+        when = f"step {field.steps[row]}, {time}"
         figure.suptitle(", ".join([_label(item), when, *place]), fontsize="x-large")
         ranks, error, size = bottom.subplots(1, 3, sharex=True)
         _draw_ranks(ranks, field, ("time", *item.dims[1:]))
@@ -41,6 +42,13 @@ def draw(
             axes.set_ylim(0, axes.get_ylim()[1] * 1.2)
             axes.grid(alpha=0.25)
     return figure
+
+
+def _time_text(time: float, attrs: Mapping[str, Any]) -> str:
+    with suppress(ImportError, KeyError, ValueError, OverflowError):  # then it is no date
+        cftime = require("cftime", "showing a date")
+        return str(cftime.num2date(time, str(attrs["units"]), attrs.get("calendar", "standard")))
+    return f"time {time:.10g} {attrs.get('units', '')}".strip()
 
 
 def _draw_step(
@@ -93,7 +101,7 @@ def _draw_planes(panel: Any, planes: Mapping[str, Any], grid: list[tuple[Array, 
     (y, y_label), (x, x_label) = grid
     reference = next(iter(planes.values()))
     limits = (reference.min(), reference.max()) if reference.count() else (0, 1)
-    aspect = float(np.clip(len(y) / len(x), 0.4, 1.4))
+    aspect = float(np.clip(len(y) / len(x), 0.5, 1.4))
     row = np.ravel(panel.subplots(1, len(planes), sharey=True))
     for number, (axes, (title, plane)) in enumerate(zip(row, planes.items(), strict=True)):
         colours, (low, high) = "viridis", limits
@@ -141,6 +149,8 @@ def _draw_ranks(axes: Any, field: Field, dims: tuple[str, ...]) -> None:
     if (other := np.isnan(ranks[:, 0])).any():
         shade = {"fill": True, "color": "0.9", "transform": axes.get_xaxis_transform()}
         axes.stairs(other, _edges(field), label="no Tucker model", **shade)
+    if other.all():
+        axes.set_yticks([])
     axes.legend(ncols=3, loc="upper center", fontsize="small")
 
 

@@ -44,7 +44,7 @@ def add_input_flags(parser: argparse.ArgumentParser) -> None:
         "--dtype",
         type=_dtype,
         metavar="TYPE",
-        help="raw binary: a NumPy type, such as float32, or '>f8' for big-endian (default: float64)",
+        help="raw binary: a type such as float32, or '>f8' for big-endian (default: float64)",
     )
     group.add_argument(
         "--order",

@@ -87,7 +87,7 @@ def table(fields: Mapping[str, Any], brief: bool = False) -> str:
             "shape": shape_text(about["shape"]),
             "tolerance": _bound(about, "tolerance", "abs_tolerance"),
             "guaranteed": _bound(about, "guaranteed_error", "guaranteed_abs_error"),
-            "ranks": shape_text(about["ranks"]) if about["ranks"] else "-",
+            "ranks": ",".join(map(str, about["ranks"])) or ("-" if about["exact"] else "no model"),
             "segments": str(len(about["segments"])),
             "size": format_bytes(about["bytes"]),
             "ratio": format_ratio(about["ratio"]),

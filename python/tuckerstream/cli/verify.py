@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import warnings
 from contextlib import closing
 from typing import TYPE_CHECKING
 
@@ -43,9 +42,7 @@ def run(args: argparse.Namespace) -> int:
 
     if not args.against and (args.var or args.time_axis or args.shape):
         raise InputError("--var, --time-axis and --shape concern the original; give --against too")
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # `check` repeats it
-        archive = open_archive(args.archive)
-    with archive:
+    with open_archive(args.archive, warn=False) as archive:
         faults = list(archive.check())
         if not faults and not args.quiet:
             segments = sum(len(field.segments) for field in archive.values())

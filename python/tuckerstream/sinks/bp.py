@@ -1,6 +1,8 @@
 """Plain BP5, with one ADIOS2 step for each of ours."""
 
+import atexit
 import ctypes
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -34,8 +36,8 @@ class BpFile:
         self._output.advance(values.nbytes)
         if values.dtype.name == "float128":
             self._output.warn(f'"{name}" is rounded to float64: BP from Python has no long double')
-        # ADIOS2 ignores strides, and would silently store the wrong cells.
-        values = np.asarray(values, _NEAREST.get(values.dtype.name), order="C")
+        # The bindings ignore strides, which would store the wrong cells, and want to write.
+        values = np.require(values, _NEAREST.get(values.dtype.name), ["C", "W"])
         shape = values.shape if shape is None else shape
         start = (at, *[0] * (values.ndim - 1)) if shape else ()
         variable = self._io.InquireVariable(name)
@@ -76,16 +78,23 @@ def opened(path: Path, output: Output) -> Iterator[BpFile]:
     file = None
     try:
         file = BpFile(path, output)
-        yield file
-        file.engine.Close()
-    except BaseException as error:
-        # Never freed: after a failed write, ADIOS2's destructor would abort the process.
-        ctypes.pythonapi.Py_IncRef(ctypes.py_object(file))
-        if isinstance(error, RuntimeError):
-            raise StorageError(
-                f"{path.name} cannot be written: {adios.plain_message(error)}"
-            ) from None
-        raise
+        try:
+            yield file
+        finally:
+            file.engine.Close()
+    except (RuntimeError, ValueError) as error:
+        cause = adios.plain_message(error)
+        if cause == str(error):
+            raise
+        _never_free(file)
+        raise StorageError(f"{path.name} cannot be written: {cause}") from None
+
+
+def _never_free(file: BpFile | None) -> None:
+    """After a failed write, ADIOS2's destructor would abort the process."""
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(file))
+    # The bindings would list the leak as the very last thing, and bury our message.
+    atexit.register(lambda: os.dup2(os.open(os.devnull, os.O_WRONLY), 2))
 
 
 def write(view: View, path: Path, output: Output) -> None:

@@ -1,15 +1,17 @@
 """An output that appears whole or not at all, and replaces nothing unless told to."""
 
-import errno
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..errors import InputError, PathExistsError, PathNotFoundError, StorageError
+from ..errors import Error, InputError, PathExistsError, PathNotFoundError, StorageError
 from ..store.layout import marks_an_archive
+
+_BP_FILE = re.compile(r"(data|md|mmd)\.[0-9]+|md\.idx|profiling\.json")
 
 
 def check(path: Path, overwrite: bool) -> None:
@@ -20,7 +22,7 @@ def check(path: Path, overwrite: bool) -> None:
         names = os.listdir(path)
         if any(map(marks_an_archive, names)):
             raise PathExistsError(f"{path} is a compressed archive; choose another name")
-        if names and "md.idx" not in names:
+        if not all(map(_BP_FILE.fullmatch, names)):
             raise PathExistsError(f"{path} is a directory of other files; choose another name")
     elif path.exists() and not path.is_file():
         raise InputError(f"{path} is a pipe or a device; name a file")
@@ -40,15 +42,14 @@ def creating(path: Path, overwrite: bool, nbytes: int = 0) -> Iterator[Path]:
             "--var, --steps or --box, or write elsewhere."
         )
     try:
-        scratch = Path(tempfile.mkdtemp(prefix=".tuckerstream-", dir=target.parent))
+        with tempfile.TemporaryDirectory(prefix=".tuckerstream-", dir=target.parent) as scratch:
+            draft = Path(scratch, target.name)
+            yield draft
+            check(path, overwrite)
+            if target.is_dir() or (target.exists() and draft.is_dir()):
+                target.rename(f"{draft}.replaced")
+            draft.replace(target)
     except OSError as error:
-        raise OSError(error.errno or errno.EIO, error.strerror, str(path)) from None
-    try:
-        draft = scratch / target.name
-        yield draft
-        check(path, overwrite)
-        if target.is_dir() or (target.exists() and draft.is_dir()):
-            target.rename(scratch / f"{target.name}.replaced")
-        draft.replace(target)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+        if isinstance(error, Error) or not error.errno:
+            raise
+        raise OSError(error.errno, os.strerror(error.errno), str(path)) from None

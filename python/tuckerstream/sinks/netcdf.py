@@ -41,7 +41,7 @@ def write(view: View, path: Path, output: Output) -> None:
 
 def _define(file: Any, item: Item, time_dim: str, output: Output) -> Any:
     attrs = dict(item.attrs)
-    dtype = _storable(np.zeros(0, item.dtype)).dtype
+    dtype = _storable(np.zeros(0, item.dtype)).dtype.newbyteorder("=")
     if item.dtype.kind == "b":
         attrs["dtype"] = "bool"  # as xarray marks it
     if dtype.itemsize < item.dtype.itemsize and dtype.kind in "fc":

@@ -193,6 +193,7 @@ class RawReader:
         else:
             self._shape = request.shape[::-1] if request.order == "F" else request.shape
             self._dtype = np.dtype(np.float64) if request.dtype is None else request.dtype
+        self._is_assumed = request.dtype is None
         self._file = path.open("rb")
 
     def pieces(self, report: Report) -> list[Piece]:
@@ -212,6 +213,9 @@ class RawReader:
             )
         if offset:
             report("note", "the raw input has Fortran's record markers, which are skipped")
+        if self._is_assumed:
+            report("note", f"the raw input is taken as {self._dtype}. If it is not, give --dtype.")
+        self._check_byte_order(offset, unit, report)
         shape, time_axis = self._shape, None
         if -1 in shape:
             shape, time_axis = tuple(count if n < 0 else n for n in shape), shape.index(-1)
@@ -227,6 +231,17 @@ class RawReader:
     def close(self) -> None:
         self._file.close()
 
+    def _check_byte_order(self, offset: int, unit: int, report: Report) -> None:
+        """In the wrong order, the exponents of real data scatter over their whole range."""
+        self._file.seek(offset)
+        sample = np.frombuffer(self._file.read(min(unit, 1 << 16)), self._dtype)
+        if sample.dtype.kind == "f" and _scatter(sample) > 20 + 3 * _scatter(sample.byteswap()):
+            report(
+                "warning",
+                "the raw input looks as if it had the other byte order. If so, give "
+                f"--dtype '{self._dtype.newbyteorder().str}'.",
+            )
+
     def _record_length(self, size: int) -> int | None:
         """The first record's length, if the same four bytes stand before and after it."""
         self._file.seek(0)
@@ -237,3 +252,9 @@ class RawReader:
             return None
         self._file.seek(4 + length)
         return length if self._file.read(4) == marker else None
+
+
+def _scatter(values: Array) -> float:
+    with np.errstate(invalid="ignore"):
+        exponents = np.frexp(values[np.isfinite(values) & (values != 0)])[1]
+    return float(exponents.std()) if exponents.size else 0.0

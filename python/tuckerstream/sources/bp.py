@@ -6,6 +6,7 @@ and gives it its first shape in all of them.
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from ..conventions import BP_DIMENSIONS
 from ..tucker.optional import require
 from .model import Array, Attrs, Piece, Report, Shape, Variable, text
 
+_ACTIVE = 39  # the byte of md.idx that is set while a writer has it open
 _SHAPES = ":shapes"  # ends the name of the table of a local array's blocks
 
 
@@ -47,7 +49,7 @@ class BpReader:
         self._engine: Any = None
         self._step = -1
         if (path / "mmd.0").exists():
-            _check_formats((path / "mmd.0").read_bytes())
+            _check_bp5(path)
 
     def pieces(self, report: Report) -> list[Piece]:
         self._rewind()
@@ -108,7 +110,8 @@ class BpReader:
     def close(self) -> None:
         engine, self._engine = self._engine, None
         if engine is not None:
-            engine.Close()
+            with suppress(RuntimeError):  # it repeats a read that has failed
+                engine.Close()
             self._library.RemoveAllIOs()
 
     def _rewind(self) -> None:
@@ -157,10 +160,17 @@ def _hole(dtype: np.dtype[Any]) -> float:
     return math.nan if dtype.kind == "f" else 0
 
 
-def _check_formats(data: bytes) -> None:
-    """BP5 crashes on half a record of `mmd.0`. A record is two lengths, then that many bytes."""
-    at = 0
-    while at < len(data):
-        at += 16 + sum(int.from_bytes(data[k : k + 8], "little") for k in (at, at + 8))
-    if at != len(data):
+def _check_bp5(path: Path) -> None:
+    """ADIOS2 crashes on half a record of `mmd.0`, and takes half of one in `md.idx` for the end."""
+    index = (path / "md.idx").read_bytes()
+    if not _ends_whole((path / "mmd.0").read_bytes(), 0, 16, (0, 8)):
         raise EOFError("its mmd.0 ends in the middle of a record")
+    if index[_ACTIVE : _ACTIVE + 1] == b"\0" and not _ends_whole(index, 64, 9, (1,)):
+        raise EOFError("its md.idx ends in the middle of a record")
+
+
+def _ends_whole(data: bytes, at: int, head: int, lengths: tuple[int, ...]) -> bool:
+    """Each record has a head, and then as many bytes as the `lengths` within that head say."""
+    while at < len(data):
+        at += head + sum(int.from_bytes(data[at + k : at + k + 8], "little") for k in lengths)
+    return at == len(data)

@@ -125,7 +125,7 @@ def _changing(names: set[str], found: dict[str, list[Part]], cursor: Cursor) -> 
 
 
 def _field(name: str, parts: list[Part], is_coordinate: bool, request: Request) -> Field:
-    parts = _converted(name, parts, request)
+    parts = _converted(name, parts, is_coordinate, request)
     first, stored = parts[0], request.stored.get(name)
     types = {cf.unpacked_type(part.variable) for part in parts}
     if len({dtype.kind in "SU" for dtype in types}) > 1:
@@ -145,8 +145,9 @@ def _field(name: str, parts: list[Part], is_coordinate: bool, request: Request) 
         own_dims = part.variable.dims and without(part.variable.dims, part.axis)
         if dims and own_dims and own_dims != dims and sorted(own_dims) == sorted(dims):
             raise InputError(
-                f'"{name}" has its dimensions in the order {listing(dims)} in {first.variable.path}, '
-                f"but {listing(own_dims)} in {part.variable.path}. Compress these files apart."
+                f'"{name}" has its dimensions in the order {listing(dims)} in '
+                f"{first.variable.path}, but {listing(own_dims)} in {part.variable.path}. "
+                "Compress these files apart."
             )
         if own != shape and (not exact or len(own) != len(shape)):
             raise InputError(
@@ -159,9 +160,12 @@ def _field(name: str, parts: list[Part], is_coordinate: bool, request: Request) 
     return Field(parts, dtype, dims, attrs, exact, missing)
 
 
-def _converted(name: str, parts: list[Part], request: Request) -> list[Part]:
+def _converted(name: str, parts: list[Part], is_coordinate: bool, request: Request) -> list[Part]:
     """The parts, each with what takes its dates to the units of the first, or of the archive."""
-    units = [cf.Units.within(name, part.run.piece) for part in parts]
+    units = [
+        cf.Units.within(name, p.run.piece) if is_coordinate else cf.Units.of(p.variable.attrs)
+        for p in parts
+    ]
     stored = request.stored.get(name)
     target = units[0] if stored is None else cf.Units.of(stored.units)
     return [

@@ -1,5 +1,6 @@
 """NetCDF 3 and 4, through netCDF4."""
 
+import mmap
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -64,28 +65,20 @@ class NetcdfReader:
         )
 
     def _check_length(self) -> None:
-        """The library reads zeros past the end of a classic file, without any error."""
-        file = self._file
-        least = 32 + sum(8 + _padded(len(name)) for name in file.dimensions) + _attrs_size(file)
-        for name, variable in file.variables.items():
-            least += 28 + _padded(len(name)) + 4 * variable.ndim + _attrs_size(variable)
-            least += int(variable.size) * variable.dtype.itemsize
-        size = self._path.stat().st_size
-        if size < least:
-            raise EOFError(f"it has {size} bytes, and its header describes at least {least}")
-
-
-def _padded(size: int) -> int:
-    return -(-size // 4) * 4
-
-
-def _attrs_size(owner: Any) -> int:
-    size = 0
-    for name in owner.ncattrs():
-        value = owner.getncattr(name)
-        length = len(value) if isinstance(value, str) else np.asarray(value).nbytes
-        size += 12 + _padded(len(name)) + _padded(length)
-    return size
+        """Past the end of a classic file the library reads zeros; past that of a buffer, it fails."""
+        with (
+            self._path.open("rb") as file,
+            mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as mapped,
+            self._library.Dataset("mapped", memory=mapped) as twin,
+        ):
+            twin.set_auto_maskandscale(False)
+            twin.set_auto_chartostring(False)
+            for name, variable in twin.variables.items():
+                try:
+                    if variable.size:
+                        variable[(*[-1] * variable.ndim, ...)]
+                except (OSError, RuntimeError):
+                    raise EOFError(f'it ends before the last value of "{name}"') from None
 
 
 def _groups(group: Any) -> Iterator[Any]:

@@ -1,4 +1,4 @@
-"""Which axis of each variable is time. A guess is always reported, with the flag that settles it."""
+"""Which axis of each variable is time. A guess is reported, with the flag that settles it."""
 
 import math
 from dataclasses import replace
@@ -73,7 +73,7 @@ class _Settler:
         if self._sole and main.dims and not all("dim_" in dim for dim in main.dims):
             raise InputError(
                 f'no dimension of "{name}" in {self._piece.path} is marked as time. Choose one of '
-                f"{listing(main.dims)} with --time-axis, or give --time-axis none for a single step."
+                f"{listing(main.dims)} with --time-axis, or give --time-axis none for one step."
             )
         if self._sole:
             self._report(
@@ -85,8 +85,9 @@ class _Settler:
         shapes = {main.shape, *(end.shape for end in ends)}
         if len(shapes) > 1 and len({shape[1:] for shape in shapes}) == 1 and len(main.shape) > 1:
             raise InputError(
-                f'the shape of "{name}" differs between the files: {listing(map(shape_text, shapes))}. '
-                "If each holds a run of steps, give --time-axis 0. If each is one step, give "
+                f'the shape of "{name}" differs between the files: '
+                f"{listing(map(shape_text, sorted(shapes)))}. If each holds a run of steps, give "
+                "--time-axis 0. If each is one step, give "
                 f"--time-axis none --exact {name}."
             )
         if len(self._track) > 1:
@@ -126,11 +127,8 @@ class _Settler:
         return len({(base_name(dim), self._dim_size(dim)) for dim in dims}) == 1
 
     def _dim_size(self, dim: str) -> int:
-        return next(
-            v.shape[v.dims.index(dim)]
-            for v in self._variables.values()
-            if dim in (v.dims or ()) and v.dims
-        )
+        sizes = (zip(v.dims or (), v.shape, strict=False) for v in self._variables.values())
+        return next(size for pairs in sizes for own, size in pairs if own == dim)
 
     def _by_name(self, name: str) -> Run:
         dims = dict.fromkeys(dim for v in self._variables.values() for dim in v.dims or ())
@@ -161,15 +159,11 @@ class _Settler:
             if variable.dims is None and len(variable.shape) > 1 and variable.shape[0] == steps:
                 axes[name] = 0
         vectors = {n: self._variables[n] for n in axes if self._variables[n].shape == (steps,)}
+        times = {name: v for name, v in vectors.items() if roles.is_vector(v)}
         clocks = [
-            name
-            for test in (
-                lambda name, _: name == dim,
-                lambda _, variable: roles.declares_time(variable),
-                lambda name, _: roles.names_time(name),
-            )
-            for name, variable in vectors.items()
-            if roles.is_vector(variable) and test(name, variable)
+            *(name for name in times if name == dim),
+            *(name for name, variable in times.items() if roles.declares_time(variable)),
+            *filter(roles.names_time, times),
         ]
         return Run(self._piece, steps, axes, dim, clocks[0] if clocks else None)
 
@@ -216,8 +210,7 @@ class _Settler:
             for name, variable in self._variables.items()
             if variable.size == 1 and roles.is_vector(variable)
             if roles.names_time(name) or roles.declares_time(variable)
-            or name == self._request.stored_time_name
-        ]  # fmt: skip
+        ]
         clocks.sort(key=lambda name: (name.count("/"), len(name) == 1))
         return Run(self._piece, 1, {}, None, clocks[0] if clocks else None)
 

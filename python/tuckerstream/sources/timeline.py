@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 from . import cf, roles
 from .formats import Cursor
-from .model import Array, Attrs, Report, Request, Run, listing
+from .model import Array, Attrs, Report, Request, Run, listing, same
 
 Placed = tuple[Run, Array]  # with the number of each of its steps
 _LARGEST_EXACT = 2**53
@@ -111,6 +111,7 @@ class _Clocks:
                 )
                 return None
             what = f'"{name}" in {run.piece.path}'
+            self._check_copies(run, name, stored)
             if change := cf.Units.of(clock.attrs).conversion(self._units, what):
                 self._report("note", f'all times are converted to "{self._units.text}"')
                 times = times * change[0] + change[1]
@@ -119,6 +120,17 @@ class _Clocks:
         if lossless:
             self.absorbed |= {str(run.clock) for run in track} & {self.name}
         return found
+
+    def _check_copies(self, run: Run, clock: str, times: Array) -> None:
+        """Each group may have a time coordinate of its own."""
+        for name in run.axes.keys() - {clock}:
+            variable = run.piece.variables[name]
+            if variable.dims == (name,) and not same(self._cursor.read(variable), times):
+                self._report(
+                    "warning",
+                    f'"{name}" differs from "{clock}", which gives the steps their times. It is '
+                    "kept as a field. To give its group its own times, take it alone, with --var.",
+                )
 
     def _from_list(self, track: Sequence[Run]) -> list[float | None]:
         """A file of numbered groups may list their times in one array, which its first step has."""

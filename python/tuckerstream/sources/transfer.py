@@ -7,11 +7,38 @@ import numpy as np
 from ..archive import Archive
 from ..errors import InputError
 from ..writer import Writer
-from .model import Array, Report, same
+from .model import Array, Report, same, shape_text
 from .source import Source
 
 _USUAL_FILLS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -999999.0, -32767.0, -32768.0)
 _HUGE = 1e19
+
+
+def check_continues(source: Source, earlier: Archive, keep: int | None, report: Report) -> None:
+    """Refuse input that cannot follow the archive's first `keep` steps, before any is dropped."""
+    kept = earlier.times[:keep]
+    if source.times is not None and source.times[0] in kept:
+        step = kept.tolist().index(source.times[0])
+        raise InputError(
+            f"the input starts at time {source.times[0]:g}, which the archive already has, as step "
+            f"{step}. To replace the steps from there on, give --resume-step {step}."
+        )
+    if len(kept) and (len(kept) if source.times is None else source.times[0]) < kept[-1]:
+        report("warning", f"the new steps' times start before the archive's last, {kept[-1]:g}")
+    for name, field in source.fields.items():
+        old = earlier.get(name)
+        if old and (old.dtype != field.dtype or not (old.exact or old.shape[1:] == field.shape)):
+            raise InputError(
+                f'a step of "{name}" is {shape_text(field.shape)} of {field.dtype}, but in the '
+                f"archive {shape_text(old.shape[1:])} of {old.dtype}. Write a new archive."
+            )
+    for name in source.statics.keys() & earlier.coords.keys():
+        values = source.read_static(name)
+        if not same(values, earlier.coords[name].values):
+            problem = f'"{name}" differs from the one in the archive'
+            if values.size > 1:
+                raise InputError(f"{problem}, so the input cannot continue it. Write a new one.")
+            report("warning", f"{problem}, which is kept")
 
 
 def transfer(
@@ -63,14 +90,9 @@ def _describe(source: Source, writer: Writer, earlier: Archive | None) -> None:
         if is_new and field.dtype.kind not in "SU" and (field.dims or field.attrs):
             writer.describe(name, dims=field.dims, attrs=field.attrs)
     for name, static in source.statics.items():
-        values = source.read_static(name)
         if earlier is None or name not in earlier.coords:
+            values = source.read_static(name)
             writer.set_coordinate(name, values, dims=static.dims, attrs=static.variable.attrs)
-        elif not same(values, earlier.coords[name].values):
-            raise InputError(
-                f'"{name}" differs from the one in the archive, so the input cannot continue it. '
-                "Write a new archive, or leave it out with --var."
-            )
 
 
 def _put(writer: Writer, name: str, values: Array, step: int, missing: float | None) -> None:
@@ -82,9 +104,9 @@ def _put(writer: Writer, name: str, values: Array, step: int, missing: float | N
             raise
         index = tuple(map(int, np.unravel_index(bad.argmax(), bad.shape)))
         raise InputError(
-            f'"{name}" is {values[index]} at step {step} of the input, index {index}. If that marks '
-            f"missing cells, give --missing {name}={values[index]}. To keep the field as it is, "
-            f"give --exact {name}."
+            f'"{name}" is {values[index]} at step {step} of the input, index {index}. If that '
+            f"marks missing cells, give --missing {name}={values[index]}. To keep the field as it "
+            f"is, give --exact {name}."
         ) from None
 
 
