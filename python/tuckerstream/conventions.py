@@ -16,6 +16,11 @@ def base_name(name: str) -> str:
     return name.rpartition("/")[2]
 
 
+def units_of(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes that say what a number means."""
+    return {key: attrs[key] for key in ("units", "calendar") if key in attrs}
+
+
 def resolve(word: str, owner: str, known: Container[str]) -> str | None:
     """The variable that `word` means in an attribute of `owner`: that in the nearest group."""
     groups = [] if word.startswith("/") else owner.split("/")[:-1]

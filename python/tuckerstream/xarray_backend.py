@@ -46,9 +46,14 @@ class Backend(BackendEntrypoint):
         archive = open_archive(os.path.expanduser(filename_or_obj))
         view = View(archive)
         dropped = {drop_variables} if isinstance(drop_variables, str) else set(drop_variables or ())
-        view.items = {name: item for name, item in view.items.items() if name not in dropped}
-        view.chosen = []
-        items = {item.name: item for item in view.regular("xarray", _warn)}
+        items = {name: item for name, item in view.items.items() if name not in dropped}
+        for name in [name for name, item in items.items() if item.is_ragged]:
+            del items[name]
+            warnings.warn(
+                f'"{name}" changes shape between steps, so it is left out. Read it with '
+                "tuckerstream.open, or name it in drop_variables.",
+                stacklevel=3,
+            )
         dataset = xr.decode_cf(
             xr.Dataset(
                 {name: _variable(item, items) for name, item in items.items()}, attrs=view.attrs
@@ -109,7 +114,3 @@ def _variable(item: Item, items: Mapping[str, Item]) -> xr.Variable:
     chunks = {item.dims[0]: 1} if item.is_lossy else {}
     data = indexing.LazilyIndexedArray(_LazyField(item.data))
     return xr.Variable(item.dims, data, attrs, {"preferred_chunks": chunks})
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=2)

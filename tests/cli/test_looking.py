@@ -5,6 +5,7 @@ import re
 import shlex
 import shutil
 import sys
+from pathlib import Path
 
 import matplotlib.image
 import netCDF4
@@ -192,3 +193,12 @@ def test_plot_explains_mistakes(monkeypatch):
     assert "must end in" in refusal("plot", "a.bp", "-o", "a.txt")
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert "pip install matplotlib" in command("plot", "a.bp", "-o", "a.png", code=4).err
+
+
+def test_the_first_try_in_the_manual_works():
+    page = (Path(__file__).parents[2] / "docs/command-line.md").read_text(encoding="utf-8")
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
+    for line in re.search(r"```sh\n(.*?)```", page, re.DOTALL)[1].splitlines():
+        assert not command(*shlex.split(line)[1:]).err
+    with netCDF4.Dataset("part.nc") as file:
+        assert (file["u"].dimensions, file["u"].shape) == (("t", "y", "x"), (10, 64, 64))

@@ -90,7 +90,8 @@ def _peak_and_rms(values: Array) -> tuple[float, float]:
 
 
 class Comparison:
-    """
+    """The input named by --against, with its steps matched to the archive's.
+
     Attributes:
         names: the fields that both have.
         steps: the archive's step for each of the input's, or ABSENT.

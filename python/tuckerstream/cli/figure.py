@@ -25,7 +25,7 @@ def draw(
     """`row` is the field's index to show, and `errors` go by the archive's step."""
     with matplotlib.rc_context({"text.parse_math": False, "axes.formatter.useoffset": False}):
         figure = Figure(figsize=(14, 7.5), layout="constrained")
-        top, bottom = figure.subfigures(2, 1, height_ratios=(5, 4))
+        top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(5, 4)).flat
         item = view.items[field.name]
         place = _draw_step(top, view, item, field, row, original)
         time = _time_text(field.times[row], view.items[item.dims[0]].attrs)

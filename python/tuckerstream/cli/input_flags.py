@@ -7,6 +7,7 @@ import re
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from ..conventions import units_of
 from ..errors import OptionError
 
 if TYPE_CHECKING:
@@ -83,19 +84,15 @@ def request_from(args: argparse.Namespace, archive: Archive | None = None) -> Re
     request = Request(time_axis=axes, shape=args.shape, dtype=args.dtype, order=args.order or "C")
     if archive is None:
         return request
-    time_units = _units(archive.time_attrs)
+    time_units = units_of(archive.time_attrs)
     bounds = archive.time_attrs.get("bounds")
     stored = {}
     for name, field in archive.items():
-        units = _units(field.attrs) or (time_units if name == bounds else {})
+        units = units_of(field.attrs) or (time_units if name == bounds else {})
         stored[name] = Stored(field.shape[1:], field.dtype, field.exact, field.missing, units)
     return replace(
         request, stored=stored, stored_time_name=archive.time_name, stored_time_attrs=time_units
     )
-
-
-def _units(attrs: dict[str, Any]) -> dict[str, Any]:
-    return {key: attrs[key] for key in ("units", "calendar") if key in attrs}
 
 
 def _shape(text: str) -> tuple[int, ...]:

@@ -98,7 +98,7 @@ def _static_faults(archive: Archive, comparison: Comparison) -> list[str]:
 
 
 def _table(archive: Archive, worst: dict[str, tuple[int, int, Deviation]]) -> str:
-    rows = [
+    rows: list[tuple[str, ...]] = [
         ("field", "steps", "relative error", "rms error", "pointwise error", "of bound", "at step")
     ]
     for name, (count, step, deviation) in worst.items():

@@ -37,10 +37,9 @@ def _put_field(file: BpFile, item: Item) -> None:
     wanted = [item.rows, *(np.arange(size)[cut] for size, cut in cuts)]
     count = 0
     for segment in field.segments:
-        spans = (segment.steps, *segment.block)
         places = [
             np.flatnonzero((span.start <= axis) & (axis < span.stop))
-            for axis, span in zip(wanted, spans, strict=True)
+            for axis, span in zip(wanted, _spans(segment), strict=True)
         ]
         if all(place.size for place in places):
             name = f"{item.name}/segment_{count}"
@@ -52,34 +51,31 @@ def _put_field(file: BpFile, item: Item) -> None:
     file.describe(item.name, item.attrs | layout)
 
 
+def _spans(segment: Segment) -> list[range]:
+    return [segment.steps, *(range(axis.start, axis.stop) for axis in segment.block)]
+
+
 def _put_segment(
     file: BpFile, name: str, field: Field, segment: Segment, cells: list[Array]
 ) -> None:
     """`cells` are the field's indices along each axis that are both chosen and in the segment."""
     model = segment.model()
     shape = tuple(map(len, cells))
-    if model is not None and model.core.size:
-        file.put(f"{name}/core", model.core)
-        spans = (segment.steps, *segment.block)
-        for axis, (factor, span) in enumerate(zip(model.factors, spans, strict=True)):
-            file.put(f"{name}/factor_{axis}", factor[cells[axis] - span.start])
-        file.engine.PerformDataWrite()
-        if field.missing is None:
-            return
-    else:
-        model = None
-    masked = False
-    for number, row in enumerate(cells[0]):
-        values = field[np.ix_([row], *cells[1:])]
-        if model is None:
+    steps = (field[np.ix_([row], *cells[1:])] for row in cells[0])
+    if model is None or not model.core.size:
+        for number, values in enumerate(steps):
             file.put(f"{name}/values", values, shape, number)
-        else:
-            assert field.missing is not None
-            missing = np.isnan(values) | (values == field.missing)
-            if missing.any() and not masked:
-                masked = True
-                for earlier in range(number):
-                    file.put(f"{name}/missing", np.zeros_like(missing), shape, earlier)
-            if masked:
-                file.put(f"{name}/missing", missing, shape, number)
-        file.engine.PerformDataWrite()
+            file.engine.PerformDataWrite()
+        return
+    file.put(f"{name}/core", model.core)
+    for axis, (factor, span) in enumerate(zip(model.factors, _spans(segment), strict=True)):
+        file.put(f"{name}/factor_{axis}", factor[cells[axis] - span.start])
+    file.engine.PerformDataWrite()
+    written = 0  # nothing is, unless some cell is missing
+    for number, values in enumerate(steps if field.missing is not None else ()):
+        missing = np.isnan(values) | (values == field.missing)
+        if written or missing.any():
+            for at in range(written, number + 1):
+                file.put(f"{name}/missing", missing & (at == number), shape, at)
+                file.engine.PerformDataWrite()
+            written = number + 1

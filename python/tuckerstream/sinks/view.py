@@ -9,7 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..archive import Archive, Field
-from ..conventions import FILLS, LOCATING, AxisNames, base_name, references, with_descriptions
+from ..conventions import (
+    FILLS,
+    LOCATING,
+    AxisNames,
+    base_name,
+    references,
+    units_of,
+    with_descriptions,
+)
 from ..errors import InputError
 
 Array = NDArray[Any]
@@ -60,21 +68,25 @@ class Item:
 
     def step(self, row: int) -> Array:
         """One of a field's indices, cut to the box."""
-        return np.asarray(self.data[row] if self.is_ragged else self.data[(row, *self.cuts[1:])])
+        return self._read(row) if self.is_ragged else self._read(row, *self.cuts[1:])
 
     def batches(self) -> Iterator[tuple[Any, Array]]:
         """The values in pieces of bounded size, each with its index in the whole."""
         if self.rows is None:
-            yield ..., np.asarray(self.data[(*self.cuts, ...)])
+            yield ..., self._read(*self.cuts, ...)
             return
         length = max(_BATCH_BYTES * len(self.rows) // max(self.nbytes, 1), 1)
         for start in range(0, len(self.rows), length):
             rows = self.rows[start : start + length]
-            yield slice(start, start + len(rows)), self.data[(rows, *self.cuts[1:])]
+            yield slice(start, start + len(rows)), self._read(rows, *self.cuts[1:])
+
+    def _read(self, *key: Any) -> Array:
+        return np.asarray(self.data[key])
 
 
 class View:
-    """
+    """The archive's fields, times and coordinates, side by side as NetCDF would have them.
+
     Attributes:
         items: the chosen variables, and those that describe them.
         chosen: the names of those asked for; by default, all that describe no other.
@@ -94,12 +106,12 @@ class View:
         self._axes = AxisNames()
         self.time_dim = self._axes.claim(_time_name(archive), len(archive.times))
         self.items = self._everything(archive, steps)
-        self.describing = {
+        describing = {
             other
             for name, item in self.items.items()
             for other in (*item.dims, *references(name, item.attrs, self.items, LOCATING))
         }
-        self.chosen = list(names) or [name for name in archive if name not in self.describing]
+        self.chosen = list(names) or [name for name in archive if name not in describing]
         if names:
             self._keep(names)
         self._cut(self._by_dim(box))
@@ -126,7 +138,7 @@ class View:
             key = field.steps.astype(np.int_).tobytes()
             if key not in clocks:
                 dim = clocks[key] = self._axes.claim(f"{name}_time", len(field))
-                attrs = {k: time_attrs[k] for k in ("units", "calendar") if k in time_attrs}
+                attrs = units_of(time_attrs)
                 items[dim] = Item(dim, field.times[rows], (dim,), attrs, (slice(None),))
             dims = (clocks[key], *self._dims(field.dims, field.shape[1:]))
             attrs = (time_attrs if name == self.time_dim else {}) | _with_fill(field)
@@ -158,7 +170,7 @@ class View:
         steps = {i.name: i.dims[i.rows is not None :] for i in items if not i.is_ragged}
         if isinstance(box, Mapping):
             known = list(dict.fromkeys(dim for dims in steps.values() for dim in dims))
-            cuts = {}
+            cuts: dict[str, slice] = {}
             for name, cut in box.items():
                 found = [dim for dim in known if name in (dim, base_name(dim))]
                 if not found:

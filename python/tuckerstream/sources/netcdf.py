@@ -65,7 +65,7 @@ class NetcdfReader:
         )
 
     def _check_length(self) -> None:
-        """Past the end of a classic file the library reads zeros; past that of a buffer, it fails."""
+        """The library reads zeros past the end of a classic file, but fails past a buffer's."""
         with (
             self._path.open("rb") as file,
             mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as mapped,

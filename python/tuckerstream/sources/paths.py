@@ -18,7 +18,7 @@ _DECIMAL = re.compile(r"([0-9]+(?:\.[0-9]+)?)")
 def expand(arguments: Sequence[str | os.PathLike[str]], report: Report) -> list[Path]:
     """The files in natural order. Patterns are expanded, as a long list can overflow a shell."""
     paths: list[Path] = []
-    for argument in map(os.fspath, arguments):
+    for argument in map(os.fsdecode, arguments):
         pattern = os.path.expanduser(argument)
         found = [argument] if os.path.exists(argument) else glob.glob(pattern)
         if not found:

@@ -39,6 +39,7 @@ def build(
     timed = [_ordered(track, clocks.of(track), report) for track in moving]
     lengths = [sum(run.steps for run in runs) for runs, _ in timed]
     known = [times for _, times in timed if times is not None]
+    times: Array | None
     if len(known) == len(timed) and not all(np.array_equal(t, known[0]) for t in known):
         times, places = _interleave(known, moving)
     elif len(set(lengths)) == 1:

@@ -131,5 +131,5 @@ def _stacked(steps: dict[int, Array], count: int) -> Array:
     dtype = np.result_type(*{values.dtype for values in steps.values()})
     stacked = np.zeros((count, *shape), dtype)
     for step, values in steps.items():
-        stacked[(step, *map(slice, np.shape(values)))] = values
+        stacked[step, ...][tuple(slice(size) for size in np.shape(values))] = values
     return stacked
