@@ -39,11 +39,12 @@ Encoder::Segment encode_as(const std::string &options, const void *data, bool fl
     static const Library library;
     const std::unique_ptr<char[]> room(new char[limit]);  // uninitialised: few pages get touched
     int64_t size = 0;
-    if (library.encode_block(options.c_str(), data, float32 ? TKS_FLOAT32 : TKS_FLOAT64,
-                             static_cast<int>(shape.size()), shape.data(), room.get(),
-                             static_cast<int64_t>(limit), &size) != TKS_OK) {
-        throw std::runtime_error(library.last_error());
-    }
+    const int status = library.encode_block(
+        options.c_str(), data, float32 ? TKS_FLOAT32 : TKS_FLOAT64, static_cast<int>(shape.size()),
+        shape.data(), room.get(), static_cast<int64_t>(limit), &size);
+    // The library has reported these two, and the next block may fare better.
+    if (status == TKS_ERR_MEMORY || status == TKS_ERR_INTERNAL) return {};
+    if (status != TKS_OK) throw std::runtime_error(library.last_error());
     return {shape, {room.get(), room.get() + size}};
 }
 

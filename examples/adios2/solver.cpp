@@ -26,6 +26,12 @@ struct Field {
         return at(y - 1, x) + at(y + 1, x) + at(y, x - 1) + at(y, x + 1) - 4 * at(y, x);
     }
 
+    std::vector<double> interior() {
+        std::vector<double> rows;
+        for (size_t y = 1; y <= n; ++y) rows.insert(rows.end(), &at(y, 1), &at(y, n + 1));
+        return rows;
+    }
+
     void fill_ghosts() {
         for (size_t i = 1; i <= n; ++i) {
             at(0, i) = at(n, i), at(n + 1, i) = at(1, i);
@@ -70,8 +76,6 @@ void run(const std::string &config, const std::string &output, int steps, size_t
     adios2::IO io = adios.DeclareIO("output");
     auto u_out = io.DefineVariable<double>("U", {n, n}, {0, 0}, {n, n});
     auto v_out = io.DefineVariable<double>("V", {n, n}, {0, 0}, {n, n});
-    u_out.SetMemorySelection({{1, 1}, {n + 2, n + 2}});
-    v_out.SetMemorySelection({{1, 1}, {n + 2, n + 2}});
     auto time_out = io.DefineVariable<double>("time");
     auto updates_out = io.DefineVariable<int32_t>("updates");
     io.DefineAttribute<std::string>("model", "Gray-Scott");
@@ -83,8 +87,8 @@ void run(const std::string &config, const std::string &output, int steps, size_t
     for (int step = 1; step <= steps; ++step) {
         for (int i = 0; i < UPDATES_PER_OUTPUT; ++i) update(u, v);
         engine.BeginStep();
-        engine.Put(u_out, u.cells.data());
-        engine.Put(v_out, v.cells.data());
+        engine.Put(u_out, u.interior().data(), adios2::Mode::Sync);
+        engine.Put(v_out, v.interior().data(), adios2::Mode::Sync);
         engine.Put(time_out, step * UPDATES_PER_OUTPUT * DT);
         engine.Put(updates_out, step * UPDATES_PER_OUTPUT);
         engine.EndStep();

@@ -6,6 +6,8 @@
       <!-- Hold at most two steps, and wait for the reader so that none is lost. -->
       <parameter key="QueueLimit" value="2"/>
       <parameter key="QueueFullPolicy" value="Block"/>
+      <!-- Without this, SST empties each attribute that is a list of strings. -->
+      <parameter key="UseOneTimeAttributes" value="true"/>
       <!-- Start once this many readers have come: one for each rank of `stage`. -->
       <parameter key="RendezvousReaderCount" value="1"/>
     </engine>

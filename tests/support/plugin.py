@@ -39,7 +39,9 @@ class Driver:
         """A block of the shape and type of `like`. Raises ValueError with the plugin's message."""
         out, written = np.empty(like.shape, like.dtype), ctypes.c_size_t()
         size, target = ctypes.c_size_t(len(payload)), ctypes.c_void_p(out.ctypes.data)
-        if error := self._library.decode(self._plugin, payload, size, target, ctypes.byref(written)):
+        if error := self._library.decode(
+            self._plugin, payload, size, target, ctypes.byref(written)
+        ):
             raise ValueError(error.decode())
         assert written.value == out.nbytes
         return out

@@ -17,7 +17,7 @@ from . import compilers, loopback
 
 PROGRAMS = Path(__file__).parents[1] / "transit" / "programs"
 EXAMPLE = compilers.EXAMPLES / "adios2"
-BLOCKING = {"QueueLimit": "2", "QueueFullPolicy": "Block"}
+_SST = {"QueueLimit": "2", "QueueFullPolicy": "Block", "UseOneTimeAttributes": "true"}
 _PATIENCE_SECONDS = 60
 
 
@@ -107,7 +107,7 @@ class Site:
 
     def play(self, actions, engine="SST", operators=None, name="output", **parameters):
         """Start a solver that writes these steps. See programs/player.py."""
-        parameters = (BLOCKING if engine == "SST" else {}) | parameters
+        parameters = (_SST if engine == "SST" else {}) | parameters
         script = self.directory / f"script-{len(self._jobs)}.pickle"
         script.write_bytes(pickle.dumps((engine, parameters, operators or {}, actions)))
         return self.start(sys.executable, PROGRAMS / "player.py", script, name)

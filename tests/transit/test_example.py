@@ -73,3 +73,22 @@ def test_the_operator_needs_no_environment_and_loads_no_second_adios2(site, plug
     assert "_multiarray_umath" in loaded
     assert "adios2_bindings" not in loaded
     assert "uncompressed" not in loaded
+
+
+@pytest.fixture
+def operator_over_sst(site):
+    config = site.directory / "both.xml"
+    config.write_text((EXAMPLE / "operator.xml").read_text().replace('"BP5"', '"SST"'))
+    return config
+
+
+def test_through_the_operator_over_sst(plugged, solver, plain, operator_over_sst):
+    running = plugged.start(solver, operator_over_sst, "output", 5, SIZE[1])
+    decoded = plugged.read(engine="SST")
+    running.finish()
+    assert assert_within(series(plain[:5], "V"), series(decoded, "V"), 1e-3) > 0.5
+
+
+def test_a_memory_selection_over_sst_is_an_error_with_a_remedy(plugged, exotic, operator_over_sst):
+    plugged.stage()
+    plugged.start(exotic, operator_over_sst, "output").expect("write it with the BP5 engine")

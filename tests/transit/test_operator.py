@@ -23,7 +23,9 @@ def data_bytes(site, name="output"):
 @pytest.mark.parametrize("engine", ["BP5", "SST"])
 def test_many_blocks_are_decoded_by_two_threads_of_a_python_reader(plugged, engine):
     field = waves(2, (128, 192)) * np.logspace(0, -9, 128)[:, None]
-    boxes = {(y, x): np.s_[y : y + 16, x : x + 48] for y in range(0, 128, 16) for x in (0, 48, 96, 144)}
+    boxes = {
+        (y, x): np.s_[y : y + 16, x : x + 48] for y in range(0, 128, 16) for x in (0, 48, 96, 144)
+    }
     steps = [{"T": (y.shape, {start: y[box] for start, box in boxes.items()})} for y in field]
     solver = plugged.play(steps, engine, {"T": LOOSE})
     if engine == "BP5":
@@ -138,7 +140,9 @@ def test_a_column_major_writer_is_compressed_as_well_as_a_row_major_one(plugged,
 def test_the_plugin_exports_two_symbols_and_links_neither_adios2_nor_python(plugin):
     def inspect(*command):
         library = plugin / "libtuckerstream_operator.so"
-        return subprocess.run([*command, library], capture_output=True, text=True, check=True).stdout
+        return subprocess.run(
+            [*command, library], capture_output=True, text=True, check=True
+        ).stdout
 
     exported = inspect("nm", "--dynamic", "--defined-only", "--format=just-symbols").split()
     assert exported == ["OperatorCreate", "OperatorDestroy"]

@@ -89,13 +89,13 @@ def test_flags_choose_variables_their_options_and_the_time(site):
     single = T.astype(np.float32)
     given = [
         {"sea": land[k], "Y": species[k], "x": T[0, 0], "f": single[k], "other": T[k]}
-        | {"clock": np.int64(60 * k), "time": np.float64(-1)}
+        | {"clock": np.int64(60 * k), "time": np.float64(-1), "@axes": ["y", "x"]}
         for k in range(5)
     ]
     chosen = [flag for name in ("sea", "Y", "x", "f", "typo") for flag in ("--var", name)]
     options = ("--missing", "sea=nan", "--variable-axis", "Y=0", "--exact", "x")
     stage = site.stage(*chosen, *options, "--tolerance", "f=1e-9", "--time-var", "clock")
-    site.play(given).finish()
+    site.play(given, UseOneTimeAttributes="false").finish()
     said = stage.finish()
 
     with ts.open(site.archive) as archive:
@@ -107,10 +107,11 @@ def test_flags_choose_variables_their_options_and_the_time(site):
         assert_array_equal(archive["f"][:], single[:5])
     assert '"other" is left out' in said
     assert "--var typo" in said
+    assert 'attribute "axes" came empty' in said
     assert "tighter than the limit for float32, 1e-06; it is stored exactly" in said
 
 
-def test_fortran_order_local_values_joined_arrays_and_long_doubles(site, exotic):
+def test_ghost_cells_fortran_order_local_values_joined_arrays_and_long_doubles(site, exotic):
     stage = site.stage()
     site.start(exotic, EXAMPLE / "stage.xml", "output").finish()
     assert 'attribute "progress" changes' in stage.finish()

@@ -170,10 +170,11 @@ def test_mistakes_are_refused_before_the_solver_is_met(site, flags, stream, comp
 @pytest.mark.parametrize("mpi", MPIS)
 def test_ranks_lose_nothing_when_the_solver_waits_for_only_one(site, mpi):
     stage = site.stage(launcher=mpiexec(3, mpi)).expect("waiting for the solver")
-    site.play(STEPS).finish()
+    site.play([step | {"@T/units": "K"} for step in STEPS]).finish()
     stage.finish()
     assert_holds(site, range(40))
     with ts.open(site.archive) as archive:
+        assert archive["T"].attrs == {"units": "K"}
         assert len({str(segment.block) for segment in archive["T"].segments}) == 3
 
 

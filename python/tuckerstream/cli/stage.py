@@ -128,7 +128,7 @@ def _stage(args: argparse.Namespace, ranks: Ranks, caught: Callable[[], int]) ->
             f"{format_bytes(raw)} received, {format_bytes(stored)} stored{ratio}"
         )
     for name in sorted(source.variables - recorder.names) if recorder.steps else ():
-        warn(f'--var {name}: the stream had no such variable')
+        warn(f"--var {name}: the stream had no such variable")
     if recorder.gaps:
         warn(_list_gaps(recorder.gaps))
     kept = f"the {recorder.steps} steps received are stored" if feed.opened else "nothing is stored"
@@ -145,10 +145,14 @@ def _stream_name(args: argparse.Namespace) -> str:
     name = args.stream.rstrip("/") or args.stream
     if args.engine == "BP5":
         if os.path.realpath(name) == os.path.realpath(args.archive):
-            raise InputError(f"{name} is both the solver's file and the archive; rename the archive")
+            raise InputError(
+                f"{name} is both the solver's file and the archive; rename the archive"
+            )
         if os.path.isfile(name):
             raise InputError(f"{name} is not a BP5 directory; for an SST stream, drop --engine")
-    elif name.endswith(".sst") and os.path.isfile(name):  # the contact file, as a shell completes it
+    elif name.endswith(".sst") and os.path.isfile(
+        name
+    ):  # the contact file, as a shell completes it
         return name.removesuffix(".sst")
     return name
 

@@ -17,7 +17,7 @@ from ..writer.arrays import holds
 from ..writer.budget import allowed
 
 _PARAMETERS = ("tolerance", "abs_tolerance", "missing")
-_LEAST_MEMORY = 256_000_000
+_LARGE_CELLS = 2**18
 
 
 def encode(parameters: str, values: NDArray[Any], limit: int) -> bytes:
@@ -30,8 +30,7 @@ def encode(parameters: str, values: NDArray[Any], limit: int) -> bytes:
         "", values.dtype, values.shape, options.tolerance, options.abs_tolerance, None, missing
     )
     with np.errstate(all="warn", under="ignore"):  # whatever the host has asked for
-        memory = max(_LEAST_MEMORY, 8 * values.nbytes)
-        lane = Lane(values.shape, values.dtype, missing=missing, memory=memory, threads=1)
+        lane = Lane(values.shape, values.dtype, missing=missing, memory=_memory(values), threads=1)
         measure = lane.measure(values)
         gaps = _gaps(values, missing, measure.cells < values.size)
         if measure.bad is not None or gaps is None:
@@ -42,6 +41,14 @@ def encode(parameters: str, values: NDArray[Any], limit: int) -> bytes:
     # The lossless codec has no native decoder.
     fits = payload[0] != Codec.LOSSLESS and len(gaps) + len(payload) <= limit
     return gaps + payload if fits else b""
+
+
+def _memory(values: NDArray[Any]) -> int:
+    """Room for bases in a large volume, where projecting first is several times faster.
+
+    A lane without room seals the cells, and so tries both codecs, which saves a third on planes.
+    """
+    return 8 * values.nbytes if values.ndim > 2 and values.size >= _LARGE_CELLS else 0
 
 
 @functools.lru_cache

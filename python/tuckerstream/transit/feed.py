@@ -149,3 +149,5 @@ class Feed:
             self._say(f"waiting for the solver to create {path}")
         elif self._link.refusal:
             self._say(f"{path} leads to no running solver ({self._link.refusal}); waiting for one")
+        else:
+            self._say(f"waiting for an answer from the solver that created {path}")

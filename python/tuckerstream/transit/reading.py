@@ -30,10 +30,19 @@ class StepReader:
         ]
         self._engine.PerformGets()
         attributes = dict(adios.attributes(self._io, list(variables), self._warnings.append))
+        if self._source.engine == "SST":
+            self._warnings += (
+                f'attribute "{name}" came empty; if it is a list of strings, set the solver\'s '
+                "UseOneTimeAttributes to true"
+                for name, value in attributes.items()
+                if isinstance(value, str) and not value
+            )
         return Step(self._engine.CurrentStep(), tuple(pieces), attributes, tuple(self._warnings))
 
     def _pieces(self, name: str, kind: str, slot: Slot, share: Share) -> Iterator[Piece]:
-        variable = self._io.InquireVariable(name) if kind in adios.TYPES or kind == "string" else None
+        variable = (
+            self._io.InquireVariable(name) if kind in adios.TYPES or kind == "string" else None
+        )
         if not variable or (kind == "string" and not variable.SingleValue()):
             self._warnings.append(
                 f'"{name}" is left out: ADIOS2 cannot hand an array of type {kind} to Python'

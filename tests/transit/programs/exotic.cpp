@@ -12,15 +12,17 @@ int main(int, char **argv) {
     // As a Fortran solver does it: extents fastest first.
     adios2::IO io = adios.DeclareIO("output", adios2::ArrayOrdering::ColumnMajor);
     auto field = io.DefineVariable<double>("U", {NX, NY}, {0, 0}, {NX, NY});
+    field.SetMemorySelection({{1, 2}, {NX + 2, NY + 4}});
     auto per_rank = io.DefineVariable<double>("per_rank", {adios2::LocalValueDim});
     auto wide = io.DefineVariable<long double>("wide", {2}, {0}, {2});
     auto joined = io.DefineVariable<double>("joined", {adios2::JoinedDim}, {}, {1});
 
     adios2::Engine engine = io.Open(argv[2], adios2::Mode::Write);
     for (size_t step = 0; step < 3; ++step) {
-        std::vector<double> cells(NX * NY);
+        std::vector<double> cells((NX + 2) * (NY + 4), NAN);  // ghost cells must not be read
         for (size_t y = 0; y < NY; ++y) {
-            for (size_t x = 0; x < NX; ++x) cells[y * NX + x] = sin(0.3 * x + step) * cos(0.2 * y);
+            double *row = &cells[(y + 2) * (NX + 2) + 1];
+            for (size_t x = 0; x < NX; ++x) row[x] = sin(0.3 * x + step) * cos(0.2 * y);
         }
         const long double thirds[] = {1.0L / 3, step / 3.0L};
         const std::vector<double> particles(step + 1, 0.1);

@@ -1,6 +1,6 @@
 """A stock ADIOS2 reader, which pickles each step's variables. It imports nothing of ours.
 
-    reader.py ENGINE NAME PICKLE
+reader.py ENGINE NAME PICKLE
 """
 
 import pickle
