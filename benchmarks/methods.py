@@ -185,6 +185,9 @@ class TuckerPeer(Peer):
     variants = ("relative",)
     max_axes = 32
 
+    def setting(self, x, bound):
+        return min(bound, 0.5)  # pyttb fails where no rank at all is needed
+
     def compress(self, x, setting):
         return self.pack(self.decompose(x, setting))
 

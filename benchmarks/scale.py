@@ -55,7 +55,7 @@ STREAMS = {
     "small": _cube(80),
     "big": _cube(173),
     "noise": _noise(1e-3),
-    "tight noise": _noise(1e-9),
+    "tight noise": _noise(1e-6),
 }
 
 

@@ -23,7 +23,7 @@ _STEADY = {  # ghost cells on each side, threads, and the most that put may cost
 }
 _EXAMPLE = Path(__file__).parents[1] / "examples" / "cpp" / "vortex.cpp"
 _INTERVALS = {"No output": 0, "Every tenth step stored": 10}
-_EXAMPLE_STEPS, _EXAMPLE_CELLS, _EXAMPLE_RUNS = 200, 48, 3  # the first two are its defaults
+_EXAMPLE_STEPS, _EXAMPLE_CELLS, _EXAMPLE_RUNS = 200, 48, 2  # the first two are its defaults
 _PYTHON_START = """
 import sys, time
 import numpy

@@ -58,6 +58,12 @@ def test_a_round_trip_reports_the_error_of_valid_cells(tmp_path, method, kind):
     assert 0 < record["bytes"] < data.nbytes
 
 
+@pytest.mark.parametrize("method", ["paper", "pyttb"])
+def test_a_tucker_peer_is_tuned_where_no_knob_comes_near_the_tolerance(tmp_path, method):
+    data = load(tmp_path, np.ones((12, 8, 8)))
+    assert tuned(tmp_path / "cache", method, data, 0.1).error < 1e-6
+
+
 def test_knobs_are_reused_for_the_same_content_alone(tmp_path):
     cache, knobs = tmp_path / "cache", []
     for name, scale in (("first", 1), ("same", 1), ("other", 1000)):
