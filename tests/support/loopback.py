@@ -6,7 +6,6 @@ import signal
 import subprocess
 
 import pytest
-
 from benchmarks import loopback
 from benchmarks.section import Unavailable
 

@@ -125,14 +125,15 @@ def test_a_broken_python_costs_the_compression_but_not_the_run(plugged, solver):
     assert len(plugged.read()) == 2
 
 
-def test_a_column_major_writer_is_compressed_as_well_as_a_row_major_one(plugged, exotic):
-    plugged.start(exotic, EXAMPLE / "operator.xml", "fortran.bp").finish()
+@pytest.mark.parametrize("layout", ["ghosts", "fortran"])
+def test_other_memory_layouts_are_compressed_as_well_as_plain_rows(plugged, exotic, layout):
+    plugged.start(exotic, EXAMPLE / "operator.xml", "other.bp", layout).finish()
     t, y, x = np.ogrid[:3, :40, :96]
     field = np.sin(0.3 * x + t) * np.cos(0.2 * y)
     plugged.play([{"U": step} for step in field], "BP5", {"U": LOOSE}, StripeSize="1").finish()
-    assert data_bytes(plugged, "fortran.bp") < 1.5 * data_bytes(plugged)
+    assert data_bytes(plugged, "other.bp") < data_bytes(plugged) + 300  # it has three more arrays
 
-    plugged.stage("--engine", "BP5", "--exact", "U", stream="fortran.bp").finish()
+    plugged.stage("--engine", "BP5", "--exact", "U", stream="other.bp").finish()
     with ts.open(plugged.archive) as archive:
         assert_within(field, archive["U"][:], 1e-3)
 

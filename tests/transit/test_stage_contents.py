@@ -111,9 +111,10 @@ def test_flags_choose_variables_their_options_and_the_time(site):
     assert "tighter than the limit for float32, 1e-06; it is stored exactly" in said
 
 
-def test_ghost_cells_fortran_order_local_values_joined_arrays_and_long_doubles(site, exotic):
+@pytest.mark.parametrize("layout", ["ghosts", "fortran"])
+def test_memory_layouts_local_values_joined_arrays_and_long_doubles(site, exotic, layout):
     stage = site.stage()
-    site.start(exotic, EXAMPLE / "stage.xml", "output").finish()
+    site.start(exotic, EXAMPLE / "stage.xml", "output", layout).finish()
     assert 'attribute "progress" changes' in stage.finish()
 
     t, y, x = np.ogrid[:3, :40, :96]

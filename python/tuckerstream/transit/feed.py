@@ -128,14 +128,14 @@ class Feed:
         step, self._link.step = self._link.step, None
         size = self._ranks.share.size
         if len(self._readers) < size:
-            parts = step and [step.part(Share(rank, size)) for rank in range(size)]
+            parts = [step.part(Share(rank, size)) for rank in range(size)] if step else None
             step = self._ranks.scatter(parts, self._readers[0])
         assert step is not None
         self._upcoming = step.number + 1
         return step
 
     def _release_unread(self) -> None:
-        """The solver's queue waits for every reader, also one whose slabs came from another rank."""
+        """The solver's queue waits for every reader, even one that another rank has served."""
         bystander = self._ranks.share.rank not in self._readers
         if bystander and self._link.first is not None and self._skipped < self._upcoming:
             self._skipped = self._upcoming

@@ -18,7 +18,7 @@ _CLOSE_SECONDS = 2.0
 
 
 class Link:
-    """Until the stream is open, a receiver that fails is replaced: the contact file may be stale."""
+    """Until the stream is open, a failed receiver is replaced: the contact file may be stale."""
 
     def __init__(self, source: Source) -> None:
         self.first: int | None = None  # the first step that it can get, once the stream is open

@@ -57,7 +57,7 @@ class Piece:
     def part(self, share: Share) -> "Piece":
         """That rank's slab of a piece that holds the whole variable."""
         start, count = share.box(self.shape)
-        index = (*(slice(s, s + n) for s, n in zip(start, count, strict=True)), Ellipsis)
+        index: Any = (*(slice(s, s + n) for s, n in zip(start, count, strict=True)), Ellipsis)
         return replace(self, start=start, values=self.values[index])
 
 

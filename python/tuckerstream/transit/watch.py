@@ -62,5 +62,5 @@ def _is_local(path: str) -> bool:
     for line in os.fsdecode(Path("/proc/self/mounts").read_bytes()).splitlines():
         _, point, kind, *_ = line.split(" ")
         kinds[re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), point)] = kind
-    kind = next((kinds[str(above)] for above in Path(path).parents if str(above) in kinds), None)
+    kind = next((kinds[str(above)] for above in Path(path).parents if str(above) in kinds), "")
     return kind in _LOCAL_FILE_SYSTEMS and os.geteuid() in (0, os.stat(path).st_uid)

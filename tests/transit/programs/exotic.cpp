@@ -1,27 +1,31 @@
 // Writes what ADIOS2's Python bindings cannot.
 //
-//     exotic CONFIG.xml OUTPUT
+//     exotic CONFIG.xml OUTPUT ghosts|fortran
 #include <adios2.h>
 
 #include <cmath>
+#include <string>
 #include <vector>
 
 int main(int, char **argv) {
     constexpr size_t NX = 96, NY = 40;
+    const bool fortran = std::string(argv[3]) == "fortran";
+    const size_t ghosts = fortran ? 0 : 2, width = NX + 2 * ghosts, height = NY + 2 * ghosts;
     adios2::ADIOS adios(argv[1]);
-    // As a Fortran solver does it: extents fastest first.
-    adios2::IO io = adios.DeclareIO("output", adios2::ArrayOrdering::ColumnMajor);
-    auto field = io.DefineVariable<double>("U", {NX, NY}, {0, 0}, {NX, NY});
-    field.SetMemorySelection({{1, 2}, {NX + 2, NY + 4}});
+    adios2::IO io = adios.DeclareIO(
+        "output", fortran ? adios2::ArrayOrdering::ColumnMajor : adios2::ArrayOrdering::RowMajor);
+    const auto shape = fortran ? adios2::Dims{NX, NY} : adios2::Dims{NY, NX};
+    auto field = io.DefineVariable<double>("U", shape, {0, 0}, shape);
+    if (ghosts) field.SetMemorySelection({{ghosts, ghosts}, {height, width}});
     auto per_rank = io.DefineVariable<double>("per_rank", {adios2::LocalValueDim});
     auto wide = io.DefineVariable<long double>("wide", {2}, {0}, {2});
     auto joined = io.DefineVariable<double>("joined", {adios2::JoinedDim}, {}, {1});
 
     adios2::Engine engine = io.Open(argv[2], adios2::Mode::Write);
     for (size_t step = 0; step < 3; ++step) {
-        std::vector<double> cells((NX + 2) * (NY + 4), NAN);  // ghost cells must not be read
+        std::vector<double> cells(width * height, NAN);  // ghost cells must not be read
         for (size_t y = 0; y < NY; ++y) {
-            double *row = &cells[(y + 2) * (NX + 2) + 1];
+            double *row = &cells[(y + ghosts) * width + ghosts];
             for (size_t x = 0; x < NX; ++x) row[x] = sin(0.3 * x + step) * cos(0.2 * y);
         }
         const long double thirds[] = {1.0L / 3, step / 3.0L};
