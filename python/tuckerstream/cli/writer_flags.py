@@ -9,14 +9,14 @@ from typing import Any
 from ..errors import OptionError
 from ..options import KEYS
 
-_SWITCHES = ("exact",)  # their flag takes just a field's name
+_SWITCHES = {"exact": "store this field without loss"}  # their flag takes just a field's name
 
 
 def add_writer_flags(parser: argparse.ArgumentParser) -> None:
     """Add `--tolerance`, `--mode` and the rest. `--tolerance T=1e-4` is for the field `T`."""
     group = parser.add_argument_group(
         "writer options",
-        "A flag shown with [FIELD=] may be repeated, and FIELD=VALUE sets it for one field.",
+        "A flag that takes a FIELD may be repeated; FIELD=VALUE is for that field alone.",
     )
     for key in KEYS:
         if key.name in _SWITCHES:
@@ -27,7 +27,7 @@ def add_writer_flags(parser: argparse.ArgumentParser) -> None:
             flag(key.name),
             action="append" if key.per_field else "store",
             metavar=metavar,
-            help=key.help.replace("%", "%%"),
+            help=_SWITCHES.get(key.name, key.help).replace("%", "%%"),
         )
     group.add_argument(
         "--overwrite",
