@@ -110,3 +110,10 @@ def test_names_within_groups_find_their_coordinates(tmp_path):
     write_netcdf(tmp_path / "a.nc", variables)
     command("compress", tmp_path / "a.nc", tmp_path / "a.bp", "--tolerance", "1e-3")
     assert_array_equal(xr.open_dataset(tmp_path / "a.bp")["sea/u"]["sea/height"], waves(6, (5,)))
+
+
+def test_steps_may_be_labelled_by_text(tmp_path):
+    variables = {"u": (("time", "y", "x"), waves()), "time": (("time",), list("abcdef"))}
+    write_netcdf(tmp_path / "a.nc", variables)
+    command("compress", tmp_path / "a.nc", tmp_path / "a.bp", "--tolerance", "1e-3")
+    assert_allclose(xr.open_dataset(tmp_path / "a.bp").u.sel(time="c"), waves()[2], rtol=1e-2)

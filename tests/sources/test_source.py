@@ -283,3 +283,17 @@ def test_paths_that_are_missing_or_repeated():
         Loaded("v*.npy")
     with pytest.raises(ts.InputError, match="given twice"):
         Loaded("u.npy", "./u.npy")
+
+
+def test_times_in_a_group_or_under_a_longer_name():
+    for clock, name in (("scales/sim_time", "sim_time"), ("t-coordinate", "t-coordinate")):
+        loaded = Loaded(write_hdf5("a.h5", {"u": U.swapaxes(0, 1), clock: TIMES}))
+        assert_array_equal(loaded["u"], U)
+        assert (list(loaded.fields), loaded.source.time_name) == (["u"], name)
+
+
+def test_a_series_of_another_length_is_kept_whole_with_a_warning():
+    np.savez("a.npz", u=waves(20, (16, 16)), v=waves(5, (16, 16)))
+    loaded = Loaded("a.npz")
+    assert_array_equal(loaded.statics["v"], waves(5, (16, 16)))
+    assert '"v" (5x16x16) does not lie along the time axis' in loaded.told

@@ -75,6 +75,8 @@ def run(args: argparse.Namespace) -> int:
         if earlier is not None:
             check_continues(source, earlier, options.resume_step, report)
         fields = _field_options(source, own, dimensions, options)
+        if all(field.exact for field in source.fields.values()) and not exact:
+            report("note", "only arrays of float32 and float64 take a tolerance; these stay exact")
         writer = Writer(path, fields=fields, **keywords)
         first = writer.stats().steps
         try:

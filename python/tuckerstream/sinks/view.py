@@ -146,7 +146,12 @@ class View:
         for name, coordinate in archive.coords.items():
             dims = self._dims(coordinate.dims, coordinate.values.shape)
             cuts = tuple(steps if dim == self.time_dim else slice(None) for dim in dims)
-            name = f"{name}_static" if name in items else name
+            labels_steps = dims == (name,) == (self.time_dim,) and _is_numbered(archive)
+            name = (
+                f"{name}_static"
+                if name in archive or (name in items and not labels_steps)
+                else name
+            )
             items[name] = Item(name, coordinate.values, dims, coordinate.attrs, cuts)
         return items
 
@@ -206,11 +211,15 @@ def _time_name(archive: Archive) -> str:
     field = archive.get(archive.time_name)
     if field is None:
         return archive.time_name
-    if field.shape == archive.times.shape and field.dtype.kind in "iuf":
-        numbered = np.array_equal(archive.times, np.arange(len(field)))
-        if numbered or np.array_equal(field[:].astype(np.float64), archive.times):
-            return archive.time_name
+    is_clock = field.shape == archive.times.shape and field.dtype.kind in "iuf"
+    if is_clock and (_is_numbered(archive) or (field[:].astype(np.float64) == archive.times).all()):
+        return archive.time_name
     return f"{archive.time_name}_axis"
+
+
+def _is_numbered(archive: Archive) -> bool:
+    """Whether the steps were given no times."""
+    return np.array_equal(archive.times, np.arange(len(archive.times)))
 
 
 def _with_fill(field: Field) -> dict[str, Any]:

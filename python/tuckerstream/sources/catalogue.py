@@ -69,10 +69,10 @@ def build(
             if name in candidates and parts[0].variable.dims == (name,):
                 report("warning", f'the coordinate "{name}" differs between the files')
             fields[name] = _field(name, parts, name in coordinates, request)
-    if not fields:
+    if all(field.dtype.kind in "SU" for field in fields.values()):
         raise InputError(
-            f"nothing in the input changes with time; it has {listing(statics)}. Check --var and "
-            "--time-axis."
+            f"the input has no numbers that change with time; it has "
+            f"{listing([*fields, *statics])}. Check --var and --time-axis."
         )
     _warn_of_large(statics, fields, report)
     return _name_axes(fields, statics, coordinates)
@@ -193,9 +193,12 @@ def _missing(
 
 
 def _warn_of_large(statics: dict[str, Variable], fields: dict[str, Field], report: Report) -> None:
+    """Cell corners are up to four times a step. Anything larger is likely a series of its own."""
     cells = max(math.prod(field.shape) for field in fields.values())
+    axes = max(len(field.shape) for field in fields.values())
     for name, variable in statics.items():
-        if variable.size > max(8 * cells, 1000) and variable.dtype.kind == "f":
+        is_series = len(variable.shape) > axes and variable.size > max(4 * cells, 1000)
+        if is_series and variable.dtype.kind == "f":
             report(
                 "warning",
                 f'"{name}" ({shape_text(variable.shape)}) does not lie along the time axis, so it '

@@ -6,13 +6,14 @@ from ..conventions import LOCATING, base_name, references
 from .model import Piece, Variable
 
 _TIME = re.compile(
-    r"t|(?i:((sim|simulation|physical|current|valid|ocean|model|solution|x)[_ ]?)?"
+    r"t|(?i:t(ime)?[-_]coord(inate)?s?|"
+    r"((sim|simulation|physical|current|valid|ocean|model|solution|x)[_ ]?)?"
     r"time(s|_?counter|_?stamps?|_?values?)?)"
 )
 _GRID = re.compile(
     r"(?i:((grid|mesh|coords?|nav|x)_?)?"
     r"([xyzr][123]?|lat|lon|long|latitude|longitude|lev|level|depth|theta|phi)"
-    r"([scfhm]|_?(coords?|coordinates?|grid|centers?|centres?|edges?|faces?))?)"
+    r"([scfhm]|[-_]?(coords?|coordinates?|grid|centers?|centres?|edges?|faces?))?)"
 )
 
 

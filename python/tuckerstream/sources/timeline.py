@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..conventions import base_name
 from ..errors import InputError
 from . import cf, roles
 from .formats import Cursor
@@ -69,7 +70,9 @@ class _Clocks:
         self._cursor, self._report = cursor, report
         runs = [run for track in tracks for run in track]
         first = next((run for run in runs if run.clock), runs[0])
-        self.name = first.time_dim or first.clock or "time"
+        self._own_name = first.time_dim or first.clock or "time"
+        is_free = base_name(self._own_name) not in first.piece.variables
+        self.name = base_name(self._own_name) if is_free else self._own_name
         self.attrs: Attrs = {}
         if first.clock:
             clock = first.piece.variables[first.clock]
@@ -119,7 +122,7 @@ class _Clocks:
             lossless &= stored.dtype.kind == "f" or bool(np.abs(times).max() < _LARGEST_EXACT)
             found.append(times)
         if lossless:
-            self.absorbed |= {str(run.clock) for run in track} & {self.name}
+            self.absorbed |= {str(run.clock) for run in track} & {self._own_name}
         return found
 
     def _check_copies(self, run: Run, clock: str, times: Array) -> None:
