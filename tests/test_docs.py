@@ -24,7 +24,7 @@ def program(page):
     return code
 
 
-@pytest.mark.parametrize("page", filter(program, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(program, PAGES)], ids=lambda page: page.name)
 def test_the_python_on_a_page_runs(page, tmp_path):
     script, directory = tmp_path / f"page_{page.stem}.py", tmp_path / "empty"
     script.write_text(program(page), encoding="utf-8")
