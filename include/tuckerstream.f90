@@ -289,13 +289,13 @@ contains
     call report(c_get_stats(w%handle, stats), ierr)
   end subroutine
 
-  ! In declaration order, with time last. Empty while there is no model.
+  ! In declaration order; empty if there are none.
   subroutine tks_get_ranks(w, name, ranks, ierr)
     type(tks_writer), intent(in) :: w
     character(*), intent(in) :: name
     integer, allocatable, intent(out) :: ranks(:)
     integer, intent(out), optional :: ierr
-    integer(i64) :: found(TKS_MAX_DIMS + 1)
+    integer(i64) :: found(TKS_MAX_DIMS)
     integer(c_int) :: count
     count = 0
     call report(c_get_ranks(w%handle, c_text(name), count, found), ierr)
@@ -430,23 +430,24 @@ contains
 
   ! ---- Arrays -----------------------------------------------------------------------------------
   ! Descriptors differ between compilers, so a section's strides come from the addresses of its
-  ! first element, at(0), and of that element's neighbour along each axis, at(1:).
+  ! first element, at(0), and of that element's neighbour along each axis, at(1:). The bounds
+  ! should start at 1, but within `select rank` gfortran's start anywhere.
 
   type(view) function view_f32(a) result(v)
     real(c_float), intent(in), target :: a(..)
     type(c_ptr) :: at(0:rank(a))
-    integer :: axis, i(7)
+    integer :: axis, i(rank(a))
     at = c_null_ptr
     do axis = 0, merge(rank(a), -1, all(shape(a, i64) > 0))
-      i = neighbour(shape(a, i64), axis)
+      i = offsets(shape(a, i64), axis)
       select rank (a)
-      rank (1); at(axis) = c_loc(a(i(1)))
-      rank (2); at(axis) = c_loc(a(i(1), i(2)))
-      rank (3); at(axis) = c_loc(a(i(1), i(2), i(3)))
-      rank (4); at(axis) = c_loc(a(i(1), i(2), i(3), i(4)))
-      rank (5); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5)))
-      rank (6); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5), i(6)))
-      rank (7); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5), i(6), i(7)))
+      rank (1); i = i + lbound(a); at(axis) = c_loc(a(i(1)))
+      rank (2); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2)))
+      rank (3); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2), i(3)))
+      rank (4); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2), i(3), i(4)))
+      rank (5); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5)))
+      rank (6); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5), i(6)))
+      rank (7); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5), i(6), i(7)))
       rank default; if (axis == 0 .and. is_contiguous(a)) at(0) = c_loc(a)
       end select
     end do
@@ -456,18 +457,18 @@ contains
   type(view) function view_f64(a) result(v)
     real(c_double), intent(in), target :: a(..)
     type(c_ptr) :: at(0:rank(a))
-    integer :: axis, i(7)
+    integer :: axis, i(rank(a))
     at = c_null_ptr
     do axis = 0, merge(rank(a), -1, all(shape(a, i64) > 0))
-      i = neighbour(shape(a, i64), axis)
+      i = offsets(shape(a, i64), axis)
       select rank (a)
-      rank (1); at(axis) = c_loc(a(i(1)))
-      rank (2); at(axis) = c_loc(a(i(1), i(2)))
-      rank (3); at(axis) = c_loc(a(i(1), i(2), i(3)))
-      rank (4); at(axis) = c_loc(a(i(1), i(2), i(3), i(4)))
-      rank (5); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5)))
-      rank (6); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5), i(6)))
-      rank (7); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5), i(6), i(7)))
+      rank (1); i = i + lbound(a); at(axis) = c_loc(a(i(1)))
+      rank (2); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2)))
+      rank (3); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2), i(3)))
+      rank (4); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2), i(3), i(4)))
+      rank (5); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5)))
+      rank (6); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5), i(6)))
+      rank (7); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5), i(6), i(7)))
       rank default; if (axis == 0 .and. is_contiguous(a)) at(0) = c_loc(a)
       end select
     end do
@@ -477,18 +478,18 @@ contains
   type(view) function view_i32(a) result(v)
     integer(i32), intent(in), target :: a(..)
     type(c_ptr) :: at(0:rank(a))
-    integer :: axis, i(7)
+    integer :: axis, i(rank(a))
     at = c_null_ptr
     do axis = 0, merge(rank(a), -1, all(shape(a, i64) > 0))
-      i = neighbour(shape(a, i64), axis)
+      i = offsets(shape(a, i64), axis)
       select rank (a)
-      rank (1); at(axis) = c_loc(a(i(1)))
-      rank (2); at(axis) = c_loc(a(i(1), i(2)))
-      rank (3); at(axis) = c_loc(a(i(1), i(2), i(3)))
-      rank (4); at(axis) = c_loc(a(i(1), i(2), i(3), i(4)))
-      rank (5); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5)))
-      rank (6); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5), i(6)))
-      rank (7); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5), i(6), i(7)))
+      rank (1); i = i + lbound(a); at(axis) = c_loc(a(i(1)))
+      rank (2); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2)))
+      rank (3); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2), i(3)))
+      rank (4); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2), i(3), i(4)))
+      rank (5); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5)))
+      rank (6); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5), i(6)))
+      rank (7); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5), i(6), i(7)))
       rank default; if (axis == 0 .and. is_contiguous(a)) at(0) = c_loc(a)
       end select
     end do
@@ -498,30 +499,30 @@ contains
   type(view) function view_i64(a) result(v)
     integer(i64), intent(in), target :: a(..)
     type(c_ptr) :: at(0:rank(a))
-    integer :: axis, i(7)
+    integer :: axis, i(rank(a))
     at = c_null_ptr
     do axis = 0, merge(rank(a), -1, all(shape(a, i64) > 0))
-      i = neighbour(shape(a, i64), axis)
+      i = offsets(shape(a, i64), axis)
       select rank (a)
-      rank (1); at(axis) = c_loc(a(i(1)))
-      rank (2); at(axis) = c_loc(a(i(1), i(2)))
-      rank (3); at(axis) = c_loc(a(i(1), i(2), i(3)))
-      rank (4); at(axis) = c_loc(a(i(1), i(2), i(3), i(4)))
-      rank (5); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5)))
-      rank (6); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5), i(6)))
-      rank (7); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5), i(6), i(7)))
+      rank (1); i = i + lbound(a); at(axis) = c_loc(a(i(1)))
+      rank (2); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2)))
+      rank (3); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2), i(3)))
+      rank (4); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2), i(3), i(4)))
+      rank (5); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5)))
+      rank (6); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5), i(6)))
+      rank (7); i = i + lbound(a); at(axis) = c_loc(a(i(1), i(2), i(3), i(4), i(5), i(6), i(7)))
       rank default; if (axis == 0 .and. is_contiguous(a)) at(0) = c_loc(a)
       end select
     end do
     v = place(TKS_INT64, 8, shape(a, i64), at)
   end function
 
-  pure function neighbour(extents, axis) result(index)
+  pure function offsets(extents, axis)
     integer(i64), intent(in) :: extents(:)
     integer, intent(in) :: axis
-    integer :: index(7)
-    index = 1
-    if (axis >= 1 .and. axis <= size(index)) index(axis) = int(min(2_i64, extents(axis)))
+    integer :: offsets(size(extents))
+    offsets = 0
+    if (axis > 0) offsets(axis) = merge(1, 0, extents(axis) > 1)
   end function
 
   ! An axis without an address in `at` is contiguous.

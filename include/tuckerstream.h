@@ -79,10 +79,11 @@ typedef struct tks_stats {
 
 int tks_get_stats(tks_writer *w, tks_stats *stats);
 
-/* The ranks of a field's current model, time first. */
+/* The ranks of a field's current bases, one for each axis of a step. Exact, masked, very small and
+ * noise-like fields have none. */
 int tks_get_ranks(tks_writer *w, const char *name,
-                  int *count,                       /* receives 0 while there is no model */
-                  int64_t ranks[TKS_MAX_DIMS + 1]); /* receives `count` ranks */
+                  int *count,                   /* receives 0 if there are none */
+                  int64_t ranks[TKS_MAX_DIMS]); /* receives `count` ranks */
 
 /* ---- Writing from MPI ranks ---------------------------------------------------------------- */
 

@@ -111,7 +111,7 @@ public:
 
     Dims ranks(const std::string &name) const {
         int count;
-        int64_t ranks[TKS_MAX_DIMS + 1];
+        int64_t ranks[TKS_MAX_DIMS];
         detail::check(tks_get_ranks(get(), name.c_str(), &count, ranks));
         return Dims(ranks, ranks + count);
     }

@@ -35,8 +35,8 @@ private:
 };
 
 int translate(const py::error_already_set &error) {
-    const py::tuple failure = calls.attr("explain")(error.value(), error.trace() ? error.trace()
-                                                                                 : py::none());
+    const py::tuple failure =
+        calls.attr("explain")(error.value(), error.trace() ? error.trace() : py::none());
     return fail(failure[0].cast<int>(), "%s", failure[1].cast<std::string>().c_str());
 }
 
@@ -102,8 +102,8 @@ py::tuple numbers(const int64_t *values, int ndim, const char *what) {
     return tuple;
 }
 
-int copy_numbers(py::handle values, int64_t *out, size_t room) {
-    if (py::len(values) > room) throw BadArgument("the field has more axes than TKS_MAX_DIMS.");
+int copy_numbers(py::handle values, int64_t *out) {
+    if (py::len(values) > TKS_MAX_DIMS) throw BadArgument("the field has too many axes for C.");
     int count = 0;
     for (py::handle value : values) out[count++] = value.cast<int64_t>();
     return count;
@@ -202,8 +202,8 @@ int open_writer(tks_writer **w, const char *path, const char *options, const int
     });
 }
 
-int put(tks_writer *w, const char *name, const void *data, int type, int ndim,
-        const int64_t *shape, const int64_t *strides) {
+int put(tks_writer *w, const char *name, const void *data, int type, int ndim, const int64_t *shape,
+        const int64_t *strides) {
     return guarded([&] {
         try {
             calls.attr("put")(serial(w), text(required(name, "name")),
@@ -260,7 +260,7 @@ int get_ranks(tks_writer *w, const char *name, int *count, int64_t *ranks) {
     return guarded([&] {
         required(count, "count");
         *count = copy_numbers(calls.attr("ranks")(serial(w), text(required(name, "name"))),
-                              required(ranks, "ranks"), TKS_MAX_DIMS + 1);
+                              required(ranks, "ranks"));
     });
 }
 
@@ -292,7 +292,7 @@ int field_info(tks_reader *r, const char *name, tks_field *info) {
     return guarded([&] {
         const py::tuple found = reader(r).attr("field_info")(text(required(name, "name")));
         tks_field field = {found[0].cast<int64_t>(), found[1].cast<int>(), 0, {}};
-        field.ndim = copy_numbers(py::object(found[2]), field.shape, TKS_MAX_DIMS);
+        field.ndim = copy_numbers(py::object(found[2]), field.shape);
         *required(info, "info") = field;
     });
 }
@@ -300,7 +300,7 @@ int field_info(tks_reader *r, const char *name, tks_field *info) {
 int step_info(tks_reader *r, const char *name, int64_t step, double *time, int64_t *shape) {
     return guarded([&] {
         const py::object field = text(required(name, "name"));
-        if (shape) copy_numbers(reader(r).attr("shape")(field, step), shape, TKS_MAX_DIMS);
+        if (shape) copy_numbers(reader(r).attr("shape")(field, step), shape);
         if (time) *time = reader(r).attr("time")(field, step).cast<double>();
     });
 }
@@ -323,9 +323,9 @@ int close_reader(tks_reader *r) {
 int encode_block(const char *options, const void *data, int type, int ndim, const int64_t *shape,
                  void *out, int64_t capacity, int64_t *size) {
     return guarded([&] {
-        const py::bytes payload = calls.attr("encode_block")(
-            text(required(options, "options")), read_only(data, type, ndim, shape, nullptr),
-            capacity);
+        const py::bytes payload =
+            calls.attr("encode_block")(text(required(options, "options")),
+                                       read_only(data, type, ndim, shape, nullptr), capacity);
         const int64_t length = PyBytes_GET_SIZE(payload.ptr());
         *required(size, "size") = length <= capacity ? length : 0;
         if (*size) std::memcpy(required(out, "out"), PyBytes_AS_STRING(payload.ptr()), length);
@@ -335,10 +335,10 @@ int encode_block(const char *options, const void *data, int type, int ndim, cons
 }  // namespace
 
 const bridge *tuckerstream_bridge() {
-    static const bridge table = {
-        start,        close_all,     open_writer, put,       refuse,    end_step,     flush,
-        close_writer, set_attribute, set_block,   get_stats, get_ranks, open_reader,  field_count,
-        field_name,   field_info,    step_info,   read_box,  close_reader, encode_block};
+    static const bridge table = {start,      close_all, open_writer,  put,           refuse,
+                                 end_step,   flush,     close_writer, set_attribute, set_block,
+                                 get_stats,  get_ranks, open_reader,  field_count,   field_name,
+                                 field_info, step_info, read_box,     close_reader,  encode_block};
     return &table;
 }
 

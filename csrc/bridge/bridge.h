@@ -20,7 +20,8 @@ struct bridge {
     int (*start)(const char *python, const char *site, bridge_fail *fail, bool *embedded);
     int (*close_all)(void);
 
-    int (*open)(tks_writer **, const char *path, const char *options, const int *comm, bool fortran);
+    int (*open)(tks_writer **, const char *path, const char *options, const int *comm,
+                bool fortran);
     int (*put)(tks_writer *, const char *name, const void *data, int type, int ndim,
                const int64_t *shape, const int64_t *byte_strides);
     int (*refuse)(tks_writer *, const char *message); /* stands in for a collective call */

@@ -23,11 +23,13 @@ static int enter(struct visit *visit, bool has_handle) {
     fegetenv(&visit->floating_point);
     fesetenv(FE_DFL_ENV);
     if (++depth > 1)
-        return fail(TKS_ERR_REFUSED, "a signal handler interrupted another call of the library. "
-                                     "Set a flag there, and act on it in the time loop.");
+        return fail(TKS_ERR_REFUSED,
+                    "a signal handler interrupted another call of the library. "
+                    "Set a flag there, and act on it in the time loop.");
     if (!has_handle)
-        return fail(TKS_ERR_REFUSED, "the handle is NULL: it was not opened, opening it failed, "
-                                     "or it has been closed.");
+        return fail(TKS_ERR_REFUSED,
+                    "the handle is NULL: it was not opened, opening it failed, "
+                    "or it has been closed.");
     return load(&visit->bridge);
 }
 
@@ -41,9 +43,9 @@ static int leave(struct visit *visit, const char *call, int status) {
 }
 
 /* The body of a function. `call` is a member of the bridge with its arguments. */
-#define FORWARD_AS(name, has_handle, call)            \
-    struct visit visit;                               \
-    int status = enter(&visit, has_handle);           \
+#define FORWARD_AS(name, has_handle, call)             \
+    struct visit visit;                                \
+    int status = enter(&visit, has_handle);            \
     if (status == TKS_OK) status = visit.bridge->call; \
     return leave(&visit, name, status)
 #define FORWARD(handle, call) FORWARD_AS(__func__, (handle) != NULL, call)
@@ -57,8 +59,10 @@ static void at_exit(void) {
     if (depth == 0)
         close_all();
     else
-        fputs("tuckerstream: exit was called during a call of the library, so steps since the last "
-              "flush are not stored. In a signal handler, set a flag instead.\n", stderr);
+        fputs(
+            "tuckerstream: exit was called during a call of the library, so steps since the last "
+            "flush are not stored. In a signal handler, set a flag instead.\n",
+            stderr);
 }
 
 static void register_at_exit(void) { atexit(at_exit); }
@@ -107,7 +111,7 @@ int tks_set_block(tks_writer *w, const char *name, int ndim, const int64_t *glob
 
 int tks_get_stats(tks_writer *w, tks_stats *stats) { FORWARD(w, get_stats(w, stats)); }
 
-int tks_get_ranks(tks_writer *w, const char *name, int *count, int64_t ranks[TKS_MAX_DIMS + 1]) {
+int tks_get_ranks(tks_writer *w, const char *name, int *count, int64_t ranks[TKS_MAX_DIMS]) {
     FORWARD(w, get_ranks(w, name, count, ranks));
 }
 

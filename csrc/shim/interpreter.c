@@ -56,8 +56,10 @@ int find_interpreter(const char *site, pathname python, bool *chosen_by_user) {
         return find_named(choice, python)
                    ? TKS_OK
                    : fail(TKS_ERR_ENVIRONMENT,
-                          OVERRIDE " is %s, which is not an executable file. Set it to a Python "
-                          PYTHON_VERSION " interpreter, such as VENV/bin/python, or unset it.",
+                          OVERRIDE
+                          " is %s, which is not an executable file. Set it to a "
+                          "Python " PYTHON_VERSION
+                          " interpreter, such as VENV/bin/python, or unset it.",
                           choice);
 
     pathname prefix, marker;
@@ -76,7 +78,8 @@ int find_interpreter(const char *site, pathname python, bool *chosen_by_user) {
     /* Installed apart from its interpreter: --user, --target, or Debian's /usr/local. */
     if (find_named(BUILD_PYTHON, python) || search_path(PYTHON, python)) return TKS_OK;
     return fail(TKS_ERR_ENVIRONMENT,
-                "found no Python interpreter for %s: tried %s/bin/" PYTHON ", %s and the PATH. "
+                "found no Python interpreter for %s: tried %s/bin/" PYTHON
+                ", %s and the PATH. "
                 "Set " OVERRIDE " to a Python " PYTHON_VERSION " interpreter.",
                 site, prefix, BUILD_PYTHON);
 }
@@ -122,9 +125,10 @@ int load_libpython(const char *python) {
         if (open_library(bin, cause)) return TKS_OK;
     }
     if (read_home(python, bin) && open_library(bin, cause)) return TKS_OK;
-    return fail(TKS_ERR_ENVIRONMENT,
-                "the Python interpreter %s cannot be embedded: %s. It must be Python "
-                PYTHON_VERSION " with a shared library (Debian: apt-get install lib" PYTHON
-                "; from source: --enable-shared). " OVERRIDE " chooses another interpreter.",
-                python, cause);
+    return fail(
+        TKS_ERR_ENVIRONMENT,
+        "the Python interpreter %s cannot be embedded: %s. It must be Python " PYTHON_VERSION
+        " with a shared library (Debian: apt-get install lib" PYTHON
+        "; from source: --enable-shared). " OVERRIDE " chooses another interpreter.",
+        python, cause);
 }

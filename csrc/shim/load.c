@@ -78,8 +78,9 @@ static void start_and_remember(void) {
 int load(const struct bridge **out) {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     if (forked)
-        return fail(TKS_ERR_ENVIRONMENT, "a forked process cannot use the library once its parent "
-                                         "has. Fork before the first tks_open.");
+        return fail(TKS_ERR_ENVIRONMENT,
+                    "a forked process cannot use the library once its parent "
+                    "has. Fork before the first tks_open.");
     pthread_once(&once, start_and_remember);
     *out = bridge;
     return outcome ? fail(outcome, "%s", failure) : TKS_OK;

@@ -84,7 +84,9 @@ def open_writer(
         from ..writer.mpi import comm_from_handle
 
         communicator = comm_from_handle(comm)
-    writer = Writer._from_string(path, options, fortran=fortran, comm=communicator, embedded=embedded)
+    writer = Writer._from_string(
+        path, options, fortran=fortran, comm=communicator, embedded=embedded
+    )
     return _outputs.add(_Output(writer))
 
 

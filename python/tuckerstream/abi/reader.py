@@ -11,7 +11,7 @@ from ..errors import InputTypeError, SelectionError
 from ..writer.wording import Wording
 
 # Narrowest first.
-_TYPES = {
+_TYPES: dict[int, np.dtype[Any]] = {
     _bridge.FLOAT32: np.dtype(np.float32),
     _bridge.FLOAT64: np.dtype(np.float64),
     _bridge.INT32: np.dtype(np.int32),
