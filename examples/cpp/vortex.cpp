@@ -27,8 +27,12 @@ public:
     const double h, dt;
 
     explicit Flow(long cells)
-        : n(cells), side(n + 2 * GHOSTS), stride{{1, side, side * side}}, h(2 * PI / n),
-          dt(0.8 * h * MACH), divergence_(side * side * side) {
+        : n(cells),
+          side(n + 2 * GHOSTS),
+          stride{{1, side, side * side}},
+          h(2 * PI / n),
+          dt(0.8 * h * MACH),
+          divergence_(side * side * side) {
         for (int f = 0; f < FIELDS; ++f) q_[f] = change_[f] = divergence_;
         for_cells([&](long c) {
             const double x = (c % side - GHOSTS) * h, y = (c / side % side - GHOSTS) * h,
@@ -87,7 +91,8 @@ private:
     double slope(const Field &f, long c, int axis) const {
         const long s = stride[axis];
         return (45 * (f[c + s] - f[c - s]) - 9 * (f[c + 2 * s] - f[c - 2 * s]) +
-                (f[c + 3 * s] - f[c - 3 * s])) / (60 * h);
+                (f[c + 3 * s] - f[c - 3 * s])) /
+               (60 * h);
     }
 
     double laplacian(const Field &f, long c) const {
@@ -107,7 +112,8 @@ private:
                 rate[f] -= q_[U + a][c] * d[f][a];
             }
         for (int a = 0; a < 3; ++a) {
-            rate[U + a] += VISCOSITY / rho * (laplacian(q_[U + a], c) + slope(divergence_, c, a) / 3);
+            rate[U + a] +=
+                VISCOSITY / rho * (laplacian(q_[U + a], c) + slope(divergence_, c, a) / 3);
             rate[U + a] -= d[TEMPERATURE][a] + T / rho * d[RHO][a];
             for (int b = 0; b < 3; ++b) dissipation += d[U + a][b] * (d[U + a][b] + d[U + b][a]);
         }
@@ -135,7 +141,8 @@ int main(int argc, char **argv) try {
     for (long step = 1; step <= steps; ++step) {
         flow.advance();
         if (w && step % every == 0) {
-            for (int f = 0; f < FIELDS; ++f) w->put(NAMES[f], flow.interior(f), shape, byte_strides);
+            for (int f = 0; f < FIELDS; ++f)
+                w->put(NAMES[f], flow.interior(f), shape, byte_strides);
             w->end_step(step * flow.dt);
         }
     }

@@ -56,7 +56,21 @@ def run(args: argparse.Namespace) -> Exit:
         args.keep.mkdir(parents=True)
     print("One convection solver, in each language. It runs twice: compressing, and storing the")
     print("exact values, against which every step of the compressed archive is then checked.\n")
-    print(_ROW.format(*"solver,steps,raw,stored,ratio,worst error,tolerance,run,read".split(",")))
+    print(
+        _ROW.format(
+            *[
+                "solver",
+                "steps",
+                "raw",
+                "stored",
+                "ratio",
+                "worst error",
+                "tolerance",
+                "run",
+                "read",
+            ]
+        )
+    )
     outcome = Exit.OK
     with tempfile.TemporaryDirectory(prefix="tuckerstream-demo-") as name:
         scratch = Path(name)
