@@ -1,5 +1,6 @@
 """`decompress`, read back by each format's own library."""
 
+import glob
 import os
 import resource
 import subprocess
@@ -252,3 +253,16 @@ def test_a_write_that_fails_is_one_line_and_leaves_nothing(long, ending):
     assert (result.returncode, len(result.stderr.splitlines())) == (3, 1), result.stderr
     assert f"o.{ending}" in result.stderr
     assert not os.listdir()
+
+
+def test_the_intact_steps_of_a_damaged_archive_come_out():
+    for mode, steps in (("create", waves()[:4]), ("append", waves()[4:])):
+        with ts.Writer("a.bp", tolerance=1e-3, mode=mode) as writer:
+            for step in steps:
+                writer.push({"u": step})
+    (later,) = glob.glob("a.bp/*/data.0")
+    os.truncate(later, 0)
+    assert "steps 4-5 lost" in command("decompress", "a.bp", "o.npy", code=1).err
+    assert not os.path.exists("o.npy")
+    command("decompress", "a.bp", "o.npy", "--steps", ":4", code=1)
+    assert_within(waves()[:4], np.load("o.npy"), 1e-3)

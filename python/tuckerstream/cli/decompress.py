@@ -82,7 +82,7 @@ def run(args: argparse.Namespace) -> int:
         files = args.output.iterdir() if args.output.is_dir() else [args.output]
         size = format_bytes(sum(file.stat().st_size for file in files))
         print(f"{args.output}: {len(view.steps)} of {len(archive.times)} steps, {size}")
-    return Exit.OK
+    return Exit.FAILED if archive.damage else Exit.OK
 
 
 def _format(args: argparse.Namespace) -> str:
