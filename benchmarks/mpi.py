@@ -14,6 +14,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import tuckerstream as ts
 from tuckerstream.writer.blocks import Block, check_tiling
 from tuckerstream.writer.wording import Wording
@@ -24,7 +26,8 @@ from .mpi_ranks import SIDE, TOLERANCE
 from .section import Measurements, Records, Run, Target, Unavailable
 
 _TARGETED = ("thermal", "ignition/T", "ignition/OH", "ignition/HO2")
-_FIELDS = (*_TARGETED, "shocks", "vortices")
+_HALF = "thermal, left half"
+_FIELDS = (*_TARGETED, _HALF, "vortices")
 _ROUNDS = 3
 _OPEN_MPI = {  # other launchers need no leave for these
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
@@ -40,13 +43,16 @@ def measure(run: Run) -> Measurements:
     if not (shutil.which("mpiexec") and importlib.util.find_spec("mpi4py")):
         raise Unavailable("needs mpiexec and mpi4py")
     out = run.scratch / "mpi.bp"
-    if fields := [run.datasets[name] for name in _FIELDS if name in run.datasets]:
-        split = _launch(4, "quarters", out, *(f"{data.stem}.npy" for data in fields))
-        for data, size in zip(fields, split, strict=True):
-            with ts.Writer(out, tolerance=TOLERANCE, mode="overwrite") as w:
-                for step in data.load():
-                    w.push({"x": step})
-            yield f"size {data.name}", {"serial": w.stats().stored_bytes, "split": size}
+    files = {name: f"{run.datasets[name].stem}.npy" for name in _FIELDS if name in run.datasets}
+    if "thermal" in files:
+        whole, files[_HALF] = run.datasets["thermal"].load(), str(run.scratch / "half.npy")
+        np.save(files[_HALF], whole[..., : whole.shape[-1] // 2])
+    split = _launch(4, "quarters", out, *files.values())
+    for (name, file), size in zip(files.items(), split, strict=True):
+        with ts.Writer(out, tolerance=TOLERANCE, mode="overwrite") as w:
+            for step in np.load(file, mmap_mode="r"):
+                w.push({"x": step})
+        yield f"size {name}", {"serial": w.stats().stored_bytes, "split": size}
     rounds = [[_launch(ranks, "weak", out) for ranks in (1, 2)] for _ in range(_ROUNDS)]
     yield "weak", [statistics.median(seconds) for seconds in zip(*rounds, strict=True)]
     yield "constants", _launch(2, "constants", out) | {"tiling_seconds": _time_tiling()}

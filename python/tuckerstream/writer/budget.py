@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from ..store.records import FieldRecord
 
-TERMS = 7
+TERMS = 5
 """Numbers that each block adds to the sums over ranks, for each variable."""
 
 # Squares of float64 span twice its range. So each is added to one of three sums, for small,
@@ -18,38 +18,47 @@ _SMALL, _LARGE = 2.0**-400, 2.0**400
 # in the last place off makes up for it there, and changes no other number.
 _ROUNDING = 2 * math.ulp(0.0)
 
+_LEAST_WEIGHT = 1e-3  # so that a quiet block's budget stays steady, and its segments long
+
 
 def allowed(field: FieldRecord, rms: float) -> float:
     """The root-mean-square error allowed in a whole step whose own root mean square is `rms`."""
     return max(field.tolerance * rms - _ROUNDING, field.abs_tolerance)
 
 
-def terms(rms: float, cells: int, demand: float) -> list[float]:
-    """A block's part of the global sums: its cells, its squared norm and its demand."""
-    result = [0.0] * TERMS
-    if cells:
-        result[0] = cells
-        for first, root, weight in ((1, rms, cells), (4, math.sqrt(demand), 1)):
-            size = (root >= _SMALL) + (root > _LARGE)
-            result[first + size] = math.ldexp(root, -_EXPONENTS[size]) ** 2 * weight
-    return result
+def weight(rms: float, level: float) -> float:
+    """How much error each cell of a block can use, from 0 to 1, as a share of the squared `level`.
 
-
-def share(field: FieldRecord, cells: int, demand: float, sums: Sequence[float]) -> float:
-    """The root-mean-square error allowed in a block, given the sums of all blocks' `terms`.
-
-    The shares s_b = demand_b / Σ demand add up to 1. So if block b keeps within
-    B · √(s_b · N / cells_b), the N cells of the step keep within B.
+    A block that is allowed twice its own size costs next to nothing, so more would be wasted on it.
+    `level` is the error that a block of weight 1 had in the step before. Repeated from step to
+    step, this is reverse water-filling. The promise holds whatever the weights are.
     """
+    return max((2 * rms / level) ** 2, _LEAST_WEIGHT) if rms < level / 2 else 1.0
+
+
+def terms(rms: float, cells: int, weight: float) -> list[float]:
+    """A block's part of the global sums: its cells, its weighted cells and its squared norm."""
+    squares = [0.0, 0.0, 0.0]
+    if cells:
+        size = (rms >= _SMALL) + (rms > _LARGE)
+        squares[size] = math.ldexp(rms, -_EXPONENTS[size]) ** 2 * cells
+    return [cells, weight * cells, *squares]
+
+
+def level(field: FieldRecord, sums: Sequence[float]) -> float:
+    """The root-mean-square error allowed in a block of weight 1, given the sums of all `terms`.
+
+    If each block b keeps within level · √weight_b, the squared errors add up to at most
+    level² · Σ weight_b · cells_b, which is what the whole step is allowed.
+    """
+    cells, weighted, *squares = sums
     if not cells:
         return 0.0
-    total = sums[0]
-    whole = allowed(field, _root(sums[1:4], total))
-    everyone = _root(sums[4:7], 1)
-    factor = math.sqrt(demand) / everyone * math.sqrt(total / cells) if everyone else 1.0
-    return min(max(whole * factor - _ROUNDING, 0.0), sys.float_info.max)
+    roots = (math.sqrt(x / cells) * 2.0**e for x, e in zip(squares, _EXPONENTS, strict=True))
+    rms = min(math.hypot(*roots), sys.float_info.max)
+    return min(allowed(field, rms) * math.sqrt(cells / weighted), sys.float_info.max)
 
 
-def _root(squares: Sequence[float], divisor: float) -> float:
-    roots = (math.sqrt(x / divisor) * 2.0**e for x, e in zip(squares, _EXPONENTS, strict=True))
-    return min(math.hypot(*roots), sys.float_info.max)
+def share(level: float, weight: float) -> float:
+    """The root-mean-square error allowed in a block."""
+    return max(level * math.sqrt(weight) - _ROUNDING, 0.0)

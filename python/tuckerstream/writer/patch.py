@@ -27,6 +27,7 @@ class Strand:
     selection: Any  # of the box within the rank's array
     lane: Any  # an ExactLane if the field is exact, or else a Lane
     provisional: Future[SegmentRecord] | None = None  # the open segment, if sealed and unchanged
+    level: float = 0.0  # under MPI, the error that a busy block was allowed in the latest step
 
     @property
     def nbytes(self) -> int:

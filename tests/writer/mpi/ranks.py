@@ -170,6 +170,25 @@ def left_open(path, comm):
     feed(ts.Writer(path, tolerance=1e-3, comm=comm, writers=2), comm, T)
 
 
+def stranded(path, comm):
+    """One rank fails while the other waits for it in the solver's own code. Ends the job."""
+    from tuckerstream.writer.mpi import team
+
+    team._PATIENCE = 0.1
+    try:
+        with ts.Writer(path, tolerance=1e-3, comm=comm) as w:
+            feed(w, comm, T[:4])
+            if comm.rank == 1:
+                raise RuntimeError("the solver diverged")
+            comm.Barrier()
+            feed(w, comm, T[4:])
+    except RuntimeError:
+        comm.Barrier()  # never reached if leaving the block had waited for ever
+    except ts.Error as error:
+        print(error)
+    sys.exit()
+
+
 def killed(path, comm):
     w = ts.Writer(path, tolerance=1e-9, comm=comm, writers=2, memory_limit="100kB")
     feed(w, comm, NOISE[:5])

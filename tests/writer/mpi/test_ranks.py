@@ -177,6 +177,13 @@ def test_after_a_kill_the_archive_holds_the_flushed_steps_of_every_block(tmp_pat
     assert_within(NOISE[:5], ts.open(tmp_path / "killed.bp")["T"][:], 1e-9)
 
 
+def test_a_failed_rank_is_not_kept_waiting_and_closes_as_it_exits(tmp_path):
+    done = launch("openmpi", 2, ["stranded"], tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert "rank 1 closed the writer" in done.stdout
+    assert_within(T[:4], ts.open(tmp_path / "stranded.bp")["T"][:], 1e-3)
+
+
 def test_the_wrong_launcher_is_an_error_and_not_two_lone_ranks(tmp_path):
     program = "import mpi4py.MPI as M, tuckerstream as t; t.Writer('x', exact=1, comm=M.COMM_WORLD)"
     compilers.require_mpi("openmpi")

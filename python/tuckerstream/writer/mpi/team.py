@@ -95,9 +95,12 @@ class MpiTeam(Team):
         measures: Sequence[Measure],
         wording: Wording,
     ) -> list[float]:
+        strands = patch.strands[: len(measures)]  # an exact field has no budget
+        weights = []
         terms = np.zeros((patch.variables, budget.TERMS))
-        for strand, measure in zip(patch.strands, measures, strict=False):  # none if exact
-            terms[strand.variable] = budget.terms(measure.rms, measure.cells, measure.demand)
+        for strand, measure in zip(strands, measures, strict=True):
+            weights.append(budget.weight(measure.rms, strand.level))
+            terms[strand.variable] = budget.terms(measure.rms, measure.cells, weights[-1])
         aboard = terms[0].tolist() if patch.variables == 1 else []
         call = _describe(verb, patch, replica, wording)
         any_moved, *first = self._meetings.meet(call, [moved, *aboard])
@@ -107,10 +110,9 @@ class MpiTeam(Team):
         if patch.variables > 1:  # only now is it certain that the ranks have as many numbers
             self._comm.Allreduce(MPI.IN_PLACE, terms)
             sums = terms.tolist()
-        return [
-            budget.share(patch.field, measure.cells, measure.demand, sums[strand.variable])
-            for strand, measure in zip(patch.strands, measures, strict=False)
-        ]
+        for strand in strands:
+            strand.level = budget.level(patch.field, sums[strand.variable])
+        return [budget.share(s.level, weight) for s, weight in zip(strands, weights, strict=True)]
 
     def _check_tiling(self, patch: Patch, wording: Wording) -> None:
         fault = None
