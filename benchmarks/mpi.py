@@ -98,7 +98,9 @@ def _model(measured: dict[str, float]) -> list[tuple[str, str, str]]:
     ranks = math.prod(_GRID)
     writers, rounds = ranks // _RANKS_PER_NODE, math.ceil(math.log2(ranks))
     reductions, micros = 2 * _FIELD_COUNT + 1, 1e6 * measured["reduction_seconds"]
-    files, overhead, loaded = (measured[k] for k in ("writer_files", "writer_bytes", "loaded_files"))
+    files, overhead, loaded = (
+        measured[k] for k in ("writer_files", "writer_bytes", "loaded_files")
+    )
     return [
         (
             "Messages in a step",

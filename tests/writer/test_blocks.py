@@ -23,9 +23,7 @@ def layouts(draw):
     if draw(st.booleans()):
         box, axis = draw(st.sampled_from(boxes)), draw(axes)
         box[axis] = sorted(draw(st.integers(0, shape[axis])) for _ in range(2))
-    return [
-        Block(shape, tuple(a for a, _ in box), tuple(b - a for a, b in box)) for box in boxes
-    ]
+    return [Block(shape, tuple(a for a, _ in box), tuple(b - a for a, b in box)) for box in boxes]
 
 
 @settings(max_examples=200)

@@ -14,7 +14,10 @@ pytestmark = [pytest.mark.mpi, pytest.mark.parametrize("mpi", compilers.MPIS)]
 def test_the_example_on_several_ranks_matches_its_exact_run_on_one(mpi, tmp_path):
     heat = compilers.build(compilers.EXAMPLES / "mpi" / "heat.f90", tmp_path, mpi=mpi)
     count = 4 if mpi == "openmpi" else 3
-    for ranks, *arguments in ((1, "exact.bp", "exact"), (count, "a.bp", "tolerance=1d-3,writers=2")):
+    for ranks, *arguments in (
+        (1, "exact.bp", "exact"),
+        (count, "a.bp", "tolerance=1d-3,writers=2"),
+    ):
         command = [*compilers.mpiexec(ranks, mpi), heat, *arguments]
         done = loopback.run(command, timeout=200, check=True, cwd=tmp_path)
         assert "tuckerstream" not in done.stderr, done.stderr

@@ -219,7 +219,9 @@ def _check(comm: Any) -> None:
 def _describe(verb: str, patch: Patch, replica: NDArray[Any] | None, wording: Wording) -> str:
     """All that the ranks must have in common for a put, in words."""
     field = patch.field
-    facts = f"{field.dtype}{', exact' * field.exact}, global shape {wording.shape(patch.block.shape)}"
+    facts = (
+        f"{field.dtype}{', exact' * field.exact}, global shape {wording.shape(patch.block.shape)}"
+    )
     if replica is not None and not replica.ndim:
         facts = f"{field.dtype} {replica[()]}"
     elif replica is not None:
