@@ -1,4 +1,4 @@
-"""What splitting a field among MPI ranks costs, in bytes and in time, and a model of a large job."""
+"""What splitting a field among MPI ranks costs in bytes and time, and a model of a large job."""
 
 import importlib.util
 import itertools

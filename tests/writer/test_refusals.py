@@ -41,6 +41,8 @@ BAD_CALLS = {
     "text": (lambda w: w.put("new", "hot"), TypeError, "not numeric"),
     "none": (lambda w: w.put("new", None), TypeError, "not numeric"),
     "ragged": (lambda w: w.put("new", [[1], [1, 2]]), TypeError, "not an array"),
+    "64 axes": (lambda w: w.put("new", np.ones((1,) * 64)), ValueError, "more than 63 axes"),
+    "huge time": (lambda w: w.end_step(10**400), ValueError, "not finite"),
     "no cells": (lambda w: w.put("new", np.empty((0, 3))), ValueError, "no cells"),
     "mask": (lambda w: w.put("T", np.ma.masked_less(GOOD, 0)), ValueError, "Set missing"),
     "float32 limit": (lambda w: w.put("new", GOOD.astype("f4")), ValueError, "float32, 1e-06"),

@@ -58,9 +58,7 @@ def test_integers_scalars_and_exact_fields_lose_nothing(path):
             "flags": rng.random(5) < 0.5,
             "dt": rng.random(),
             "spectrum": rng.random(4) + 1j * rng.random(4),
-            "particles": np.append(rng.random((count, 2)), [[np.nan, -np.inf]] * count, 0)
-            if count
-            else np.empty((0, 2)),
+            "particles": rng.choice([0.1, -0.0, np.nan, -np.inf], (count, 2)),
         }
         for count in (3, 3, 0, 7, 3)
     ]
@@ -179,6 +177,13 @@ def test_stats_follow_the_run(path):
     assert 0 < running.stored_bytes < running.raw_bytes / 10
     assert 0 < running.seconds < w.stats().seconds
     assert w.stats().stored_bytes == ts.open(path).nbytes
+
+
+def test_a_field_that_is_not_tracked_reports_the_ranks_of_its_latest_segment(path):
+    with ts.Writer(path, tolerance=1e-3) as w:
+        for step in waves(40):
+            w.push({"T": step})
+    assert w.stats().ranks["T"] == ts.open(path)["T"].segments[-1].ranks[1:] != ()
 
 
 def test_memory_limit_is_shared_by_all_fields(path):

@@ -1,5 +1,6 @@
-"""What callers hand over, checked and turned into names, times and arrays. Arrays are not copied."""
+"""What callers hand over, checked and turned into names, times and arrays, without copying."""
 
+import contextlib
 import math
 import numbers
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError, InputTypeError
+from ..store.wire import MAX_AXES
 from .refusal import Refusal
 
 
@@ -24,15 +26,16 @@ def as_time(time: Any, step: int) -> float:
     if time is None:
         return float(step)
     if not isinstance(time, float):
-        time = time[()] if isinstance(time, np.ndarray) else time
+        time = np.asarray(time)[()] if hasattr(time, "__array__") else time
         if not isinstance(time, numbers.Real) or isinstance(time, np.timedelta64):
             raise InputTypeError(
                 f"the time {time!r} is not a number; the step has not ended. For dates, pass "
                 "numbers, and give their units and calendar to describe_time."
             )
-    if not math.isfinite(time):
-        raise InputError(f"the time {time} is not finite; the step has not ended.")
-    return float(time)
+    with contextlib.suppress(OverflowError):
+        if math.isfinite(time):
+            return float(time)
+    raise InputError(f"the time {time} is not finite as a float64; the step has not ended.")
 
 
 def as_array(array: Any, missing: float | None) -> NDArray[Any]:
@@ -47,6 +50,8 @@ def as_array(array: Any, missing: float | None) -> NDArray[Any]:
             "Fields hold numbers; text can go into attributes or coordinates.",
             InputTypeError,
         )
+    if values.ndim > MAX_AXES:
+        raise Refusal(f"it has more than {MAX_AXES} axes", "Drop some of length 1.")
     if type(array) is np.ndarray or not hasattr(array, "mask") or not np.ma.is_masked(array):
         return values
     if missing is None or not holds(values.dtype, missing):

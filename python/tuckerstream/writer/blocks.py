@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputTypeError
+from ..store.wire import MAX_CELLS
 from .refusal import Refusal
 from .wording import Wording
 
@@ -15,7 +16,7 @@ from .wording import Wording
 class Block(NamedTuple):
     shape: tuple[int, ...]  # of the global step
     start: tuple[int, ...]
-    count: tuple[int, ...]
+    count: tuple[int, ...]  # type: ignore[assignment]  # hides tuple.count
 
     @classmethod
     def whole(cls, shape: tuple[int, ...]) -> "Block":
@@ -35,7 +36,7 @@ def place(count: tuple[int, ...], start: Any, shape: Any, wording: Wording) -> B
     if shape is None or (start is None and 0 not in count):
         raise Refusal("a block needs both its start and the global shape", "Pass both.")
     shape = _integers(shape, "shape")
-    if min(shape, default=0) < 0 or math.prod(n or 1 for n in shape) >= 2**63:
+    if min(shape, default=0) < 0 or math.prod(n or 1 for n in shape) > MAX_CELLS:
         raise Refusal(
             f"the global shape {wording.shape(shape)} is out of range",
             "Give the number of cells along each axis.",

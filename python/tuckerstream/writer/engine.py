@@ -33,7 +33,7 @@ class Stats:
     raw_bytes: int  # in the arrays of the steps that this writer has ended
     stored_bytes: int  # in the files that this process has written so far
     seconds: float  # spent inside the writer's calls
-    ranks: Mapping[str, tuple[int, ...]]  # of each field's spatial bases; () while it has none
+    ranks: Mapping[str, tuple[int, ...]]  # spatial, of each field's latest model; () if none
 
 
 class Engine:
@@ -102,7 +102,7 @@ class Engine:
         self._share_memory()
 
     def _patch(self, name: str, values: NDArray[Any], where: tuple[Any, Any] | None) -> Patch:
-        """The patch that takes this array: the field's own, unless the block is new or has moved."""
+        """The patch for this array: the field's own, unless the block is new or has moved."""
         if name in self._staged:
             raise Refusal("it was already put in this step", "Call end_step between steps.")
         if where is not None:
@@ -270,7 +270,6 @@ class Engine:
 
     def close(self) -> None:
         """Store the ended steps. `release` must follow, whatever happens here."""
-        self._ranks = self._current_ranks()
         try:
             self.check()
             self._unstage(0)
@@ -283,8 +282,8 @@ class Engine:
         self._team.close(self._timeline.steps)
 
     def release(self) -> None:
-        self._ranks = self._ranks or {}
         self._sealers.stop()
+        self._ranks = self._current_ranks()
         self._patches, self._staged, self._last_sent, self._backlog = {}, {}, {}, []
         self._team.release()
 

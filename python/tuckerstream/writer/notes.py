@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError, InputTypeError
 from ..store.records import NoteRecord
+from ..store.wire import MAX_AXES, MAX_NOTE_BYTES
 from .arrays import as_name
 
 
@@ -78,4 +79,6 @@ def _copy(value: Any, what: str) -> NDArray[Any]:
         raise InputTypeError(f"{what} is not an array of numbers or strings: {error}") from None
     if array.dtype.kind not in "biufcSU":
         raise InputTypeError(f"{what} must hold numbers or strings, not {value!r:.80}.")
+    if array.ndim > MAX_AXES or array.nbytes > MAX_NOTE_BYTES:
+        raise InputError(f"{what} may have {MAX_AXES} axes and {MAX_NOTE_BYTES} bytes at most.")
     return array.astype(array.dtype.newbyteorder("="), order="C")

@@ -27,6 +27,7 @@ class Strand:
     selection: Any  # of the box within the rank's array
     lane: Any  # an ExactLane if the field is exact, or else a Lane
     provisional: Future[SegmentRecord] | None = None  # the open segment, if sealed and unchanged
+    sealed_ranks: tuple[int, ...] = ()  # spatial, of the latest segment
     level: float = 0.0  # under MPI, the error that a busy block was allowed in the latest step
 
     @property
@@ -35,6 +36,7 @@ class Strand:
 
     def seal(self, run: Run, quick: bool) -> SegmentRecord:
         sealed = run.seal(quick=quick)
+        self.sealed_ranks = tuple(sealed.ranks[1:])
         return SegmentRecord(
             self.field.name,
             tuple(run.steps),
@@ -95,8 +97,9 @@ class Patch:
             strand.lane.discard()
 
     def ranks(self) -> tuple[int, ...]:
-        """The largest ranks among the variables."""
-        models = [] if self.field.exact else [strand.lane.ranks for strand in self.strands]
+        """The largest among the variables: as tracked, or else as last sealed."""
+        strands = [] if self.field.exact else self.strands
+        models = [strand.lane.ranks or strand.sealed_ranks for strand in strands]
         return tuple(map(max, zip(*filter(None, models), strict=True)))
 
 

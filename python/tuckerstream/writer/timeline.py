@@ -6,7 +6,7 @@ import numpy as np
 
 from ..store.records import StepsRecord
 
-# Records end after a fixed number of steps, never at a flush, which must not change the final bytes.
+# A record ends after so many steps and never at a flush, which must not change the final bytes.
 _STEPS_PER_RECORD = 4096
 
 

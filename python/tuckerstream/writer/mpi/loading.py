@@ -56,7 +56,7 @@ def check_launcher(mpi: Any) -> None:
         )
 
 
-def _import(**settings: object) -> Any:
+def _import(**settings: Any) -> Any:
     """mpi4py's MPI module. The settings apply unless a Python host has imported it already."""
     try:
         import mpi4py
