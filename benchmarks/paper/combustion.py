@@ -9,12 +9,13 @@ from ..isolation import isolated
 from ..markdown import extents, power, table
 from ..plots import side_by_side
 from ..section import Measurements, Records, Run, Target
-from .models import HEADER, Algorithm, cells, decompose, rebuild
+from .models import HEADER, Algorithm, cells, decompose
 
 IGNITION = ("ignition/T", "ignition/OH", "ignition/HO2")
 _TOLERANCES = (1e-1, 1e-2)
 _STEPS, _VARIABLES, _CELLS = 268, 33, 96
 _STARTS = (100, 150)
+_COLD = Algorithm("ours")
 _SHOWN_STEP = 150
 
 
@@ -25,13 +26,18 @@ def measure(run: Run) -> Measurements:
         np.save(file, x)
         starts = [round(start * len(x) / _STEPS) for start in _STARTS]
         streaming = [Algorithm(kind, start) for kind in ("printed", "ours") for start in starts]
+        pictures = {}
         for tolerance in _TOLERANCES:
-            for algorithm in (Algorithm("batch"), *streaming, Algorithm("ours")):
-                record = isolated(decompose, file, algorithm, tolerance)
+            for algorithm in (Algorithm("batch"), *streaming, _COLD):
+                shown = _SHOWN_STEP if (name, algorithm) == ("reacting", _COLD) else None
+                record = isolated(decompose, file, algorithm, tolerance, shown)
+                if shown:
+                    pictures[f"Tolerance {power(tolerance)}"] = record.pop("shown")[0]
                 case = {"field": name, "shape": x.shape[::-1]}
                 yield f"{name} {power(tolerance)} {algorithm}", case | record
-        if name == "reacting":
-            side_by_side(_temperatures(x), run.pictures / "paper-temperature.png")
+        if pictures:
+            pictures["Original"] = x[_SHOWN_STEP, 0]
+            side_by_side(pictures, run.pictures / "paper-temperature.png")
 
 
 def _stand_ins(run: Run) -> Iterator[tuple[str, np.ndarray]]:
@@ -40,15 +46,6 @@ def _stand_ins(run: Run) -> Iterator[tuple[str, np.ndarray]]:
     yield "reacting", np.fromiter(reacting(_STEPS, _VARIABLES, _CELLS), step, _STEPS)
     if all(name in run.datasets for name in IGNITION):
         yield "ignition", np.stack([run.datasets[n].load() for n in IGNITION], 1, dtype=np.float64)
-
-
-def _temperatures(x: np.ndarray) -> dict[str, np.ndarray]:
-    pictures = {}
-    for tolerance in _TOLERANCES:
-        (model,) = Algorithm("ours").models(x, tolerance, [len(x)])
-        step = rebuild(model, slice(_SHOWN_STEP, _SHOWN_STEP + 1))[0]
-        pictures[f"Tolerance {power(tolerance)}"] = step[0]
-    return pictures | {"Original": x[_SHOWN_STEP, 0]}
 
 
 def render(records: Records) -> dict[str, str]:

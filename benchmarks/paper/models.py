@@ -33,7 +33,8 @@ class Algorithm(NamedTuple):
     def models(self, x: np.ndarray, tolerance: float, stops: Sequence[int]) -> Iterator[Any]:
         """The model of `x[:stop]`, for each stop in turn."""
         if self.kind == "batch":
-            yield from (ts.sthosvd(x[:stop], tolerance=tolerance) for stop in stops)
+            order = range(x.ndim)[::-1]  # the paper's
+            yield from (ts.sthosvd(x[:stop], tolerance, mode_order=order) for stop in stops)
             return
         for stream in self.streams(x, tolerance, stops):
             yield stream.model()
@@ -52,14 +53,19 @@ class Algorithm(NamedTuple):
             yield stream
 
 
-def decompose(file: Path, algorithm: Algorithm, tolerance: float) -> dict:
-    """Memory is what the algorithm adds, plus the raw steps that it must be given at once."""
+def decompose(file: Path, algorithm: Algorithm, tolerance: float, shown: int | None = None) -> dict:
+    """Memory is what the algorithm adds, plus the raw steps that it must be given at once.
+
+    The model's version of the step `shown`, if any, is returned under that name.
+    """
     x = np.load(file)
     held = x.nbytes if algorithm.kind == "batch" else x[: algorithm.start or 1].nbytes
     meter = Meter()
     (model,) = algorithm.models(x, tolerance, [len(x)])
     record = meter.read()
     whole, worst = errors(x, model)
+    if shown is not None:
+        record["shown"] = _rebuild(model, slice(shown, shown + 1))[0]
     return record | {
         "algorithm": str(algorithm),
         "tolerance": tolerance,
@@ -83,7 +89,7 @@ def history(file: Path, algorithm: Algorithm, tolerance: float, stops: Sequence[
     return record
 
 
-def rebuild(model: Any, steps: slice) -> np.ndarray:
+def _rebuild(model: Any, steps: slice) -> np.ndarray:
     """From the core and factors alone, with none of the package's code."""
     return baseline.Model(model.core, [model.factors[0][steps], *model.factors[1:]]).reconstruct()
 
@@ -94,7 +100,7 @@ def errors(x: np.ndarray, model: Any) -> tuple[float, float]:
     for begin in range(0, len(x), count):
         steps = slice(begin, begin + count)
         given = np.asarray(x[steps], np.float64)
-        for squares, values in ((missed, rebuild(model, steps) - given), (norms, given)):
+        for squares, values in ((missed, _rebuild(model, steps) - given), (norms, given)):
             rows = values.reshape(len(values), -1)
             squares.extend(np.vecdot(rows, rows))
     worst = max(part / norm for part, norm in zip(missed, norms, strict=True) if part or norm)
