@@ -1,6 +1,7 @@
 /* Loading Python and the bridge, once. */
 #include <dlfcn.h>
 #include <pthread.h>
+#include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -11,6 +12,10 @@ static const struct bridge *bridge;
 static int outcome;
 static char failure[MESSAGE_SIZE];
 static bool ours, forked;
+static atomic_bool settled;
+
+/* A function of whichever Python the process has, or NULL. */
+#define PYTHON_API(result, name, arguments) ((result(*) arguments)dlsym(RTLD_DEFAULT, #name))
 
 /* At load time, as the loader may have used a relative path and the host may change directory. */
 __attribute__((constructor)) static void locate_package(void) {
@@ -26,9 +31,14 @@ bool embedded(void) { return ours; }
 
 bool loaded_by_parent(void) { return forked; }
 
+static bool python_runs(void) {
+    int (*initialized)(void) = PYTHON_API(int, Py_IsInitialized, (void));
+    return initialized && initialized();
+}
+
 /* Sets `present` if the host is Python or links it. Two of them cannot share a process. */
 static int check_host_python(bool *present) {
-    const char *(*version)(void) = (const char *(*)(void))dlsym(RTLD_DEFAULT, "Py_GetVersion");
+    const char *(*version)(void) = PYTHON_API(const char *, Py_GetVersion, (void));
     *present = version != NULL;
     if (!version) return TKS_OK;
     trace("the host has Python %s", version());
@@ -49,9 +59,7 @@ static int start(void) {
     parent(site);
 
     if ((status = check_host_python(&present))) return status;
-    int (*running)(void) = (int (*)(void))dlsym(RTLD_DEFAULT, "Py_IsInitialized");
-    if (!(running && running()) && (status = find_interpreter(site, python, &chosen_by_user)))
-        return status;
+    if (!python_runs() && (status = find_interpreter(site, python, &chosen_by_user))) return status;
     if (!present && (status = load_libpython(python))) return status;
 
     void *library = dlopen(file, RTLD_NOW | RTLD_LOCAL);
@@ -73,15 +81,29 @@ static int start(void) {
 
 static void start_and_remember(void) {
     if ((outcome = start())) strcpy(failure, tks_last_error());
+    settled = true;
+}
+
+/* A caller that holds the GIL must not keep it while waiting for a thread that is importing. */
+static void start_once(void) {
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    if (!python_runs()) {
+        pthread_once(&once, start_and_remember);
+        return;
+    }
+    const int held = PYTHON_API(int, PyGILState_Ensure, (void))();
+    void *thread = PYTHON_API(void *, PyEval_SaveThread, (void))();
+    pthread_once(&once, start_and_remember);
+    PYTHON_API(void, PyEval_RestoreThread, (void *))(thread);
+    PYTHON_API(void, PyGILState_Release, (int))(held);
 }
 
 int load(const struct bridge **out) {
-    static pthread_once_t once = PTHREAD_ONCE_INIT;
     if (forked)
         return fail(TKS_ERR_ENVIRONMENT,
                     "a forked process cannot use the library once its parent "
                     "has. Fork before the first tks_open.");
-    pthread_once(&once, start_and_remember);
+    if (!settled) start_once();
     *out = bridge;
     return outcome ? fail(outcome, "%s", failure) : TKS_OK;
 }

@@ -46,6 +46,13 @@ def test_the_override_may_be_a_name_on_the_path(attempt):
     assert_stored("a.bp")
 
 
+def test_a_python_that_the_host_links_but_has_not_started_is_used(program):
+    libpython = Path(*sysconfig.get_config_vars("LIBDIR", "INSTSONAME"))
+    done = run(program("lifecycle.c"), "plain", LD_PRELOAD=libpython, TUCKERSTREAM_DEBUG=1)
+    assert "the host has Python" in done.stderr
+    assert_stored("a.bp")
+
+
 def test_a_missing_interpreter_is_named(attempt):
     said = attempt(TUCKERSTREAM_PYTHON="/nowhere/python")
     assert said.startswith(ERR_ENVIRONMENT + "TUCKERSTREAM_PYTHON is /nowhere/python")

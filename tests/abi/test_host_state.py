@@ -15,6 +15,7 @@ import tuckerstream as ts
 from support import compilers
 from support.bound import assert_within
 from support.hosts import assert_stored, field, paused, run
+from tuckerstream import installation
 
 
 @pytest.mark.parametrize("scenario", ["defaults", "own_settings"])
@@ -97,3 +98,21 @@ def test_a_python_host_is_unchanged_and_need_not_close(loader):
     np.save("field.npy", field())
     assert run(sys.executable, "-c", _PYTHON_HOST, loader).stderr == ""
     assert_stored("a.bp")
+
+
+_RACING_HOST = """
+import ctypes, sys, threading
+from concurrent.futures import ThreadPoolExecutor
+
+library, together = ctypes.PyDLL(sys.argv[1]), threading.Barrier(2)
+
+def first_call(path):
+    together.wait()
+    return library.tks_open(ctypes.byref(ctypes.c_void_p()), path, b"tolerance=1e-4")
+
+print(*ThreadPoolExecutor(2).map(first_call, [b"a.bp", b"b.bp"]))
+"""
+
+
+def test_python_threads_may_race_to_the_first_call_while_holding_the_gil():
+    assert run(sys.executable, "-c", _RACING_HOST, installation.library()).stdout == "0 0\n"
