@@ -23,7 +23,7 @@ def sthosvd(
 ) -> Tucker:
     """A model with orthonormal factors: of the given `ranks`, or with ‖x − x̂‖ ≤ tolerance · ‖x‖.
 
-    The axes are truncated one after the other, in `mode_order` or else from first to last.
+    The axes are truncated one after the other, in `mode_order` or else the shortest first.
 
     >>> x = 1 / (1.0 + np.indices((30, 40, 50)).sum(axis=0))
     >>> model = sthosvd(x, tolerance=1e-3)
@@ -33,7 +33,7 @@ def sthosvd(
     values = real_array(x, "x")
     if (tolerance is None) == (ranks is None):
         raise InputError(f"got tolerance={tolerance} and ranks={ranks}; give exactly one of them.")
-    order = _order(mode_order, values.ndim)
+    order = _order(mode_order, values.shape)
     wanted = None if ranks is None else _ranks(ranks, values.shape)
     share = 0.0 if tolerance is None else (0.999 * checked_tolerance(tolerance)) ** 2
 
@@ -77,9 +77,10 @@ def _integers(name: str, values: Any) -> list[int]:
         raise InputTypeError(f"{name}={values!r}: give one whole number for each axis.") from None
 
 
-def _order(mode_order: Any, axes: int) -> list[int]:
+def _order(mode_order: Any, shape: tuple[int, ...]) -> list[int]:
+    axes = len(shape)
     if mode_order is None:
-        return list(range(axes))
+        return sorted(reversed(range(axes)), key=shape.__getitem__)
     order = [axis + axes if axis < 0 else axis for axis in _integers("mode_order", mode_order)]
     if sorted(order) != list(range(axes)):
         raise InputError(f"mode_order={mode_order}: name each axis from 0 to {axes - 1} once.")
