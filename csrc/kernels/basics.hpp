@@ -7,6 +7,7 @@
 #include <cmath>
 #include <cstddef>
 #include <cstdint>
+#include <cstring>
 #include <stdexcept>
 #include <vector>
 
@@ -32,7 +33,7 @@ inline void require(bool condition, const char *problem) {
 }
 
 // The first byte of a payload.
-enum Codec : uint8_t { kZero = 0, kLossless = 1, kTucker = 2, kWavelet = 3 };
+enum Codec : uint8_t { kZero = 0, kLossless = 1, kTucker = 2, kWavelet64 = 3, kWavelet32 = 4 };
 
 constexpr int64_t kMaxExponent = 1000;       // of a segment's power-of-two scale
 constexpr int64_t kMaxStepCode = 256 * 200;  // steps lie between 2^-200 and 2^200
@@ -50,38 +51,16 @@ inline double step_size(int64_t code) {
 }
 
 // Rounds to a whole number of steps, leaning towards zero: that saves more bits than it adds error.
-inline double quantise(double steps) {
-  const double level = std::floor(std::fabs(steps) + 0.39);
-  return std::copysign(level, steps);
+template <class Real>
+Real quantise(Real steps) {
+  return std::copysign(std::floor(std::fabs(steps) + Real(0.39)), steps);
 }
 
-// A box inside a C-ordered array. Its rows run along the last axis and are contiguous.
-struct Box {
-  double *data;
-  Shape shape, stride;
-
-  static Box whole(double *data, const Shape &shape) {
-    Shape stride(shape.size(), 1);
-    for (size_t axis = shape.size() - 1; axis-- > 0;)
-      stride[axis] = stride[axis + 1] * shape[axis + 1];
-    return {data, shape, stride};
-  }
-  int64_t width() const { return shape.back(); }
-  int64_t rows() const { return volume(shape) / width(); }
-  double *row(int64_t index) const {
-    double *start = data;
-    for (size_t axis = shape.size() - 1; axis-- > 0;) {
-      start += index % shape[axis] * stride[axis];
-      index /= shape[axis];
-    }
-    return start;
-  }
-  Box part(size_t axis, int64_t first, int64_t length) const {
-    Box box = *this;
-    box.data += first * stride[axis];
-    box.shape[axis] = length;
-    return box;
-  }
-};
+// 2^23 log2(value), linear between powers of two, from a float's own bits. For estimates.
+inline int32_t rough_log2(float value) {
+  int32_t bits;
+  std::memcpy(&bits, &value, sizeof bits);
+  return (bits & 0x7FFFFFFF) - (127 << 23);
+}
 
 }  // namespace tuckerstream

@@ -78,8 +78,10 @@ TUCKERSTREAM_VECTORISED void gram_schmidt(double *columns, int64_t rank, int64_t
 
 }  // namespace
 
-void dyadic_transform(const Box &rows) {
-  for (int64_t length : dyadic_lengths(rows.width())) split(rows.part(1, 0, length), 1);
+void dyadic_transform(double *rows, int64_t count, int64_t length) {
+  for (int64_t smooth : dyadic_lengths(length))
+    for (double *row = rows; row < rows + count * length; row += length)
+      split<double>({1, smooth, 1}, row, row, row + smooth_length(smooth));
 }
 
 void restore_factor(Factor &factor) {
@@ -95,8 +97,11 @@ void restore_factor(Factor &factor) {
     factor.values.swap(columns);
   } else if (factor.transform == kDyadic) {
     const Shape lengths = dyadic_lengths(n);
-    for (auto length = lengths.rbegin(); length != lengths.rend(); ++length)
-      merge(factor.box().part(1, 0, *length), 1);
+    for (auto smooth = lengths.rbegin(); smooth != lengths.rend(); ++smooth)
+      for (int64_t j = 0; j < factor.rank(); ++j) {
+        double *row = factor.values.data() + j * n;
+        merge<double>({1, *smooth, 1}, row, row + smooth_length(*smooth), row);
+      }
   }
 }
 

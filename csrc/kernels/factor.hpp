@@ -16,11 +16,10 @@ struct Factor {
   std::vector<double> values;  // levels, until restore_factor() makes them the columns
 
   int64_t rank() const { return static_cast<int64_t>(rungs.size()); }
-  Box box() { return Box::whole(values.data(), {rank(), length}); }
 };
 
 // The forward wavelet transform of each row, for kDyadic.
-void dyadic_transform(const Box &rows);
+void dyadic_transform(double *rows, int64_t count, int64_t length);
 
 // Scales the levels and undoes the transform.
 void restore_factor(Factor &factor);

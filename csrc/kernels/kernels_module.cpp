@@ -3,6 +3,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include "cells.hpp"
 #include "segment.hpp"
 #include "tucker.hpp"
 #include "wavelet.hpp"
@@ -27,7 +28,6 @@ auto without_gil(const Work &work) {
 Shape shape_of(const py::array &array) {
   return Shape(array.shape(), array.shape() + array.ndim());
 }
-Box box_of(InPlace &array) { return Box::whole(array.mutable_data(), shape_of(array)); }
 const uint8_t *start_of(std::string_view payload) {
   return reinterpret_cast<const uint8_t *>(payload.data());
 }
@@ -48,13 +48,6 @@ Factor factor_of(const FactorParts &parts) {
   return {transform, levels.shape(1), rungs, {levels.data(), levels.data() + levels.size()}};
 }
 
-WaveletHeader header_of(int64_t exponent, const Integers &tree, const Integers &rungs,
-                        const py::array &segment) {
-  if (segment.ndim() < 2 || segment.shape(0) != static_cast<int64_t>(rungs.size()))
-    throw py::value_error("one rung per step");
-  return {exponent, tree, rungs};
-}
-
 TUCKERSTREAM_VECTORISED void quantise_all(const double *values, int64_t count, double per_step,
                                           double *levels) {
   for (int64_t i = 0; i < count; ++i) levels[i] = quantise(values[i] * per_step);
@@ -72,20 +65,14 @@ void define_shared(py::module_ &module) {
     without_gil([&] { quantise_all(values.data(), values.size(), 1 / step, to); });
     return levels;
   });
-  module.def("round_values", [](const Input &values, int64_t exponent, bool float32) {
-    py::array rounded(float32 ? py::dtype::of<float>() : py::dtype::of<double>(), shape_of(values));
-    void *to = rounded.mutable_data();
-    without_gil([&] { round_values(values.data(), values.size(), exponent, float32, to); });
-    return rounded;
-  });
 }
 
 void define_tucker(py::module_ &module) {
   module.def(
       "dyadic_transform",
       [](InPlace rows) {
-        const Box box = box_of(rows);
-        without_gil([&] { dyadic_transform(box); });
+        double *data = rows.mutable_data();
+        without_gil([&] { dyadic_transform(data, rows.shape(0), rows.shape(1)); });
       },
       "rows"_a.noconvert());
   module.def("restore_factor", [](const FactorParts &parts, bool orthonormal) {
@@ -119,44 +106,133 @@ void define_tucker(py::module_ &module) {
   });
 }
 
+template <class Real>
+using Cells = py::array_t<Real, py::array::c_style>;
+
+// The array's memory, once it is known to be large enough for a segment of this shape.
+template <class Real>
+Real *room(Cells<Real> &array, const Shape &shape) {
+  if (shape.size() < 2 || array.size() != volume(shape))
+    throw py::value_error("the arrays differ in size");
+  return array.mutable_data();
+}
+
+WaveletHeader header_of(int64_t exponent, const Integers &tree, const Integers &rungs,
+                        const Shape &shape) {
+  if (shape.at(0) != static_cast<int64_t>(rungs.size())) throw py::value_error("one rung per step");
+  return {exponent, tree, rungs};
+}
+
+void define_survey(py::module_ &module) {
+  py::class_<Survey>(module, "Survey", py::module_local())
+      .def("bits", &Survey::bits)
+      .def("errors", &Survey::errors)
+      .def("rungs_for", &Survey::rungs_for, py::call_guard<py::gil_scoped_release>());
+}
+
+template <class Real>
 void define_wavelet(py::module_ &module) {
+  using Array = Cells<Real>;
+  const py::arg exact = py::arg().noconvert(), any;
+  module.def(
+      "round_values",
+      [](const Array &values, int64_t exponent, bool float32) {
+        py::array rounded(float32 ? py::dtype::of<float>() : py::dtype::of<double>(),
+                          shape_of(values));
+        void *to = rounded.mutable_data();
+        without_gil([&] { round_values(values.data(), values.size(), exponent, float32, to); });
+        return rounded;
+      },
+      exact, any, any);
   module.def(
       "analyse_wavelet",
-      [](InPlace values, double step) {
-        const Box box = box_of(values);
-        return without_gil([&] { return analyse_wavelet(box, step); });
+      [](Array values, Array scratch, double step, int time_halvings) {
+        const Shape shape = shape_of(values);
+        Real *data = room(values, shape), *spare = room(scratch, shape);
+        return without_gil(
+            [&] { return analyse_wavelet(shape, data, spare, step, time_halvings); });
       },
-      "values"_a.noconvert(), "step"_a);
+      exact, exact, any, any);
   module.def(
-      "quantise_wavelet",
-      [](const Integers &tree, const Integers &rungs, InPlace coefficients, InPlace levels) {
-        const WaveletHeader header = header_of(0, tree, rungs, coefficients);
-        const Box from = box_of(coefficients), to = box_of(levels);
-        if (from.shape != to.shape) throw py::value_error("the arrays differ in shape");
-        return without_gil([&] { return quantise_wavelet(header, from, to.data); });
+      "survey_wavelet",
+      [](const Integers &tree, const Integers &rungs, const Array &coefficients) {
+        const Shape shape = shape_of(coefficients);
+        const WaveletHeader header = header_of(0, tree, rungs, shape);
+        return without_gil([&] { return survey_wavelet(header, shape, coefficients.data()); });
       },
-      "tree"_a, "rungs"_a, "coefficients"_a.noconvert(), "levels"_a.noconvert());
+      any, any, exact);
   module.def(
-      "synthesise_wavelet",
-      [](const Integers &tree, const Integers &rungs, InPlace levels) {
-        const WaveletHeader header = header_of(0, tree, rungs, levels);
-        const Box box = box_of(levels);
-        without_gil([&] { synthesise_wavelet(header, box); });
+      "preview_wavelet",
+      [](const Integers &tree, const Integers &rungs, const Array &coefficients, Array values,
+         Array scratch) {
+        const Shape shape = shape_of(coefficients);
+        const WaveletHeader header = header_of(0, tree, rungs, shape);
+        Real *out = room(values, shape), *spare = room(scratch, shape);
+        return without_gil(
+            [&] { return preview_wavelet(header, shape, coefficients.data(), out, spare); });
       },
-      "tree"_a, "rungs"_a, "levels"_a.noconvert());
-  module.def("encode_wavelet",
-             [](int64_t exponent, const Integers &tree, const Integers &rungs, InPlace levels) {
-               const WaveletHeader header = header_of(exponent, tree, rungs, levels);
-               const Box box = box_of(levels);
-               return to_python(without_gil([&] { return encode_wavelet(header, box); }));
-             });
+      any, any, exact, exact, exact);
+  module.def(
+      "encode_wavelet",
+      [](int64_t exponent, const Integers &tree, const Integers &rungs, const Array &coefficients,
+         Array scratch) {
+        const Shape shape = shape_of(coefficients);
+        const WaveletHeader header = header_of(exponent, tree, rungs, shape);
+        Real *spare = room(scratch, shape);
+        return to_python(
+            without_gil([&] { return encode_wavelet(header, shape, coefficients.data(), spare); }));
+      },
+      any, any, any, exact, exact);
   module.def(
       "decode_wavelet",
-      [](std::string_view payload, InPlace zeros) {
-        const Box box = box_of(zeros);
-        return without_gil([&] { return decode_wavelet(start_of(payload), payload.size(), box); });
+      [](std::string_view payload, Array zeros, Array scratch) {
+        const Shape shape = shape_of(zeros);
+        Real *out = room(zeros, shape), *spare = room(scratch, shape);
+        return without_gil(
+            [&] { return decode_wavelet(start_of(payload), payload.size(), shape, out, spare); });
       },
-      "payload"_a, "zeros"_a.noconvert());
+      any, exact, exact);
+}
+
+// Steps are passed as a list, so that a whole run takes the GIL only once.
+template <class Real>
+void define_cells(py::module_ &module) {
+  const auto sources = [](const py::list &steps, const std::vector<double> &scales,
+                          const py::array &run) {
+    std::vector<Source> found;
+    for (const py::handle item : steps) {
+      const bool float32 = py::isinstance<Cells<float>>(item);
+      if (!float32 && !py::isinstance<Cells<double>>(item))
+        throw py::type_error("a step must be a C-ordered array of floats");
+      const auto step = py::reinterpret_borrow<py::array>(item);
+      if (step.size() * static_cast<int64_t>(steps.size()) != run.size())
+        throw py::value_error("the steps do not fit the run");
+      found.push_back({step.data(), float32, scales.at(found.size())});
+    }
+    return found;
+  };
+  const py::arg exact = py::arg().noconvert(), any;
+  module.def(
+      "stack_steps",
+      [sources](const py::list &steps, const std::vector<double> &scales, Cells<Real> out) {
+        const std::vector<Source> from = sources(steps, scales, out);
+        Real *to = out.mutable_data();
+        without_gil([&] { stack_steps(from, out.size() / out.shape(0), to); });
+      },
+      any, any, exact);
+  module.def(
+      "step_errors",
+      [sources](const py::list &steps, const std::vector<double> &scales,
+                const Cells<Real> &decoded, const std::optional<Cells<bool>> &valid) {
+        const std::vector<Source> from = sources(steps, scales, decoded);
+        if (valid && valid->size() != decoded.size())
+          throw py::value_error("the mask does not fit the run");
+        const auto *flags = valid ? reinterpret_cast<const uint8_t *>(valid->data()) : nullptr;
+        return without_gil([&] {
+          return step_errors(from, decoded.size() / decoded.shape(0), decoded.data(), flags);
+        });
+      },
+      any, any, exact, any);
 }
 
 }  // namespace
@@ -164,5 +240,9 @@ void define_wavelet(py::module_ &module) {
 PYBIND11_MODULE(_kernels, module) {
   define_shared(module);
   define_tucker(module);
-  define_wavelet(module);
+  define_survey(module);
+  define_wavelet<float>(module);
+  define_wavelet<double>(module);
+  define_cells<float>(module);
+  define_cells<double>(module);
 }

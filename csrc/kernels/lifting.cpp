@@ -1,7 +1,6 @@
 #include "lifting.hpp"
 
 #include <algorithm>
-#include <cstring>
 
 namespace tuckerstream {
 namespace {
@@ -10,144 +9,187 @@ namespace {
 constexpr double kLift[4] = {-1.586134342059924, -0.052980118572961, 0.882911075530934,
                              0.443506852043971};
 constexpr double kGain = 1.149604398860241, kLoss = 1 / kGain;
-constexpr int64_t kLanes = 32;  // lines that are lifted side by side
+constexpr int64_t kPanel =
+    2048;  // values in each half of a panel, which should fit the first cache
+constexpr int64_t kSampled = 1 << 14;  // cells that estimate a gain
 
-// Adds `weight` times its two neighbours in the other half to each sample of one half.
-// A sample is `lanes` values wide. `ahead` says whether this half starts after the other.
-void lift(double *__restrict half, int64_t count, const double *__restrict other, int64_t others,
-          bool ahead, int64_t lanes, double weight) {
-  const int64_t first = ahead ? 0 : 1, last = std::min(count, others - 1 + first);
-  for (int64_t k = 0; k < first * lanes; ++k) half[k] += weight * (other[k] + other[k]);
-  for (int64_t k = 0; k < (last - first) * lanes; ++k)
-    half[first * lanes + k] += weight * (other[k] + other[k + lanes]);
-  const double *end = other + (others - 1) * lanes;
-  for (int64_t k = 0; k < (count - last) * lanes; ++k)
-    half[last * lanes + k] += weight * (end[k] + end[k]);
-}
+// Some lines, laid end to end so that each lifting step is one long loop. Even and odd samples are
+// apart. A sample is `lanes` values wide, and a spare sample between lines holds the mirrored end.
+template <class Real>
+struct Panel {
+  Lines all;
+  int64_t evens, odds, most_lanes, most_lines;
+  std::vector<Real> memory;
+  int64_t lines = 0, lanes = 0;
 
-void lift_step(double *panel, int64_t length, int64_t lanes, int step, double sign) {
-  const int64_t evens = smooth_length(length), odds = length - evens;
-  double *even = panel, *odd = panel + evens * lanes;
-  if (step % 2)
-    lift(even, evens, odd, odds, false, lanes, sign * kLift[step]);
-  else
-    lift(odd, odds, even, evens, true, lanes, sign * kLift[step]);
-}
+  explicit Panel(const Lines &whole, int64_t cells = kPanel, int64_t least_lanes = 512)
+      : all(whole),
+        evens(smooth_length(all.length)),
+        odds(all.length - evens),
+        most_lanes(std::min(all.inner, std::max(least_lanes, cells / evens / 16 * 16))),
+        most_lines(std::clamp<int64_t>(cells / ((evens + 1) * most_lanes), 1, all.outer)),
+        memory(2 * (most_lines * (evens + 1) + 1) * most_lanes) {}
 
-// Some adjacent lines along the axis: `lanes` contiguous values at each of `length` places.
-struct Lines {
-  double *data;
-  int64_t length, stride, lanes;
+  int64_t pitch() const { return (evens + 1) * lanes; }
+  Real *even() { return memory.data(); }
+  Real *odd() { return memory.data() + memory.size() / 2 + lanes; }
+  int64_t count() const { return tiles_across() * ((all.outer + most_lines - 1) / most_lines); }
+  int64_t tiles_across() const { return (all.inner + most_lanes - 1) / most_lanes; }
+
+  // Moves to one of the count() tiles. `line` and `lane` are where it starts.
+  void select(int64_t tile, int64_t &line, int64_t &lane) {
+    line = tile / tiles_across() * most_lines, lane = tile % tiles_across() * most_lanes;
+    lines = std::min(most_lines, all.outer - line), lanes = std::min(most_lanes, all.inner - lane);
+  }
+
+  void mirror(Real *half, int64_t to, int64_t from) {
+    for (int64_t line = 0; line < lines; ++line, half += pitch())
+      if (lanes == 1)
+        half[to] = half[from];
+      else
+        std::copy_n(half + from * lanes, lanes, half + to * lanes);
+  }
+
+  void lift(int step, double sign) {
+    const auto weight = static_cast<Real>(sign * kLift[step]);
+    if (step % 2) mirror(odd(), -1, 0);
+    if (step % 2 && odds < evens) mirror(odd(), odds, odds - 1);
+    if (step % 2 == 0) mirror(even(), evens, evens - 1);
+    Real *__restrict to = step % 2 ? even() : odd();
+    const Real *__restrict before = step % 2 ? odd() - lanes : even(), *__restrict after =
+                                                                           before + lanes;
+    for (int64_t i = 0, end = lines * pitch() - lanes; i < end; ++i)
+      to[i] += weight * (before[i] + after[i]);
+  }
+
+  // Calls move(in the panel, in the whole array) for each value. `whole` is at the tile's start.
+  template <class Whole, class Move>
+  void with_whole(Whole *whole, const Move &move) {
+    Real *__restrict e = even(), *__restrict o = odd();
+    const int64_t inner = all.inner, width = lanes, pairs = odds;
+    for (int64_t line = 0; line < lines;
+         ++line, whole += all.length * inner, e += pitch(), o += pitch()) {
+      if (inner == 1) {
+        for (int64_t i = 0; i < pairs; ++i) move(e[i], whole[2 * i]), move(o[i], whole[2 * i + 1]);
+      } else {
+        for (int64_t i = 0; i < pairs; ++i) {
+#pragma GCC ivdep
+          for (int64_t k = 0; k < width; ++k)
+            move(e[i * width + k], whole[2 * i * inner + k]),
+                move(o[i * width + k], whole[(2 * i + 1) * inner + k]);
+        }
+      }
+      for (int64_t k = 0; pairs < evens && k < width; ++k)
+        move(e[pairs * width + k], whole[2 * pairs * inner + k]);
+    }
+  }
+
+  // The same for one half, of `length` samples in each line.
+  template <class Half, class Move>
+  void with_half(Real *mine, Half *half, int64_t length, const Move &move) {
+    const bool joined = lanes == all.inner;
+    const int64_t runs = joined ? 1 : length, width = joined ? length * lanes : lanes;
+    for (int64_t line = 0; line < lines; ++line)
+      for (int64_t run = 0; run < runs; ++run) {
+        Real *__restrict here = mine + line * pitch() + run * width;
+        Half *__restrict there = half + (line * length + run) * all.inner;
+        for (int64_t k = 0; k < width; ++k) move(here[k], there[k]);
+      }
+  }
+
+  void load(const Real *whole, int64_t line, int64_t lane) {
+    with_whole(whole + line * all.length * all.inner + lane,
+               [](Real &mine, Real value) { mine = value; });
+  }
 };
 
-void copy_scaled(double *to, int64_t to_stride, const double *from, int64_t from_stride,
-                 int64_t count, int64_t lanes, double factor) {
-  if (lanes == 1) {
-    for (int64_t i = 0; i < count; ++i) to[i * to_stride] = from[i * from_stride] * factor;
-  } else {
-    for (int64_t i = 0; i < count; ++i)
-      for (int64_t k = 0; k < lanes; ++k)
-        to[i * to_stride + k] = from[i * from_stride + k] * factor;
+template <class Real>
+TUCKERSTREAM_VECTORISED void split_all(Panel<Real> &panel, const Real *whole, Real *smooth,
+                                       Real *detail) {
+  for (int64_t tile = 0, line, lane; tile < panel.count(); ++tile) {
+    panel.select(tile, line, lane);
+    panel.load(whole, line, lane);
+    for (int step = 0; step < 4; ++step) panel.lift(step, 1);
+    panel.with_half(panel.even(), smooth + line * panel.evens * panel.all.inner + lane, panel.evens,
+                    [](Real mine, Real &value) { value = mine * Real(kGain); });
+    panel.with_half(panel.odd(), detail + line * panel.odds * panel.all.inner + lane, panel.odds,
+                    [](Real mine, Real &value) { value = mine * Real(kLoss); });
   }
 }
 
-// Leaves the two halves in the panel, not yet scaled.
-void analyse(const Lines &lines, double *panel) {
-  const auto [data, length, stride, lanes] = lines;
-  const int64_t evens = smooth_length(length);
-  copy_scaled(panel, lanes, data, 2 * stride, evens, lanes, 1);
-  copy_scaled(panel + evens * lanes, lanes, data + stride, 2 * stride, length - evens, lanes, 1);
-  for (int step = 0; step < 4; ++step) lift_step(panel, length, lanes, step, 1);
+template <class Real>
+TUCKERSTREAM_VECTORISED void merge_all(Panel<Real> &panel, const Real *smooth, const Real *detail,
+                                       Real *whole) {
+  for (int64_t tile = 0, line, lane; tile < panel.count(); ++tile) {
+    panel.select(tile, line, lane);
+    panel.with_half(panel.even(), smooth + line * panel.evens * panel.all.inner + lane, panel.evens,
+                    [](Real &mine, Real value) { mine = value * Real(kLoss); });
+    panel.with_half(panel.odd(), detail + line * panel.odds * panel.all.inner + lane, panel.odds,
+                    [](Real &mine, Real value) { mine = value * Real(kGain); });
+    for (int step = 3; step >= 0; --step) panel.lift(step, -1);
+    panel.with_whole(whole + line * panel.all.length * panel.all.inner + lane,
+                     [](Real mine, Real &value) { value = mine; });
+  }
 }
 
-void split_lines(const Lines &lines, double *panel) {
-  const auto [data, length, stride, lanes] = lines;
-  const int64_t evens = smooth_length(length);
-  analyse(lines, panel);
-  copy_scaled(data, stride, panel, lanes, evens, lanes, kGain);
-  copy_scaled(data + evens * stride, stride, panel + evens * lanes, lanes, length - evens, lanes,
-              kLoss);
-}
-
-void merge_lines(const Lines &lines, double *panel) {
-  const auto [data, length, stride, lanes] = lines;
-  const int64_t evens = smooth_length(length);
-  copy_scaled(panel, lanes, data, stride, evens, lanes, kLoss);
-  copy_scaled(panel + evens * lanes, lanes, data + evens * stride, stride, length - evens, lanes,
-              kGain);
-  for (int step = 3; step >= 0; --step) lift_step(panel, length, lanes, step, -1);
-  copy_scaled(data, 2 * stride, panel, lanes, evens, lanes, 1);
-  copy_scaled(data + stride, 2 * stride, panel + evens * lanes, lanes, length - evens, lanes, 1);
-}
-
-// Roughly the bits that values cost, as log2(1 + (3 value / step)^2) / 2, from the float's own
-// bits.
-double cost(const double *values, int64_t count, double per_step) {
+// Roughly the bits that a half costs, as log2(1 + (3 value / step)^2) / 2.
+template <class Real>
+double cost(const Panel<Real> &panel, const Real *half, int64_t length, double step) {
+  const auto per_step = static_cast<Real>(3 / step);
   int64_t sum = 0;
-  for (int64_t i = 0; i < count; ++i) {
-    const double size = 3 * per_step * values[i], argument = 1 + size * size;
-    int64_t bits;
-    std::memcpy(&bits, &argument, sizeof bits);
-    sum += (bits >> 36) - (int64_t{1023} << 16);
+  for (int64_t line = 0; line < panel.lines; ++line, half += panel.pitch())
+    for (int64_t i = 0; i < length * panel.lanes; ++i) {
+      const auto size = static_cast<float>(per_step * half[i]);
+      sum += rough_log2(1 + size * size);
+    }
+  return static_cast<double>(sum) * 0x1p-24;
+}
+
+template <class Real>
+TUCKERSTREAM_VECTORISED double sampled_gain(Panel<Real> &panel, const Real *whole, double step,
+                                            int64_t skip) {
+  double gain = 0;
+  for (int64_t tile = skip / 2, line, lane; tile < panel.count(); tile += skip) {
+    panel.select(tile, line, lane);
+    panel.load(whole, line, lane);
+    gain +=
+        cost(panel, panel.even(), panel.evens, step) + cost(panel, panel.odd(), panel.odds, step);
+    for (int lift = 0; lift < 4; ++lift) panel.lift(lift, 1);
+    gain -= cost(panel, panel.even(), panel.evens, step / kGain) +
+            cost(panel, panel.odd(), panel.odds, step / kLoss);
   }
-  return static_cast<double>(sum) * 0x1p-17;
-}
-
-double gain_of_lines(const Lines &lines, double *panel, double per_step) {
-  const auto [data, length, stride, lanes] = lines;
-  const int64_t smooth = smooth_length(length) * lanes;
-  copy_scaled(panel, lanes, data, stride, length, lanes, 1);
-  const double before = cost(panel, length * lanes, per_step);
-  analyse(lines, panel);
-  return before - cost(panel, smooth, kGain * per_step) -
-         cost(panel + smooth, length * lanes - smooth, kLoss * per_step);
-}
-
-enum class Job { kSplit, kMerge, kEstimate };
-
-double run(Job job, const Lines &lines, double *panel, double per_step) {
-  if (job == Job::kEstimate) return gain_of_lines(lines, panel, per_step);
-  job == Job::kSplit ? split_lines(lines, panel) : merge_lines(lines, panel);
-  return 0;
-}
-
-// `starts` is the box cut to its first place along the axis. Visits every `skip`-th of its rows.
-TUCKERSTREAM_VECTORISED double run_all(Job job, const Box &starts, int64_t length, int64_t stride,
-                                       bool along_rows, int64_t skip, double *panel,
-                                       double per_step) {
-  double sum = 0;
-  const int64_t rows = starts.rows(), width = starts.width();
-  for (int64_t row = skip / 2; row < rows; row += skip) {
-    double *data = starts.row(row);
-    if (along_rows)
-      sum += run(job, {data, length, 1, 1}, panel, per_step);  // constants, so that it vectorises
-    for (int64_t first = 0; !along_rows && first < width; first += kLanes)
-      sum += run(job, {data + first, length, stride, std::min(kLanes, width - first)}, panel,
-                 per_step);
-  }
-  return sum;
-}
-
-double run_box(Job job, const Box &box, size_t axis, double step = 1) {
-  const Box starts = box.part(axis, 0, 1);
-  const int64_t length = box.shape[axis];
-  // A prime stride samples the other axes evenly.
-  int64_t skip = 1;
-  for (int64_t prime : {3, 7, 13, 31, 61})
-    if (job == Job::kEstimate && volume(box.shape) / prime >= 16384 && starts.rows() / prime >= 8)
-      skip = prime;
-  std::vector<double> panel(length * std::min(kLanes, starts.width()));
-  return static_cast<double>(skip) * run_all(job, starts, length, box.stride[axis],
-                                             axis + 1 == box.shape.size(), skip, panel.data(),
-                                             1 / step);
+  return gain * static_cast<double>(skip);
 }
 
 }  // namespace
 
-void split(const Box &box, size_t axis) { run_box(Job::kSplit, box, axis); }
-void merge(const Box &box, size_t axis) { run_box(Job::kMerge, box, axis); }
-double split_gain(const Box &box, size_t axis, double step) {
-  return run_box(Job::kEstimate, box, axis, step);
+template <class Real>
+void split(const Lines &lines, const Real *whole, Real *smooth, Real *detail) {
+  Panel<Real> panel(lines);
+  split_all(panel, whole, smooth, detail);
 }
+
+template <class Real>
+void merge(const Lines &lines, const Real *smooth, const Real *detail, Real *whole) {
+  Panel<Real> panel(lines);
+  merge_all(panel, smooth, detail, whole);
+}
+
+template <class Real>
+double split_gain(const Lines &lines, const Real *whole, double step) {
+  Panel<Real> panel(lines, kPanel / 8, 16);  // small tiles, so that the sample is spread widely
+  int64_t skip = 1;
+  for (int64_t prime : {3, 7, 13, 31, 61})
+    if (lines.outer * lines.length * lines.inner / prime >= kSampled && panel.count() / prime >= 24)
+      skip = prime;
+  return sampled_gain(panel, whole, step, skip);
+}
+
+template void split(const Lines &, const float *, float *, float *);
+template void split(const Lines &, const double *, double *, double *);
+template void merge(const Lines &, const float *, const float *, float *);
+template void merge(const Lines &, const double *, const double *, double *);
+template double split_gain(const Lines &, const float *, double);
+template double split_gain(const Lines &, const double *, double);
 
 }  // namespace tuckerstream

@@ -39,7 +39,10 @@ class Bias {
   int32_t logit() const { return fine_ >> 8; }
   void learn(int32_t one, int32_t error) {
     curvature_ += (one * ((65536 - one) >> 4) >> 20) + 1 - (curvature_ >> 9);
-    fine_ = std::clamp(fine_ + error * 256 / (curvature_ + 256), -256 * kMaxLogit, 256 * kMaxLogit);
+    const int shift =
+        31 - __builtin_clz(static_cast<uint32_t>(curvature_) + 384);  // for a division
+    fine_ =
+        std::clamp(fine_ + (((error * 384 >> shift) + 1) >> 1), -256 * kMaxLogit, 256 * kMaxLogit);
   }
   template <class Coder>
   bool code(Coder &coder, bool value) {
@@ -56,20 +59,33 @@ class Bias {
 // Eight inputs, each within ±511.
 using Features = int32_t __attribute__((vector_size(32), aligned(4)));
 
+inline void clamp(Features &values, int32_t limit) {
+  const Features most = Features{} + limit;
+  values = values > most ? most : values;
+  values = values < -most ? -most : values;
+}
+
+// log16 of eight values below 2^24. Such a value is exact as a float, whose top bits are the
+// result.
+inline void take_logs(Features &values) {
+  using Floats = float __attribute__((vector_size(32)));
+  values = (reinterpret_cast<Features>(__builtin_convertvector(values, Floats)) >> 19) - 127 * 16;
+}
+
 // A correction to a logit that is linear in the features, trained by gradient descent.
 class Weights {
  public:
   int32_t logit(const Features &features) const {
     const Features terms = (weights_ >> 8) * features;
-    int32_t sum = 0;
-    for (int i = 0; i < 8; ++i) sum += terms[i];
-    return sum >> 8;
+    using Half = int32_t __attribute__((vector_size(16)));
+    Half sums =
+        Half{terms[0], terms[1], terms[2], terms[3]} + Half{terms[4], terms[5], terms[6], terms[7]};
+    sums += Half{sums[2], sums[3], sums[0], sums[1]};
+    return (sums[0] + sums[1]) >> 8;
   }
   void learn(const Features &features, int32_t error) {
-    const Features limit = Features{} + (1 << 23);
     weights_ += (features * (error * (rate_ >> 10) >> 8) + 8) >> 4;
-    weights_ = weights_ > limit ? limit : weights_;
-    weights_ = weights_ < -limit ? -limit : weights_;
+    clamp(weights_, 1 << 23);
     rate_ -= (rate_ - (6 << 10)) >> 10;
   }
 

@@ -98,7 +98,15 @@ class Decoder {
  private:
   uint32_t next() { return position_++ < size_ ? payload_[position_ - 1] : 0; }
   void refill() {
-    for (; range_ < (1u << 24); range_ <<= 8) code_ = code_ << 8 | next();
+    // At most two bytes, and without a branch, which no predictor could guess.
+    const int bytes = __builtin_clz(range_) >> 3;
+    uint32_t pair = 0;
+    if (position_ + 2 <= size_)
+      pair = payload_[position_] << 8 | payload_[position_ + 1];
+    else if (position_ < size_)
+      pair = payload_[position_] << 8;
+    code_ = code_ << 8 * bytes | pair >> (16 - 8 * bytes);
+    range_ <<= 8 * bytes, position_ += bytes;
   }
 
   const uint8_t *payload_;

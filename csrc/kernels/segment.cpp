@@ -44,27 +44,35 @@ std::vector<double> multiply_out(TuckerSegment &segment) {
   return tensor;
 }
 
-template <class Real>
-void round_to(const double *values, int64_t count, double scale, void *out) {
-  constexpr double most = std::numeric_limits<Real>::max();
+template <class To, class From>
+TUCKERSTREAM_VECTORISED void round_to(const From *values, int64_t count, double scale, void *out) {
+  constexpr double most = std::numeric_limits<To>::max();
   for (int64_t i = 0; i < count; ++i) {
-    const auto value = static_cast<Real>(std::min(std::max(values[i] * scale, -most), most));
+    const auto value = static_cast<To>(std::min(std::max(values[i] * scale, -most), most));
     std::memcpy(static_cast<char *>(out) + i * sizeof value, &value,
-                sizeof value);  // `out` may be unaligned
+                sizeof value);  // may be unaligned
   }
 }
 
-TUCKERSTREAM_VECTORISED void round_scaled(const double *values, int64_t count, double scale,
-                                          bool float32, void *out) {
-  float32 ? round_to<float>(values, count, scale, out)
-          : round_to<double>(values, count, scale, out);
+template <class Real>
+void decode_cells(const uint8_t *payload, size_t size, const Shape &shape, bool float32,
+                  void *out) {
+  std::vector<Real> values(volume(shape)), scratch(values.size());
+  const int64_t exponent = decode_wavelet(payload, size, shape, values.data(), scratch.data());
+  round_values(values.data(), volume(shape), exponent, float32, out);
 }
 
 }  // namespace
 
-void round_values(const double *values, int64_t count, int64_t exponent, bool float32, void *out) {
-  round_scaled(values, count, std::ldexp(1.0, static_cast<int>(exponent)), float32, out);
+template <class Real>
+void round_values(const Real *values, int64_t count, int64_t exponent, bool float32, void *out) {
+  const double scale = std::ldexp(1.0, static_cast<int>(exponent));
+  float32 ? round_to<float>(values, count, scale, out)
+          : round_to<double>(values, count, scale, out);
 }
+
+template void round_values(const float *, int64_t, int64_t, bool, void *);
+template void round_values(const double *, int64_t, int64_t, bool, void *);
 
 void decode_segment(const uint8_t *payload, size_t size, const std::vector<int64_t> &shape,
                     bool float32, void *out) {
@@ -79,11 +87,11 @@ void decode_segment(const uint8_t *payload, size_t size, const std::vector<int64
   } else if (payload[0] == kTucker) {
     TuckerSegment segment = decode_tucker(payload, size, coded);
     round_values(multiply_out(segment).data(), cells, segment.exponent, float32, out);
+  } else if (payload[0] == kWavelet32) {
+    decode_cells<float>(payload, size, coded, float32, out);
   } else {
-    require(payload[0] == kWavelet, "the payload's codec has no native decoder");
-    std::vector<double> values(cells);
-    const int64_t exponent = decode_wavelet(payload, size, Box::whole(values.data(), coded));
-    round_values(values.data(), cells, exponent, float32, out);
+    require(payload[0] == kWavelet64, "the payload's codec has no native decoder");
+    decode_cells<double>(payload, size, coded, float32, out);
   }
 }
 

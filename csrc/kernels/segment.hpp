@@ -11,6 +11,7 @@ void decode_segment(const uint8_t *payload, size_t size, const std::vector<int64
                     bool float32, void *out);
 
 // The last step of decoding: times 2^exponent, kept finite, and rounded to float or double.
-void round_values(const double *values, int64_t count, int64_t exponent, bool float32, void *out);
+template <class Real>
+void round_values(const Real *values, int64_t count, int64_t exponent, bool float32, void *out);
 
 }  // namespace tuckerstream

@@ -14,7 +14,8 @@ template <class Coder>
 void code_factor(Coder &coder, LevelModel &model, AdaptiveNumber &rungs, Factor &factor) {
   code_series(coder, rungs, factor.rungs, kMaxStepCode / kFactorRung);
   factor.values.resize(factor.rank() * factor.length);
-  code_levels(coder, model, factor.box(), static_cast<int>(factor.transform));
+  code_levels(coder, model, factor.values.data(), {factor.rank(), factor.length},
+              static_cast<int>(factor.transform));
 }
 
 template <class Coder>
@@ -42,8 +43,8 @@ void code_segment(Coder &coder, TuckerSegment &segment, const Shape &shape) {
     code_factor(coder, *factor_model, rungs, factor);
   }
   segment.core.resize(volume(segment.ranks()));
-  code_levels(coder, *std::make_unique<LevelModel>(kCoreLocality),
-              Box::whole(segment.core.data(), segment.ranks()), kRandomSigns);
+  code_levels(coder, *std::make_unique<LevelModel>(kCoreLocality), segment.core.data(),
+              segment.ranks(), kRandomSigns);
 }
 
 }  // namespace

@@ -1,224 +1,288 @@
 #include "wavelet.hpp"
 
-#include <memory>
-
 #include "levels.hpp"
-#include "lifting.hpp"
+#include "packets.hpp"
 
 namespace tuckerstream {
 namespace {
 
-constexpr int64_t kMinCells = 32;  // a smaller box is never split, which bounds the tree's size
+constexpr double kLeafBits = 24;  // about what one more leaf costs
 
-// A box of coefficients, and the place of its band in frequency.
-struct Node {
-  Box box;
-  std::vector<int> halvings;  // per axis
-  Shape band;                 // per axis: which of the 2^halvings bands, from the lowest
-  int detail = 0;             // bit k: the last split of axis k (modulo 6) gave its detail half
-  size_t axis = 0;
-  std::unique_ptr<Node> low, high;  // in order of frequency; null in a leaf
-  std::vector<int32_t> filled;
+template <class Real>
+constexpr Codec kCodec = sizeof(Real) == 4 ? kWavelet32 : kWavelet64;
 
-  explicit Node(const Box &whole)
-      : box(whole), halvings(whole.shape.size()), band(whole.shape.size()) {}
-
-  bool can_split(size_t along) const {
-    return box.shape[along] > 1 && volume(box.shape) >= kMinCells;
-  }
-
-  void branch(size_t along) {
-    axis = along;
-    const int64_t smooth = smooth_length(box.shape[axis]);
-    // An odd band is mirrored by aliasing, so its detail half has the lower frequencies.
-    const bool mirrored = band[axis] % 2;
-    for (const bool upper : {false, true}) {
-      const bool is_detail = upper != mirrored;
-      auto child = std::make_unique<Node>(
-          is_detail ? box.part(axis, smooth, box.shape[axis] - smooth) : box.part(axis, 0, smooth));
-      child->halvings = halvings;
-      child->halvings[axis] += 1;
-      child->band = band;
-      child->band[axis] = 2 * band[axis] + upper;
-      child->detail = (detail & ~(1 << axis % 6)) | is_detail << axis % 6;
-      (upper ? high : low) = std::move(child);
-    }
+// A split or a merge goes from one array to the other, so a packet's depth tells where it is.
+template <class Real>
+struct Arrays {
+  Real *values, *scratch;
+  Real *of(const Packet &packet) const {
+    return (packet.depth % 2 ? scratch : values) + packet.offset;
   }
 };
 
-// Builds the tree depth first; `choose(node)` gives each node's entry.
-template <class Choose>
-void grow(Node &node, const Choose &choose) {
-  if (const int64_t entry = choose(node)) {
-    require(entry <= static_cast<int64_t>(node.band.size()) && node.can_split(entry - 1),
-            "the wavelet tree does not fit the shape");
-    node.branch(entry - 1);
-    grow(*node.low, choose);
-    grow(*node.high, choose);
-  }
-}
-
-Node tree_of(const WaveletHeader &header, const Box &box) {
-  Node root(box);
+Packet tree_of(const WaveletHeader &header, const Shape &shape) {
+  Packet root(shape);
   size_t next = 0;
-  grow(root, [&](const Node &) { return header.tree.at(next++); });
+  root.grow([&](const Packet &) { return header.tree.at(next++); }, [](const Packet &) {});
   return root;
 }
 
-template <class Visit>
-void each_leaf(Node &node, const Visit &visit) {
-  if (!node.low) return visit(node);
-  each_leaf(*node.low, visit);
-  each_leaf(*node.high, visit);
-}
+TimeBand time_band(const Packet &leaf) { return {leaf.halvings[0], leaf.band[0]}; }
 
-// A coefficient's step: the root of the harmonic mean square of the steps at the times it spans.
-std::vector<double> steps_of(const Node &leaf, const WaveletHeader &header) {
-  const auto times = static_cast<int64_t>(header.rungs.size());
-  std::vector<double> steps(leaf.box.shape[0]);
-  for (int64_t i = 0; i < leaf.box.shape[0]; ++i) {
-    const int64_t first = std::min(i << leaf.halvings[0], times - 1),
-                  last = std::min((i + 1) << leaf.halvings[0], times);
-    double sum = 0;
-    for (int64_t t = first; t < last; ++t) {
-      const double step = step_size(kWaveletRung * header.rungs[t]);
-      sum += 1 / (step * step);
-    }
-    steps[i] = std::sqrt(static_cast<double>(last - first) / sum);
-  }
-  return steps;
-}
+// One leaf, in which each place in time has its own step. Results may overwrite `from`.
+template <class Real>
+struct Leaf {
+  const Real *from;
+  int64_t times, cells;
+  const double *prices;
 
-TUCKERSTREAM_VECTORISED bool quantise_box(const Box &box, const double *steps, ptrdiff_t offset) {
-  const int64_t rows = box.rows(), per_time = rows / box.shape[0], width = box.width();
-  int64_t excessive = 0;
-  for (int64_t row = 0; row < rows; ++row) {
-    double *from = box.row(row), *to = from + offset;
-    const double per_step = 1 / steps[row / per_time];
-    for (int64_t i = 0; i < width; ++i) {
-      to[i] = quantise(from[i] * per_step);
-      excessive += !(std::fabs(to[i]) < kMaxLevel);
+  Leaf(const Packet &leaf, Prices &all, const Real *array)
+      : from(array + leaf.offset),
+        times(leaf.shape[0]),
+        cells(volume(leaf.shape) / times),
+        prices(all.of(time_band(leaf)).data()) {}
+
+  Real step(int64_t time) const { return static_cast<Real>(step_at(prices[time])); }
+};
+
+// Coefficients become levels. Returns whether all are small enough to code.
+template <class Real>
+TUCKERSTREAM_VECTORISED bool to_levels(const Leaf<Real> leaf, Real *to) {
+  int32_t excessive = 0;
+  for (int64_t time = 0; time < leaf.times; ++time) {
+    const Real per_step = 1 / leaf.step(time);
+#pragma GCC ivdep
+    for (int64_t i = time * leaf.cells; i < (time + 1) * leaf.cells; ++i) {
+      to[i] = quantise(leaf.from[i] * per_step);
+      excessive |= !(std::fabs(to[i]) < Real(kMaxLevel));
     }
   }
   return !excessive;
 }
 
-// Returns whether any level is not zero.
-TUCKERSTREAM_VECTORISED bool restore_box(const Box &box, const double *steps) {
-  const int64_t rows = box.rows(), per_time = rows / box.shape[0], width = box.width();
-  int64_t filled = 0;
-  for (int64_t row = 0; row < rows; ++row) {
-    double *values = box.row(row);
-    const double step = steps[row / per_time];
-    for (int64_t i = 0; i < width; ++i)
-      filled += values[i] != 0, values[i] = values[i] * step + 0.0;  // no -0
-  }
-  return filled;
+template <class Real>
+Real restored(Real level, Real step) {
+  return level * step + Real(0);  // the sum turns -0 into 0
 }
 
-bool synthesise(const Node &node, const WaveletHeader &header) {
-  if (!node.low) return restore_box(node.box, steps_of(node, header).data());
-  const bool low = synthesise(*node.low, header), high = synthesise(*node.high, header);
-  if (low || high) merge(node.box, node.axis);
-  return low || high;
+// Levels become coefficients. Returns whether any is not zero.
+template <class Real>
+TUCKERSTREAM_VECTORISED bool from_levels(const Leaf<Real> leaf, Real *to) {
+  int32_t found = 0;
+  for (int64_t time = 0; time < leaf.times; ++time) {
+    const Real step = leaf.step(time);
+#pragma GCC ivdep
+    for (int64_t i = time * leaf.cells; i < (time + 1) * leaf.cells; ++i) {
+      found |= leaf.from[i] != 0;
+      to[i] = restored(leaf.from[i], step);
+    }
+  }
+  return found;
+}
+
+// Both ways, with a tally of each place in time. Returns the sum of those.
+template <bool kStores, class Real>
+TUCKERSTREAM_VECTORISED Tally tally_leaf(const Leaf<Real> leaf, Real *to, Tally *tallies) {
+  constexpr int64_t kRun = 512;  // whose sums, in fixed point, fit 32 bits
+  Tally all;
+  for (int64_t time = 0; time < leaf.times; ++time) {
+    const Real step = leaf.step(time), per_step = 1 / step;
+    for (int64_t first = time * leaf.cells, end = first + leaf.cells; first < end; first += kRun) {
+      int32_t squares = 0, filled = 0, octaves = 0;
+#pragma GCC ivdep
+      for (int64_t i = first, last = std::min(first + kRun, end); i < last; ++i) {
+        const Real exact = leaf.from[i] * per_step, level = quantise(exact);
+        if (kStores) to[i] = restored(level, step);
+        const Real square = (exact - level) * (exact - level);
+        squares += static_cast<int32_t>((square < 1 ? square : 0) * Real(0x1p21));
+        filled += level != 0;
+        octaves += rough_log2(static_cast<float>(std::max<Real>(std::fabs(level), 1))) >> 10;
+      }
+      for (Tally *tally : {tallies + time, &all}) {
+        tally->squares += squares * 0x1p-21;
+        tally->filled += filled;
+        tally->octaves += octaves * 0x1p-13;
+      }
+    }
+  }
+  return all;
+}
+
+template <bool kStores, class Real>
+bool survey_leaf(const Packet &leaf, Prices &prices, const Real *coefficients, Real *to,
+                 Survey &survey) {
+  const Tally all =
+      tally_leaf<kStores>(Leaf(leaf, prices, coefficients), to, survey.tallies(time_band(leaf)));
+  survey.count(all, volume(leaf.shape));
+  return all.filled > 0;
+}
+
+// `restore(leaf, to)` gives each leaf's coefficients. Both return whether any value is not zero.
+template <class Real, class Restore>
+bool synthesise(const Packet &packet, const Arrays<Real> &arrays, const Restore &restore) {
+  if (!packet.smooth) return restore(packet, arrays.of(packet));
+  const bool smooth = synthesise(*packet.smooth, arrays, restore);
+  const bool detail = synthesise(*packet.detail, arrays, restore);
+  if (smooth || detail) {
+    merge(packet.lines(), arrays.of(*packet.smooth), arrays.of(*packet.detail), arrays.of(packet));
+  } else {
+    std::fill_n(arrays.of(packet), volume(packet.shape), Real(0));
+  }
+  return smooth || detail;
 }
 
 // The leaves just below this one in frequency, along at most the last four axes that have one.
-std::vector<Guide> guides_of(const Node &leaf, const Node &root) {
-  std::vector<Guide> guides;
-  for (size_t below = leaf.band.size(); below-- > 0 && guides.size() < 4;) {
-    if (!leaf.band[below]) continue;
-    const Node *node = &root;
-    while (node->low) {
-      const size_t axis = node->axis;
-      const int64_t frequency = (leaf.band[axis] << (62 - leaf.halvings[axis])) - (axis == below);
-      node = (frequency >> (61 - node->halvings[axis]) & 1 ? node->high : node->low).get();
-    }
-    if (std::all_of(node->band.begin(), node->band.end(), [](int64_t band) { return !band; }))
-      continue;  // means, not details
-    Guide guide{&node->box, &node->filled, node->halvings};
-    for (size_t axis = 0; axis < guide.halvings.size(); ++axis)
-      guide.halvings[axis] -= leaf.halvings[axis];
-    guides.push_back(std::move(guide));
+template <class Real>
+std::vector<Guide<Real>> guides_of(const Packet &leaf, const Packet &root, const Real *levels) {
+  std::vector<Guide<Real>> guides;
+  for (size_t along = leaf.band.size(); along-- > 0 && guides.size() < 4;) {
+    if (!leaf.band[along]) continue;
+    const Packet &below = root.below(leaf, along);
+    if (below.holds_means()) continue;
+    guides.push_back({levels + below.offset, below.shape, below.filled.data(), below.halvings});
+    for (size_t axis = 0; axis < leaf.halvings.size(); ++axis)
+      guides.back().halvings[axis] -= leaf.halvings[axis];
   }
   return guides;
 }
 
-template <class Coder>
-Node code_segment(Coder &coder, WaveletHeader &header, const Box &levels) {
+template <class Coder, class Real>
+Packet code_segment(Coder &coder, WaveletHeader &header, const Shape &shape, Real *levels) {
   AdaptiveNumber numbers, entries, rungs;
   header.exponent = numbers.code_near(coder, header.exponent, 0, -kMaxExponent, kMaxExponent);
-  header.rungs.resize(levels.shape[0]);
+  header.rungs.resize(shape[0]);
   code_series(coder, rungs, header.rungs, kMaxStepCode / kWaveletRung);
-  Node root(levels);
+  Packet root(shape);
   size_t next = 0;
-  grow(root, [&](const Node &) {
+  const auto entry = [&](const Packet &) {
     return entries.code_near(coder, Coder::kWrites ? header.tree.at(next++) : 0, 0, 0,
-                             static_cast<int64_t>(levels.shape.size()));
-  });
+                             static_cast<int64_t>(shape.size()));
+  };
+  root.grow(entry, [](const Packet &) {});
   const auto model = std::make_unique<LevelModel>(4);
-  each_leaf(root, [&](Node &leaf) {
-    leaf.filled = code_levels(coder, *model, leaf.box, leaf.detail, guides_of(leaf, root));
+  root.each_leaf([&](Packet &leaf) {
+    leaf.filled = code_levels(coder, *model, levels + leaf.offset, leaf.shape, leaf.details,
+                              guides_of(leaf, root, levels));
   });
   return root;
 }
 
-TUCKERSTREAM_VECTORISED bool any_above(const Box &box, double threshold) {
-  for (int64_t row = 0, rows = box.rows(), width = box.width(); row < rows; ++row) {
-    const double *values = box.row(row);
-    int64_t count = 0;
-    for (int64_t i = 0; i < width; ++i) count += std::fabs(values[i]) > threshold;
-    if (count) return true;
-  }
-  return false;
+template <class Real>
+TUCKERSTREAM_VECTORISED bool any_above(const Real *values, int64_t count, Real threshold) {
+  int32_t found = 0;
+  for (int64_t first = 0; first < count && !found; first += 1024)
+    for (int64_t i = first, last = std::min(first + 1024, count); i < last; ++i)
+      found |= std::fabs(values[i]) > threshold;
+  return found;
+}
+
+// The root mean square of about 2048 of the values.
+template <class Real>
+double sampled_size(const Real *values, int64_t count) {
+  double squares = 0, taken = 0;
+  for (int64_t i = 0; i < count; i += count / 4096 * 2 + 1, ++taken)
+    squares += double{values[i]} * values[i];
+  return std::sqrt(squares / taken);
+}
+
+// The entry of the tree that saves most bits in this packet.
+template <class Real>
+int64_t best_split(const Packet &packet, const Real *data, double step, size_t first_axis) {
+  const int64_t cells = volume(packet.shape);
+  const auto best_above = [&](double gain, double at_step) {
+    int64_t entry = 0;
+    for (size_t axis = first_axis; axis < packet.shape.size(); ++axis) {
+      if (!packet.can_split(axis)) continue;
+      const double found = split_gain(Lines::along(packet.shape, axis), data, at_step);
+      if (found > gain) gain = found, entry = static_cast<int64_t>(axis) + 1;
+    }
+    return entry;
+  };
+  if (any_above(data, cells, static_cast<Real>(0.4 * step)))
+    if (const int64_t entry = best_above(kLeafBits, step)) return entry;
+  // Faint but smooth values only rise above the step after several splits, so look more closely.
+  const double size = sampled_size(data, cells), count = static_cast<double>(cells);
+  const bool faint = size < step / 2 && size > step / 100 && size * std::sqrt(count) > 1.5 * step;
+  return faint ? best_above(kLeafBits + 0.05 * count, 2 * size) : 0;
 }
 
 }  // namespace
 
-std::vector<int64_t> analyse_wavelet(const Box &values, double step) {
+template <class Real>
+std::vector<int64_t> analyse_wavelet(const Shape &shape, Real *values, Real *scratch, double step,
+                                     int time_halvings) {
+  const Arrays<Real> arrays{values, scratch};
   std::vector<int64_t> tree;
-  Node root(values);
-  grow(root, [&](const Node &node) {
-    int64_t entry = 0;
-    double best = 24;  // about what one more leaf costs, in bits
-    const bool matters = any_above(node.box, 0.4 * step);
-    for (size_t axis = 0; matters && axis < node.band.size(); ++axis)
-      if (const double gain = node.can_split(axis) ? split_gain(node.box, axis, step) : 0;
-          gain > best)
-        best = gain, entry = static_cast<int64_t>(axis) + 1;
-    if (entry) split(node.box, entry - 1);
-    tree.push_back(entry);
-    return entry;
+  const auto choose = [&](const Packet &packet) {
+    const Real *data = arrays.of(packet);
+    const int64_t entry = best_split(packet, data, step, packet.halvings[0] >= time_halvings);
+    if (!entry && packet.depth % 2) std::copy_n(data, volume(packet.shape), values + packet.offset);
+    return tree.emplace_back(entry);
+  };
+  Packet(shape).grow(choose, [&](const Packet &packet) {
+    split(packet.lines(), arrays.of(packet), arrays.of(*packet.smooth), arrays.of(*packet.detail));
   });
   return tree;
 }
 
-bool quantise_wavelet(const WaveletHeader &header, const Box &coefficients, double *levels) {
-  Node root = tree_of(header, coefficients);
-  bool fits = true;
-  each_leaf(root, [&](Node &leaf) {
-    fits &= quantise_box(leaf.box, steps_of(leaf, header).data(), levels - coefficients.data);
+template <class Real>
+Survey survey_wavelet(const WaveletHeader &header, const Shape &shape, const Real *coefficients) {
+  Prices prices(header.rungs);
+  Survey survey(header.rungs);
+  tree_of(header, shape).each_leaf([&](const Packet &leaf) {
+    survey_leaf<false, Real>(leaf, prices, coefficients, nullptr, survey);
   });
-  return fits;
+  return survey;
 }
 
-void synthesise_wavelet(const WaveletHeader &header, const Box &levels) {
-  synthesise(tree_of(header, levels), header);
+template <class Real>
+Survey preview_wavelet(const WaveletHeader &header, const Shape &shape, const Real *coefficients,
+                       Real *values, Real *scratch) {
+  Prices prices(header.rungs);
+  Survey survey(header.rungs);
+  synthesise(tree_of(header, shape), Arrays<Real>{values, scratch},
+             [&](const Packet &leaf, Real *to) {
+               return survey_leaf<true>(leaf, prices, coefficients, to, survey);
+             });
+  return survey;
 }
 
-Bytes encode_wavelet(WaveletHeader header, const Box &levels) {
-  Encoder encoder(kWavelet);
-  code_segment(encoder, header, levels);
+template <class Real>
+Bytes encode_wavelet(WaveletHeader header, const Shape &shape, const Real *coefficients,
+                     Real *scratch) {
+  Prices prices(header.rungs);
+  bool codable = true;
+  tree_of(header, shape).each_leaf([&](const Packet &leaf) {
+    codable &= to_levels(Leaf(leaf, prices, coefficients), scratch + leaf.offset);
+  });
+  if (!codable) return {};
+  Encoder encoder(kCodec<Real>);
+  code_segment(encoder, header, shape, scratch);
   return encoder.finish();
 }
 
-int64_t decode_wavelet(const uint8_t *payload, size_t size, const Box &values) {
-  Decoder decoder(kWavelet, payload, size);
+template <class Real>
+int64_t decode_wavelet(const uint8_t *payload, size_t size, const Shape &shape, Real *values,
+                       Real *scratch) {
+  Decoder decoder(kCodec<Real>, payload, size);
   WaveletHeader header;
-  const Node root = code_segment(decoder, header, values);
+  const Packet root = code_segment(decoder, header, shape, values);
   decoder.finish();
-  synthesise(root, header);
+  Prices prices(header.rungs);
+  synthesise(root, Arrays<Real>{values, scratch}, [&](const Packet &leaf, Real *to) {
+    return from_levels(Leaf<Real>(leaf, prices, values), to);
+  });
   return header.exponent;
 }
+
+#define TUCKERSTREAM_INSTANTIATE(Real)                                                        \
+  template std::vector<int64_t> analyse_wavelet(const Shape &, Real *, Real *, double, int);  \
+  template Survey survey_wavelet(const WaveletHeader &, const Shape &, const Real *);         \
+  template Survey preview_wavelet(const WaveletHeader &, const Shape &, const Real *, Real *, \
+                                  Real *);                                                    \
+  template Bytes encode_wavelet(WaveletHeader, const Shape &, const Real *, Real *);          \
+  template int64_t decode_wavelet(const uint8_t *, size_t, const Shape &, Real *, Real *);
+TUCKERSTREAM_INSTANTIATE(float)
+TUCKERSTREAM_INSTANTIATE(double)
 
 }  // namespace tuckerstream

@@ -1,31 +1,41 @@
 // The wavelet codec: a packet tree over time and space, with a quantiser step for each time step.
-// Every function works in place on the whole segment, time first.
+//
+// It computes in float or in double. Every array is as large as the segment, whose first axis is
+// time. Coefficients lie leaf after leaf, each leaf in C order.
 #pragma once
 
-#include "basics.hpp"
+#include "survey.hpp"
 
 namespace tuckerstream {
 
 struct WaveletHeader {
   int64_t exponent = 0;        // values are in units of 2^exponent
   std::vector<int64_t> tree;   // depth first: 0 for a leaf, else 1 + the axis that is split
-  std::vector<int64_t> rungs;  // per time step: its quantiser's code, divided by kWaveletRung
+  std::vector<int64_t> rungs;  // one for each time step
 };
 
-constexpr int64_t kWaveletRung = 4;
+// Values become coefficients, in the tree that suits this quantiser step and halves time at most
+// so often. Returns the tree.
+template <class Real>
+std::vector<int64_t> analyse_wavelet(const Shape &shape, Real *values, Real *scratch, double step,
+                                     int time_halvings);
 
-// Values become coefficients, in the tree that suits this quantiser step. Returns the tree.
-std::vector<int64_t> analyse_wavelet(const Box &values, double step);
+template <class Real>
+Survey survey_wavelet(const WaveletHeader &header, const Shape &shape, const Real *coefficients);
 
-// Coefficients become levels in a second array. Returns false if a level is too large to code.
-bool quantise_wavelet(const WaveletHeader &header, const Box &coefficients, double *levels);
+// Also gives the very values that decoding would.
+template <class Real>
+Survey preview_wavelet(const WaveletHeader &header, const Shape &shape, const Real *coefficients,
+                       Real *values, Real *scratch);
 
-// Levels become values.
-void synthesise_wavelet(const WaveletHeader &header, const Box &levels);
+// Empty if a level is too large to code.
+template <class Real>
+Bytes encode_wavelet(WaveletHeader header, const Shape &shape, const Real *coefficients,
+                     Real *scratch);
 
-Bytes encode_wavelet(WaveletHeader header, const Box &levels);
-
-// Fills a box of zeros with the values, and returns their exponent.
-int64_t decode_wavelet(const uint8_t *payload, size_t size, const Box &values);
+// Fills an array of zeros with the values, and returns their exponent.
+template <class Real>
+int64_t decode_wavelet(const uint8_t *payload, size_t size, const Shape &shape, Real *values,
+                       Real *scratch);
 
 }  // namespace tuckerstream

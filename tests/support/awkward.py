@@ -7,7 +7,9 @@ def smooth(steps=24, shape=(56, 48)):
     """A travelling wave on a bump: of low rank, and large enough to be tracked."""
     t, *axes = np.ix_(np.arange(steps) / 20, *(np.linspace(0, 1, n) for n in shape))
     phase = sum((k + 2) * axis for k, axis in enumerate(axes))
-    return np.sin(3 * phase - t) + 0.5 * np.exp(-sum(axis**2 for axis in axes) * (1 + np.sin(t) / 2))
+    return np.sin(3 * phase - t) + 0.5 * np.exp(
+        -sum(axis**2 for axis in axes) * (1 + np.sin(t) / 2)
+    )
 
 
 def noise(steps=12, shape=(56, 48), seed=0):

@@ -85,4 +85,4 @@ def test_frozen_blocks_cover_each_kind_and_both_lossy_codecs():
     payloads = {name: payload for name, (payload, _) in frozen_blocks.load().items()}
     assert {payload[KIND_AT] for payload in payloads.values()} == {0, 1, 2, 3}
     bodies = [payloads[name][AXES_AT:] for name in ("smooth", "front")]
-    assert [body[1 + 8 * body[0] + 9] for body in bodies] == [2, 3]  # Tucker, wavelet
+    assert [body[1 + 8 * body[0] + 9] for body in bodies] == [2, 4]  # Tucker, wavelet

@@ -91,4 +91,6 @@ def test_through_the_operator_over_sst(plugged, solver, plain, operator_over_sst
 
 def test_a_memory_selection_over_sst_is_an_error_with_a_remedy(plugged, exotic, operator_over_sst):
     plugged.stage()
-    plugged.start(exotic, operator_over_sst, "output", "ghosts").expect("write it with the BP5 engine")
+    plugged.start(exotic, operator_over_sst, "output", "ghosts").expect(
+        "write it with the BP5 engine"
+    )

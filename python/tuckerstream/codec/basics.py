@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
@@ -16,7 +17,15 @@ class Codec(IntEnum):
     ZERO = 0
     LOSSLESS = 1
     TUCKER = 2
-    WAVELET = 3
+    WAVELET64 = 3
+    WAVELET32 = 4
+
+
+@dataclass(frozen=True)
+class Encoded:
+    payload: bytes
+    ranks: tuple[int, ...]  # empty if there is no model
+    shares: Array  # a bound on each step's error, over its budget
 
 
 def coded_shape(shape: Sequence[int]) -> tuple[int, ...]:

@@ -32,7 +32,7 @@ def avoid_marker(values: NDArray[Any], missing: float | None) -> None:
 
 
 def codec_name(payload: bytes) -> str:
-    return _codec(payload).name.lower()
+    return _codec(payload).name.lower().rstrip("2346")
 
 
 def decode(
@@ -133,16 +133,19 @@ class _Cells(_Lossy):
         valid: NDArray[np.bool_] | None,
     ) -> None:
         super().__init__(missing, valid)
+        self._float32, self._exponent = dtype.char == "f", 0
         if payload == bytes([Codec.ZERO]):
             self._values = np.broadcast_to(dtype.type(0), shape)
             return
-        values = np.zeros((shape[0], *coded_shape(shape[1:])))
-        exponent = _kernels.decode_wavelet(payload, values)
-        self._values = _kernels.round_values(values, exponent, dtype.char == "f").reshape(shape)
-        self.nbytes += self._values.nbytes
+        real = np.float32 if payload[0] == Codec.WAVELET32 else np.float64
+        values = np.zeros((shape[0], *coded_shape(shape[1:])), real)
+        self._exponent = _kernels.decode_wavelet(payload, values, np.empty_like(values))
+        self._values = values.reshape(shape)
+        self.nbytes += values.nbytes
 
     def read(self, index: Index) -> NDArray[Any]:
-        return self._marked(_select(self._values, index).copy(), index)
+        chosen = np.asarray(_select(self._values, index), order="C")
+        return self._marked(_kernels.round_values(chosen, self._exponent, self._float32), index)
 
 
 class _Model(_Lossy):
@@ -171,7 +174,7 @@ class _Model(_Lossy):
     def read(self, index: Index) -> NDArray[Any]:
         rows = [factor[part] for factor, part in zip(self._factors, index, strict=False)]
         with np.errstate(all="ignore"):
-            values = expand(self._core, rows)
+            values = np.asarray(expand(self._core, rows), order="C")
         rounded = _kernels.round_values(values, self._exponent, self._float32)
         return self._marked(rounded.reshape([len(part) for part in rows]), index)
 

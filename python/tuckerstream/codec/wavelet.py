@@ -1,81 +1,73 @@
 """The wavelet codec's encoder, for fields whose fronts or eddies no low rank can follow."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from ..tucker.linalg import Array, energy
+from ..tucker.linalg import Array
 from . import _kernels
-from .basics import step_code
-from .rate import solve_step
-from .tucker import Encoded
+from .basics import Encoded, step_code
+from .cells import Cells
 
-_SAMPLE = 1 << 16
-_ROUNDS = 40
-
-
-def encode_wavelet(
-    values: Array,
-    budgets: Array,
-    exponent: int,
-    errors: Callable[[Array], Array],
-    rounds: int,
-    hopeless: float = math.inf,
-) -> Encoded | None:
-    """A payload that keeps every step within its budget, or None if none was found.
-
-    `values` is overwritten. `errors` measures each step of a decoded segment, which it may
-    overwrite; the decoder will compute the very same bits. The search ends early if a first try
-    takes more than `hopeless` bytes.
-    """
-    typical = math.sqrt(len(budgets) / float(np.sum(budgets**-2.0)))
-    per_cell = typical / math.sqrt(values[0].size)
-    tree = _kernels.analyse_wavelet(values, 8 * per_cell)
-    steps = budgets * (_uniform_step(values, per_cell) / typical)
-    levels = np.empty_like(values)
-    best: tuple[list[int], Array] | None = None
-    for attempt in range(_ROUNDS):
-        rungs = (step_code(steps) // _kernels.WAVELET_RUNG).tolist()
-        if not _kernels.quantise_wavelet(tree, rungs, values, levels):
-            return None
-        if not attempt and hopeless < math.inf:
-            if len(_kernels.encode_wavelet(exponent, tree, rungs, levels)) > hopeless:
-                return None
-        _kernels.synthesise_wavelet(tree, rungs, levels)
-        shares = errors(levels) / budgets
-        if shares.max() <= 1:
-            best = rungs, shares
-        if best and (attempt + 1 >= rounds or best[1].mean() > 0.985):
-            _kernels.quantise_wavelet(tree, best[0], values, levels)
-            return Encoded(_kernels.encode_wavelet(exponent, tree, best[0], levels), (), best[1])
-        steps = steps * _correction(shares, attempt + 2 - rounds)
-    return None
+_SINGLE = 1e5  # the largest ratio of a norm to a budget at which float32 is accurate enough
+_ROUNDS = 24
+_SPREAD = 2  # octaves between the budgets of the steps that a coefficient spans, on average
 
 
-def _uniform_step(coefficients: Array, error: float) -> float:
-    """The quantiser step at which the coefficients have this root-mean-square error."""
-    flat = coefficients.reshape(-1)
-    stride = next(
-        k for k in range(1 + len(flat) // _SAMPLE, len(flat) + 3) if math.gcd(k, len(flat)) == 1
-    )
-    sample = flat[::stride].copy()
+class WaveletEncoder:
+    """Holds a run's coefficients, and an estimate of the bytes that they will take."""
 
-    def squares(step: float) -> float:
-        return energy(sample - _kernels.quantise(sample, step) * step)
+    def __init__(self, cells: Cells) -> None:
+        self._cells = cells
+        budgets = cells.budgets
+        single = cells.norms.max() <= _SINGLE * budgets.min()
+        values = self._coefficients = cells.stacked(np.float32 if single else np.float64)
+        steps = budgets * (8 / math.sqrt(math.prod(cells.shape[1:])))
+        typical = math.exp(float(np.log(steps).mean()))
+        self._tree = _kernels.analyse_wavelet(
+            values, np.empty_like(values), typical, _time_halvings(budgets)
+        )
+        self._rungs: list[int] = (step_code(steps) // _kernels.WAVELET_RUNG).tolist()
+        for _ in range(4):
+            survey = _kernels.survey_wavelet(self._tree, self._rungs, values)
+            self._rungs = survey.rungs_for(budgets.tolist())
+            share = float(np.sort(survey.errors() / budgets)[len(budgets) * 2 // 3])
+            if 0.8 < share < 1.2:
+                break
+        self.estimate = survey.bits() / 8
 
-    return solve_step(squares, error * error * len(sample), 8 * error)
+    def encode(self) -> Encoded | None:
+        """A payload that keeps every step within its budget, or None if none was found.
+
+        Each round measures the errors on the very bits that a decoder will compute.
+        """
+        coefficients, rungs, budgets = self._coefficients, self._rungs, self._cells.budgets
+        decoded, scratch = np.empty_like(coefficients), np.empty_like(coefficients)
+        for attempt in range(_ROUNDS):
+            survey = _kernels.preview_wavelet(self._tree, rungs, coefficients, decoded, scratch)
+            shares = self._cells.errors(decoded) / budgets
+            if shares.max() <= 1 and (attempt or shares.mean() > 0.95):
+                header = self._cells.units.exponent, self._tree, rungs
+                payload = _kernels.encode_wavelet(*header, coefficients, scratch)
+                return Encoded(payload, (), shares) if payload else None
+            if not np.isfinite(shares).all():
+                break
+            # After the first round no error may grow, and the margin widens, so the search ends.
+            aim = 0.99 * math.exp(-0.01 * attempt**1.5)
+            changes = aim / np.maximum(shares, aim if attempt else 0.3)
+            expected = np.maximum(survey.errors(), 1e-3 * budgets)
+            rungs = survey.rungs_for((expected * changes).tolist())
+        return None
 
 
-def _correction(shares: Array, overdue: int) -> Array:
-    """Factors on each time's step that should bring its share of the budget to just under 1.
-
-    A time's error also comes from its neighbours' steps. So once the search is due to end, all the
-    steps around an excess are lowered, and none is raised.
-    """
-    misses = np.log(np.maximum(shares, 0.3) / 0.996)
-    if overdue <= 0:
-        return np.exp(-1.4 * np.minimum(misses, 1))
-    near = np.lib.stride_tricks.sliding_window_view(np.pad(misses, 2, "edge"), 5).max(axis=1)
-    excess = np.maximum(near, 0) + (overdue > 2) * misses.max()
-    return np.exp(-np.minimum(1.3 * overdue * excess + 0.012 * (near > 0.004), 1))
+def _time_halvings(budgets: Array) -> int:
+    """A coefficient is held to the tightest budget that it spans, so those should be alike."""
+    lows = highs = np.log2(budgets)
+    halvings = 0
+    while len(lows) > 1:
+        pairs = np.arange(0, len(lows), 2)
+        lows, highs = np.minimum.reduceat(lows, pairs), np.maximum.reduceat(highs, pairs)
+        if (highs - lows).mean() > _SPREAD:
+            break
+        halvings += 1
+    return halvings

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ..codec.basics import coded_shape
-from ..codec.sealing import Held, Units, as_cells
+from ..codec.cells import Held, Units, as_cells
 from ..tucker.bases import Bases, Projection
 from ..tucker.checks import exponent_of, scaled
 from .measure import Measure, Rounding, measure_carefully
@@ -20,7 +20,7 @@ from .runs import CellRun, ExactRun, LossyRun, Run, TrackedRun, ZeroRun
 
 _TRACKED = 0.2  # of a step's budget: a larger residual grows the bases, to half of it
 _NOISE = 0.85  # of the budget: as much white noise as may be left out of the bases
-_DRIFT = 2.0**16  # how far a budget may move from the run's unit
+_DRIFT = 2.0**20  # how far a budget may move from the run's unit
 _TINY = 2048  # cells; a smaller step is copied faster than it is projected
 _SHORT = 16  # steps: a shorter run wastes bytes on its factors
 _SETTLED = 48  # steps after which a run ends, rather than let its core double
@@ -89,9 +89,9 @@ class Lane(_Runs):
     ) -> None:
         super().__init__(memory)
         self._shape, self._coded = tuple(shape), coded_shape(shape)
-        self._dtype = np.dtype(dtype).newbyteorder("=")
+        self._dtype: np.dtype[Any] = np.dtype(dtype).newbyteorder("=")
         self._missing, self._threads = missing, threads
-        self._marker = math.nan if missing is None else float(self._dtype.type(missing))
+        self._marker = math.nan if missing is None else float(np.array(missing, self._dtype))
         self._rounding = Rounding(self._dtype, missing)
         self._blank = Bases.empty(self._coded)
         self._bases = self._blank  # that the next step is projected on
@@ -129,8 +129,8 @@ class Lane(_Runs):
                 self._staged = _Staged(run if isinstance(run, ZeroRun) else ZeroRun(self._shape))
             return
 
-        exponent = self._exponent
-        if not 1 / _DRIFT < budget_rms * 2.0**-exponent < _DRIFT:
+        exponent, drift = self._exponent, _DRIFT if run else 8
+        if not 1 / drift < budget_rms * 2.0**-exponent < drift:
             exponent = exponent_of(budget_rms)
         if not isinstance(run, LossyRun) or run.units.exponent != exponent:
             run = None
@@ -218,8 +218,8 @@ class Lane(_Runs):
     def _cell_run(self, exponent: int, before: Run | None) -> CellRun:
         """A new run of copies. It takes over a tracked run that is too short to stand alone."""
         run = CellRun(self._shape, self._units(exponent))
-        if isinstance(before, TrackedRun):
-            if len(before.steps) < min(_SHORT, run.capacity(self.memory) // 2):
-                run.steps = before.steps.copy()
-                run.held = [as_cells(held, before.bases) for held in before.held]
+        short = min(_SHORT, run.capacity(self.memory) // 2)
+        if isinstance(before, TrackedRun) and len(before.steps) < short:
+            run.steps = before.steps.copy()
+            run.held = [as_cells(held, before.bases) for held in before.held]
         return run

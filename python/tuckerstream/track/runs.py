@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..codec import sealing
-from ..codec.sealing import Held, Sealed, Units
+from ..codec.cells import Held, Units
+from ..codec.sealing import Sealed
 from ..tucker.bases import Bases
 
 _LONGEST = 2048  # steps; this bounds the cost of a seal, and of reading one step
@@ -39,6 +40,10 @@ class Run:
     def capacity(self, memory: int) -> int:
         """The steps that fit, beside the run before this one and the work of sealing that."""
         return _LONGEST
+
+    def spare(self, memory: int, sealing: bool) -> int:
+        """How many more runs like this one fit beside those: waiting, or being sealed too."""
+        return 0
 
     def seal(self, quick: bool = False) -> Sealed:
         """Safe on any thread. A quick seal spends less time on finding the smallest payload."""
@@ -86,9 +91,18 @@ class CellRun(LossyRun):
     """Copies of the steps, for fields that tracking would not make smaller or cheaper."""
 
     def capacity(self, memory: int) -> int:
-        cells = math.prod(self.shape)
-        fitting = memory // (cells * (2 * self.units.dtype.itemsize + 24) + _BOOKKEEPING)
-        return min(fitting, _LONGEST, max(_EVOLVING, _SMALL_RUN // cells))
+        held, work = self._step_bytes()
+        longest = max(_EVOLVING, _SMALL_RUN // math.prod(self.shape))
+        return min(memory // (2 * held + work), _LONGEST, longest)
+
+    def spare(self, memory: int, sealing: bool) -> int:
+        held, work = self._step_bytes()
+        return max(0, (memory // len(self.steps) - 2 * held - work) // (held + sealing * work))
+
+    def _step_bytes(self) -> tuple[int, int]:
+        """To hold a step, and at most to seal it."""
+        cells, size = math.prod(self.shape), self.units.dtype.itemsize
+        return cells * size + _BOOKKEEPING, cells * (2 * size + 24)
 
     def _seal(self, quick: bool) -> Sealed:
         return sealing.seal_cells(self.held, self.units, quick)

@@ -80,7 +80,7 @@ def _integers(name: str, values: Any) -> list[int]:
 def _order(mode_order: Any, shape: tuple[int, ...]) -> list[int]:
     axes = len(shape)
     if mode_order is None:
-        return sorted(reversed(range(axes)), key=shape.__getitem__)
+        return sorted(range(axes), key=lambda axis: (shape[axis], -axis))
     order = [axis + axes if axis < 0 else axis for axis in _integers("mode_order", mode_order)]
     if sorted(order) != list(range(axes)):
         raise InputError(f"mode_order={mode_order}: name each axis from 0 to {axes - 1} once.")

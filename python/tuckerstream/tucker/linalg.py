@@ -66,6 +66,11 @@ def padded(tensor: Array, shape: Sequence[int]) -> Array:
     return result
 
 
+def triangle(matrix: Array) -> Array:
+    """The R of a QR factorisation, which has the matrix's Gram matrix."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def extended(basis: Array, columns: Array) -> Array:
     """An orthonormal basis that starts with `basis` and also spans `columns`."""
     if not columns.shape[1]:
@@ -111,7 +116,7 @@ def spectrum(matrix: Array, tail: float) -> Spectrum:
     rows, columns = matrix.shape
     gram = matrix @ matrix.T if rows <= columns else matrix.T @ matrix
     if tail < _GRAM_FLOOR * np.trace(gram):
-        small = np.linalg.qr(matrix.T, mode="r").T if rows < columns else matrix
+        small = triangle(matrix.T).T if rows < columns else matrix
         vectors, values, _ = np.linalg.svd(small, full_matrices=False)
         return Spectrum(vectors, values**2)
     squares, vectors = np.linalg.eigh(gram)

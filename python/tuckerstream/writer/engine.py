@@ -1,7 +1,6 @@
 """The life of a step: staged by `put`, committed by `end_step`, sealed, and sent to the disk."""
 
-import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from typing import Any
@@ -23,6 +22,8 @@ from .refusal import Refusal
 from .team import Team, storage_error
 from .timeline import Timeline
 from .wording import Wording
+
+_SPARE_RUNS = 3  # more would only make a flush wait longer
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Engine:
         self._sealers = Workers(options.threads, "seal")
         self._patches: dict[str, Patch] = {}  # of each field's latest ended step
         self._staged: dict[str, Patch] = {}  # of the open step
-        self._last_sent: dict[tuple[str, int], Future[Any] | None] = {}  # by field and variable
+        self._sent: dict[tuple[str, int], list[Future[Any]]] = {}  # by field and variable
         self._backlog: list[Future[Any]] = []
         self._torn: BaseException | None = None
         self._unflushed = False
@@ -202,14 +203,23 @@ class Engine:
                 self._send(strand, run)
 
     def _send(self, strand: Strand, run: Run) -> None:
-        """A lane's memory covers one ended run, so the solver will wait for the one before."""
-        lane = strand.field.name, strand.variable
-        if earlier := self._last_sent.get(lane):
-            self._backlog.append(earlier)
-        self._last_sent[lane] = self._team.send(self._seal(strand, run, quick=False))
+        """The solver will wait for the earlier runs that the lane's memory does not cover."""
+        sent = self._sent.setdefault((strand.field.name, strand.variable), [])
+        spare = run.spare(strand.lane.memory, sealing=self._options.threads > 1)
+        excess = [sent.pop(0) for _ in range(len(sent) - min(spare, _SPARE_RUNS))]
+        self._backlog += excess
+        after = excess if self._options.threads > 1 else []  # and so will a second thread
+        if stored := self._team.send(self._seal(strand, run, quick=False, after=after)):
+            sent.append(stored)
 
-    def _seal(self, strand: Strand, run: Run, quick: bool) -> Future[SegmentRecord]:
-        return self._sealers.submit(functools.partial(strand.seal, run, quick))
+    def _seal(
+        self, strand: Strand, run: Run, quick: bool, after: Sequence[Future[Any]] = ()
+    ) -> Future[SegmentRecord]:
+        def job() -> SegmentRecord:
+            wait(after)
+            return strand.seal(run, quick)
+
+        return self._sealers.submit(job)
 
     def _provisional(self) -> list[Item]:
         items: list[Item] = [*self._timeline.snapshot()] if self._team.rank == 0 else []
@@ -284,7 +294,7 @@ class Engine:
     def release(self) -> None:
         self._sealers.stop()
         self._ranks = self._current_ranks()
-        self._patches, self._staged, self._last_sent, self._backlog = {}, {}, {}, []
+        self._patches, self._staged, self._sent, self._backlog = {}, {}, {}, []
         self._team.release()
 
     def _agree(self, verb: str) -> None:

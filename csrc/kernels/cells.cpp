@@ -1,0 +1,80 @@
+#include "cells.hpp"
+
+#include <algorithm>
+
+namespace tuckerstream {
+namespace {
+
+// Far below any budget. Such values become zero, since subnormal numbers would slow all that
+// follows.
+constexpr double kNegligible = 0x1p-60;
+constexpr int64_t kBlock = 1 << 14;  // summing by blocks keeps the rounding error small
+
+template <class From, class To>
+TUCKERSTREAM_VECTORISED void convert(const From *from, int64_t count, double scale, To *to) {
+  for (int64_t i = 0; i < count; ++i) {
+    const double value = from[i] * scale;
+    to[i] = static_cast<To>(std::fabs(value) < kNegligible ? 0 : value);
+  }
+}
+
+template <class From, class To>
+TUCKERSTREAM_VECTORISED double squared_error(const From *from, int64_t count, double scale,
+                                             const To *decoded, const uint8_t *valid) {
+  double sums[32] = {};
+  const auto add = [&](int64_t first, int64_t lanes) {
+    for (int64_t k = 0, i = first; k < lanes; ++k, ++i) {
+      const double error = from[i] * scale - decoded[i];
+      sums[k] += !valid || valid[i] ? error * error : 0;
+    }
+  };
+  int64_t first = 0;
+  for (; first + 32 <= count && !valid; first += 32) add(first, 32);
+  for (; first + 32 <= count && valid; first += 32) add(first, 32);
+  add(first, count - first);
+  double sum = 0;
+  for (double part : sums) sum += part;
+  return sum;
+}
+
+template <class Use>
+auto with_values(const Source &step, const Use &use) {
+  return step.float32 ? use(static_cast<const float *>(step.values))
+                      : use(static_cast<const double *>(step.values));
+}
+
+}  // namespace
+
+template <class Real>
+void stack_steps(const std::vector<Source> &steps, int64_t cells, Real *out) {
+  for (const Source &step : steps) {
+    with_values(step, [&](const auto *values) { convert(values, cells, step.scale, out); });
+    out += cells;
+  }
+}
+
+template <class Real>
+std::vector<double> step_errors(const std::vector<Source> &steps, int64_t cells,
+                                const Real *decoded, const uint8_t *valid) {
+  std::vector<double> errors;
+  for (const Source &step : steps) {
+    const int64_t start = static_cast<int64_t>(errors.size()) * cells;
+    double sum = 0;
+    for (int64_t first = 0; first < cells; first += kBlock)
+      sum += with_values(step, [&](const auto *values) {
+        return squared_error(values + first, std::min(kBlock, cells - first), step.scale,
+                             decoded + start + first, valid ? valid + start + first : nullptr);
+      });
+    errors.push_back(std::sqrt(sum));
+  }
+  return errors;
+}
+
+template void stack_steps(const std::vector<Source> &, int64_t, float *);
+template void stack_steps(const std::vector<Source> &, int64_t, double *);
+template std::vector<double> step_errors(const std::vector<Source> &, int64_t, const float *,
+                                         const uint8_t *);
+template std::vector<double> step_errors(const std::vector<Source> &, int64_t, const double *,
+                                         const uint8_t *);
+
+}  // namespace tuckerstream
