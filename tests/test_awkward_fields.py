@@ -10,11 +10,11 @@ from support.awkward import FIELDS, front, noise, scaled, smooth
 from support.bound import assert_within
 
 
-def stored(path, fields, **options):
+def stored(path, streams, **options):
     """Write fields of equal length, and return what comes back."""
     with ts.Writer(path, **options) as writer:
-        for arrays in zip(*fields.values(), strict=True):
-            writer.push(dict(zip(fields, arrays, strict=True)))
+        for arrays in zip(*streams.values(), strict=True):
+            writer.push(dict(zip(streams, arrays, strict=True)))
     with ts.open(path) as archive:
         return {name: archive[name][:] for name in archive}
 

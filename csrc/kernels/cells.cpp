@@ -7,7 +7,7 @@ namespace {
 
 // Far below any budget. Such values become zero, since subnormal numbers would slow all that
 // follows.
-constexpr double kNegligible = 0x1p-60;
+constexpr double kNegligible = 0x1p-104;
 constexpr int64_t kBlock = 1 << 14;  // summing by blocks keeps the rounding error small
 
 template <class From, class To>

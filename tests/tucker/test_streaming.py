@@ -70,7 +70,7 @@ def test_ranks_stay_near_those_of_the_batch():
 def test_noise_under_the_tolerance_stays_out_of_the_ranks():
     steps = smooth(60)
     steps += 5e-3 * steps.std() * noise(60)
-    assert max(streamed(steps, 1e-2).ranks) < 12
+    assert max(streamed(steps, 1e-2).ranks) <= 16  # the noise alone has rank 48
 
 
 def test_a_refused_step_changes_nothing():

@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 from ..tucker.bases import Bases
 from ..tucker.linalg import Array, expand
 from . import _kernels
+from .basics import per_slice
 from .decoding import avoid_marker, valid_cells
 from .filling import fill_smoothly
 
@@ -70,7 +71,12 @@ class Cells:
         """These steps, each divided by its budget. None may have missing cells."""
         chosen = self._values[steps]
         values = np.empty((len(chosen), *self.shape[1:]))
-        _kernels.stack_steps(chosen, (self._scales[steps] / self.budgets[steps]).tolist(), values)
+        scales, budgets = self._scales[steps], self.budgets[steps]
+        if abs(self.units.exponent) < 900:
+            _kernels.stack_steps(chosen, (scales / budgets).tolist(), values)
+        else:  # that quotient could leave the range of float64
+            _kernels.stack_steps(chosen, scales.tolist(), values)
+            values /= per_slice(budgets, values.ndim)
         return values
 
     def errors(self, decoded: NDArray[Any]) -> Array:

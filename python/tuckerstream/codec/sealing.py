@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -82,7 +83,8 @@ def _as_model(cells: Cells, quick: bool, rival: float) -> Encoded | None:
         steps = cells.stacked(np.float64)
         steps *= per_slice(1 / cells.budgets, steps.ndim)
         if not quick:
-            complete(steps, cells.valid)
+            with suppress(np.linalg.LinAlgError):
+                complete(steps, cells.valid)
         subject = Subject.of(steps)
     return encode_tucker(subject, cells.budgets, cells.units.exponent, 1, rival)
 

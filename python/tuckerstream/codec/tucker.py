@@ -26,6 +26,15 @@ def encode_tucker(
     `budgets` and the subject are in units of 2^exponent. The best of `rounds` fits is taken.
     The search ends early if estimates say that it will not beat `rival` bytes.
     """
+    try:
+        return _search(subject, budgets, exponent, rounds, rival)
+    except np.linalg.LinAlgError:  # another codec will store the steps
+        return None
+
+
+def _search(
+    subject: Subject, budgets: Array, exponent: int, rounds: int, rival: float
+) -> Encoded | None:
     count = len(budgets)
     envelope = _envelope(budgets)
     scales = np.ldexp(budgets, -envelope)

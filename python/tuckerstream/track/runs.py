@@ -47,7 +47,7 @@ class Run:
 
     def seal(self, quick: bool = False) -> Sealed:
         """Safe on any thread. A quick seal spends less time on finding the smallest payload."""
-        with np.errstate(under="ignore"):
+        with np.errstate(all="ignore"):  # a payload counts only once its errors are measured
             sealed = self._seal(quick)
         if not sealed.ranks:
             return sealed

@@ -167,8 +167,9 @@ class StreamingTucker:
         outside = (block - (block @ basis) @ basis.T) / room[:, None]
         if energies(outside).max() > 1:
             found = spectrum(outside.T, 0.25).vectors
-            left = energies(outside)[:, None] - np.cumsum((outside @ found) ** 2, axis=1)
-            rank = 1 + int(np.count_nonzero(left.max(axis=0) > 0.5))
+            # Summed from the end: at tight tolerances a difference would drown in rounding.
+            left = np.cumsum((outside @ found[:, ::-1]) ** 2, axis=1)
+            rank = int(np.count_nonzero(left.max(axis=0) > 0.5))
             basis = extended(basis, found[:, : min(rank, size - count)])
         rows = block @ basis
         more = np.sqrt(energies(block - rows @ basis.T))
