@@ -48,6 +48,15 @@ def test_it_may_start_after_the_solver(site):
     assert_holds(site, range(5))
 
 
+def test_steps_that_come_just_as_a_wait_for_them_ends_are_not_lost(site):
+    """A reader that waits inside SST, a tenth of a second at a time, crashes at this pace."""
+    stage = site.stage()
+    paces = np.linspace(0.099, 0.102, len(STEPS)).tolist()
+    site.play([action for pair in zip(paces, STEPS, strict=True) for action in pair]).finish()
+    stage.finish()
+    assert_holds(site, range(len(STEPS)))
+
+
 @pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGSTOP])
 def test_it_outwaits_the_contact_file_of_a_dead_or_frozen_solver(site, fate):
     earlier = site.play(STEPS)

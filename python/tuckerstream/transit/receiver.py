@@ -8,6 +8,7 @@ import ctypes
 import os
 import signal
 import sys
+import time
 from collections.abc import Sequence
 from multiprocessing.connection import Connection
 
@@ -19,12 +20,12 @@ from .reading import StepReader
 from .slots import Slot
 from .watch import FileWriters, announcement
 
-_POLL_SECONDS = 0.1
+_SHORTEST_NAP, _LONGEST_NAP = 2e-4, 0.02  # seconds
 _PR_SET_PDEATHSIG = 1
 _PARAMETERS = {
     # Preloading would push whole steps to every rank, and as many as the solver cares to queue.
     "SST": {"OpenTimeoutSecs": "1", "SpeculativePreloadMode": "OFF"},
-    "BP5": {"OpenTimeoutSecs": "2", "BeginStepPollingFrequencySecs": str(_POLL_SECONDS)},
+    "BP5": {"OpenTimeoutSecs": "2"},
 }
 
 
@@ -40,7 +41,7 @@ class _Stream:
         """Answer requests until the stream ends, or `stage` sends None."""
         source, connection = self._source, self._connection
         while (mark := announcement(source)) is None:
-            if connection.poll(_POLL_SECONDS / 5):
+            if connection.poll(_LONGEST_NAP):
                 return
         connection.send(Opening(mark))
         self._writers = FileWriters(source) if source.engine == "BP5" else None
@@ -63,15 +64,18 @@ class _Stream:
 
     def _begin_step(self, patient: bool) -> bool:
         """Wait for a step. False at the end of the stream or, unless `patient`, on a new order."""
+        began = time.monotonic()
         while True:
             orphaned = self._writers is not None and self._writers.gone()
-            status = self._engine.BeginStep(bindings.StepMode.Read, _POLL_SECONDS)
+            # No timeout: SST uses its timer after freeing it if a step comes just as that runs out.
+            status = self._engine.BeginStep(bindings.StepMode.Read, 0.0)
             if status in (bindings.StepStatus.OK, bindings.StepStatus.EndOfStream):
                 return status == bindings.StepStatus.OK
             if status != bindings.StepStatus.NotReady or orphaned:
                 raise ConnectionError("the solver ended without closing it")
             if not patient and self._connection.poll():
                 return False
+            time.sleep(min(_SHORTEST_NAP + (time.monotonic() - began) / 16, _LONGEST_NAP))
 
     def _end_step(self) -> int:
         following = self._engine.CurrentStep() + 1

@@ -3,12 +3,14 @@
     player.py SCRIPT NAME
 
 The script is (engine, parameters, operators, actions). An action is "pause", which prints that word
-and waits for a line of input, or a step: a dict of variables, in which a key that starts with "@"
-is an attribute. A variable is text, an array, a list of local blocks, or (shape, {start: block}).
+and waits for a line of input; seconds to sleep; or a step: a dict of variables, in which a key that
+starts with "@" is an attribute. A variable is text, an array, a list of local blocks, or
+(shape, {start: block}).
 """
 
 import pickle
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +42,9 @@ for action in actions:
     if action == "pause":
         print(action, flush=True)
         sys.stdin.readline()
+        continue
+    if isinstance(action, float):
+        time.sleep(action)
         continue
     engine.BeginStep()
     for name, value in action.items():
