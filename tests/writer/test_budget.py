@@ -13,7 +13,7 @@ BLOCKS = st.tuples(AMPLITUDES, st.integers(0, 10**12), AMPLITUDES)
 
 def shares(field, blocks):
     """The level, and each budget, for blocks given as (rms, cells, previous level)."""
-    weighed = [(rms, cells, budget.weight(rms, level)) for rms, cells, level in blocks]
+    weighed = [(rms, cells, budget.weight(2 * rms, level)) for rms, cells, level in blocks]
     level = budget.level(field, np.sum([budget.terms(*block) for block in weighed], 0).tolist())
     return level, [budget.share(level, weight) for _, _, weight in weighed]
 

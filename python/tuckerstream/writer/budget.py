@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from ..store.records import FieldRecord
+from ..track import Measure
 
 TERMS = 5
 """Numbers that each block adds to the sums over ranks, for each variable."""
@@ -19,6 +20,8 @@ _SMALL, _LARGE = 2.0**-400, 2.0**400
 _ROUNDING = 2 * math.ulp(0.0)
 
 _LEAST_WEIGHT = 1e-3  # so that a quiet block's budget stays steady, and its segments long
+_DETAIL_MARGIN = 4  # with less, the bases grow to follow detail that is then dropped
+_LEAST_USABLE = 1e-6  # of a block's size: well above the rounding of float32, and of the detail
 
 
 def allowed(field: FieldRecord, rms: float) -> float:
@@ -26,14 +29,26 @@ def allowed(field: FieldRecord, rms: float) -> float:
     return max(field.tolerance * rms - _ROUNDING, field.abs_tolerance)
 
 
-def weight(rms: float, level: float) -> float:
+def usable(measure: Measure) -> float:
+    """A root-mean-square error at which a block costs next to nothing: more would be wasted on it.
+
+    That is twice the block's own size. A background that is uniform, or layered along an axis, is
+    a single coefficient in the block's bases, and then only the detail beside it counts.
+    """
+    seen = measure.projection
+    if seen is None or not seen.core.size:
+        return 2 * measure.rms
+    detail = math.sqrt(max(1 - float(seen.core.flat[0]) ** 2 / seen.squares, 0.0))
+    return min(2.0, _DETAIL_MARGIN * detail + _LEAST_USABLE) * measure.rms
+
+
+def weight(usable: float, level: float) -> float:
     """How much error each cell of a block can use, from 0 to 1, as a share of the squared `level`.
 
-    A block that is allowed twice its own size costs next to nothing, so more would be wasted on it.
     `level` is the error that a block of weight 1 had in the step before. Repeated from step to
     step, this is reverse water-filling. The promise holds whatever the weights are.
     """
-    return max((2 * rms / level) ** 2, _LEAST_WEIGHT) if rms < level / 2 else 1.0
+    return max((usable / level) ** 2, _LEAST_WEIGHT) if usable < level else 1.0
 
 
 def terms(rms: float, cells: int, weight: float) -> list[float]:

@@ -21,6 +21,8 @@ T = waves(12, (19, 23))
 Y = np.stack([1e5 * T, 1e-200 * T[::-1], 1e250 * T**2], 1)
 SEA = np.where(np.arange(23) < 12, np.nan, T).astype(np.float32)  # whole blocks are missing
 NOISE = np.random.default_rng(0).standard_normal((12, 40, 60))
+BUSY = 300 + 5 * NOISE
+LAYERS = np.linspace(290, 310, 40)[:, None]
 QUIET = np.concatenate([1e-7 * NOISE, waves(12, (40, 60))], 1)
 
 
@@ -84,6 +86,14 @@ def quiet(path, comm):
         for step in QUIET:
             w.put("T", **piece(step, comm, ranks=2))
             w.end_step()
+
+
+def layered(path, comm):
+    """Rank 0 has only a background, which is as large as the other rank's field."""
+    block = BUSY if comm.rank else np.broadcast_to(LAYERS, BUSY.shape)
+    with ts.Writer(path, tolerance=1e-3, comm=comm) as w:
+        for step in block:
+            w.push({"T": step}, start=(40 * comm.rank, 0), shape=(80, 60))
 
 
 def split(path, comm):

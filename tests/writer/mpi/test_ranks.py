@@ -14,7 +14,7 @@ import tuckerstream as ts
 from support import compilers, loopback
 from support.bound import assert_within
 from writer.mpi import ranks
-from writer.mpi.ranks import NOISE, QUIET, SEA, T, Y
+from writer.mpi.ranks import BUSY, LAYERS, NOISE, QUIET, SEA, T, Y
 
 pytestmark = pytest.mark.mpi
 
@@ -22,7 +22,7 @@ LAYOUTS = ["fields", "fields_by_two"]
 FAULTS = ["refusals", "full_disk", "one_rank_raises", "timed_flush", "left_open"]
 JOBS = {
     ("openmpi", 1): LAYOUTS,
-    ("openmpi", 2): [*LAYOUTS, "quiet"],
+    ("openmpi", 2): [*LAYOUTS, "quiet", "layered"],
     ("openmpi", 3): [*LAYOUTS, "resume", *FAULTS],
     ("openmpi", 4): [*LAYOUTS, "split"],
     ("mpich", 2): ["fields_by_two", *FAULTS],
@@ -95,6 +95,15 @@ def test_a_quiet_block_does_not_code_its_noise(scene):
     field = ts.open(scene[0])["T"]
     assert_within(QUIET, field[:], 1e-3)
     assert sum(s.nbytes for s in field.segments if s.block[0].start == 0) < 200
+
+
+@after("layered")
+def test_a_block_of_mere_background_leaves_its_error_to_the_busy_one(scene):
+    steps = np.concatenate([np.broadcast_to(LAYERS, BUSY.shape), BUSY], 1)
+    read = ts.open(scene[0])["T"][:]
+    assert_within(steps, read, 1e-3)
+    # An even split would allow the busy block 71% of the step's error.
+    assert np.linalg.norm(read[1:, 40:] - BUSY[1:]) > 0.9e-3 * np.linalg.norm(steps[1:])
 
 
 @after("split")

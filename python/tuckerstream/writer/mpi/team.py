@@ -99,7 +99,7 @@ class MpiTeam(Team):
         weights = []
         terms = np.zeros((patch.variables, budget.TERMS))
         for strand, measure in zip(strands, measures, strict=True):
-            weights.append(budget.weight(measure.rms, strand.level))
+            weights.append(budget.weight(budget.usable(measure), strand.level))
             terms[strand.variable] = budget.terms(measure.rms, measure.cells, weights[-1])
         aboard = terms[0].tolist() if patch.variables == 1 else []
         call = _describe(verb, patch, replica, wording)
