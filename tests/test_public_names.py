@@ -30,7 +30,7 @@ SURFACE = {
         "StreamingTucker(tolerance)",
         "Tucker(core, factors)",
         "Writer(path, *, fields=None, comm=None, **options)",
-        "open(path, *, cache_bytes=536870912)",
+        "open(path, *, cache_bytes=None)",
         "sthosvd(x, tolerance=None, *, ranks=None, mode_order=None)",
     ],
     "testing": [
@@ -157,6 +157,10 @@ def surfaces(path):
 
 def test_the_public_names_and_parameters_are_these(tmp_path):
     assert surfaces(tmp_path / "run.bp") == SURFACE
+
+
+def test_completion_offers_no_private_module():
+    assert {name for name in dir(ts) if name not in ts.__all__} == {"__version__", "testing"}
 
 
 @pytest.mark.parametrize(("name", "builtin"), ERRORS.items())

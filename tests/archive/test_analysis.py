@@ -39,6 +39,12 @@ def with_clouds(data):
     return with_land(data, np.nan)
 
 
+def waves_then_front():
+    """The first 25 steps suit a Tucker model, and the others a wavelet."""
+    t, y, x = np.ogrid[:45, :48, :56]
+    return np.where(t < 25, waves(), np.hypot(y - 20, x - 30) < t - 20)
+
+
 def noise(*shape):
     return np.random.default_rng(0).standard_normal(shape)
 
@@ -46,6 +52,10 @@ def noise(*shape):
 CASES = {
     "segments and blocks": (waves, {"tilings": TILINGS}),
     "float32": (lambda: waves().astype(np.float32), {}),
+    "both codecs": (
+        lambda: with_land(waves_then_front(), np.nan),
+        {"tilings": TILINGS, "missing": np.nan, "tolerance": 1e-2},
+    ),
     "one axis": (lambda: waves(shape=(300,)), {}),
     "three axes": (lambda: waves(20, (14, 15, 16)), {}),
     "land": (lambda: with_land(waves(), 1e20), {"tilings": TILINGS, "missing": 1e20}),
@@ -86,9 +96,9 @@ def assert_close(actual, desired, precision):
 
 
 @pytest.mark.parametrize("steps", [s_[:], s_[3:-2:4]])
-@pytest.mark.parametrize("piece_cells", [pieces.PIECE_CELLS, 3000])
-def test_statistics_agree_with_numpy(case, steps, piece_cells, monkeypatch):
-    monkeypatch.setattr(pieces, "PIECE_CELLS", piece_cells)
+@pytest.mark.parametrize("at_once", [2, 1000])
+def test_statistics_agree_with_numpy(case, steps, at_once, monkeypatch):
+    monkeypatch.setattr(pieces, "steps_at_once", lambda cells: at_once)
     field, values, precision = case
     values = values[steps]
     space = tuple(1 + axis for axis in range(field.ndim - 1) if axis != field.variable_axis)
@@ -120,6 +130,12 @@ def test_pod_agrees_with_numpys_svd(case, center):
     assert_close(modes @ modes.T, np.eye(3), 1e-12)
     assert_close(pod.coefficients @ modes, left[:, :3] * singular[:3] @ right[:3], 1e-5)
     assert (modes.max(axis=1) == np.abs(modes).max(axis=1)).all()
+
+
+def test_the_case_with_both_codecs_has_both(tmp_path):
+    make, options = CASES["both codecs"]
+    field = stored(tmp_path / "run.bp", make(), **options)
+    assert {segment.codec for segment in field.segments} == {"tucker", "wavelet"}
 
 
 @pytest.mark.parametrize("land", [False, True])

@@ -15,6 +15,7 @@ import tuckerstream as ts
 from support import archives
 from support.bound import assert_within
 from tuckerstream import codec
+from tuckerstream.archive import assembly, cache
 
 s_ = np.s_
 DATA = np.stack([archives.step(index)["T"] for index in range(14)])
@@ -140,6 +141,47 @@ def test_the_cache_keeps_to_its_limit(tiled, decodings):
     for index in (0, 1, 13, 0):
         field[index, 5, 5]
     assert decodings == [(6, 10, 12), (4, 10, 11), (6, 10, 12)]
+
+
+def test_by_default_the_cache_grows_to_hold_one_step_and_no_more(tiled, decodings, monkeypatch):
+    monkeypatch.setattr(cache, "_CAPACITY", 0)
+    field = ts.open(tiled)["u"]
+    for index in range(14):
+        field[index]
+    assert len(decodings) == 6
+    field[9]
+    assert len(decodings) == 9
+
+
+def test_fields_that_are_read_in_turn_do_not_drop_each_other(tmp_path, decodings, monkeypatch):
+    monkeypatch.setattr(cache, "_CAPACITY", 0)
+    archive = ts.open(archives.write(tmp_path / "run.bp", 12))
+    for step in range(12):
+        for field in archive.values():
+            field[field.steps == step]
+    assert len(decodings) == sum(len(field.segments) for field in archive.values())
+
+
+def test_a_step_too_large_for_the_machine_is_not_all_kept(tiled, decodings, monkeypatch):
+    monkeypatch.setattr(cache, "_CAPACITY", 0)
+    monkeypatch.setattr(cache, "_machine_memory", lambda: DATA[6:10].nbytes)
+    field = ts.open(tiled)["u"]
+    field[6], field[7]
+    assert len(decodings) == 5  # one of the three blocks stays
+
+
+def test_a_long_read_is_put_together_from_short_ones(pair, monkeypatch):
+    monkeypatch.setattr(assembly, "steps_at_once", lambda cells: 3)
+    for key in (s_[:], s_[:5], s_[1::2, 2:]):
+        np.testing.assert_allclose(pair[0][key], pair[1][key], atol=1e-13)
+
+
+def test_asking_for_a_model_decodes_no_segment_that_has_none(tmp_path, decodings):
+    with ts.Writer(tmp_path / "run.bp", tolerance=1e-2) as writer:
+        for step in np.random.default_rng(0).normal(size=(8, 20, 20)):
+            writer.push({"u": step})
+    [segment] = ts.open(tmp_path / "run.bp")["u"].segments
+    assert (segment.codec, segment.ranks, segment.model(), decodings) == ("wavelet", (), None, [])
 
 
 def test_a_points_history_rebuilds_no_whole_step(tmp_path):

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Self
 
 from numpy.typing import NDArray
@@ -35,7 +36,7 @@ class Archive(Mapping[str, Field]):
         nbytes: the size of the whole directory.
     """
 
-    def __init__(self, catalog: Catalog, cache_bytes: int) -> None:
+    def __init__(self, catalog: Catalog, cache_bytes: int | None) -> None:
         self._catalog = catalog
         self._cache = Cache(catalog.path, cache_bytes)
         self._fields = {name: Field(catalog, name, self._cache) for name in catalog.fields}
@@ -99,15 +100,16 @@ class Archive(Mapping[str, Field]):
         return f"<Archive {self._catalog.path!r}: {len(self.times)} steps of {list(self)}>"
 
 
-def open(path: str | os.PathLike[str], *, cache_bytes: int = 512 << 20) -> Archive:
+def open(path: str | os.PathLike[str], *, cache_bytes: int | None = None) -> Archive:
     """Opens an archive for reading, even while it is being written.
 
-    Up to `cache_bytes` of decoded segments are kept for the next read. If part of the archive is
+    Up to `cache_bytes` of decoded segments are kept for the next read. By default that is 256 MB,
+    or what one step needs, up to a quarter of the machine's memory. If part of the archive is
     damaged this warns, lists it in `archive.damage`, and leaves the other steps readable.
     """
     if not isinstance(path, str | bytes | os.PathLike):
         raise InputTypeError(f"the path must be a string or a Path, not {type(path).__name__}")
-    if not isinstance(cache_bytes, int | float) or not cache_bytes >= 0:
+    if cache_bytes is not None and not (isinstance(cache_bytes, Real) and cache_bytes >= 0):
         raise InputError(f"cache_bytes={cache_bytes!r}: give a number of bytes, 0 or more")
     catalog = read_catalog(os.path.realpath(os.fsdecode(path)))
     if catalog.damage:

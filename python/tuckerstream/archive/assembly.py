@@ -13,7 +13,14 @@ from .cache import Cache
 from .segment import naming_damage
 from .selection import Axis, overlap
 
-PIECE_CELLS = 1 << 22  # rebuilt at a time, so that temporaries stay small beside the result
+_FAST_CELLS = 1 << 18  # temporaries of this size stay in the processor's cache
+_MOST_CELLS = 1 << 22  # and of this size, small beside the result
+_FEW_STEPS = 8  # products with fewer rows wait for memory
+
+
+def steps_at_once(cells: int) -> int:
+    """How many steps of this size to rebuild at a time."""
+    return max(1, _FAST_CELLS // cells, min(_FEW_STEPS, _MOST_CELLS // cells))
 
 
 class Assembler:
@@ -40,17 +47,18 @@ class Assembler:
         if not math.prod(shape):
             return np.empty(shape, self.field.definition.dtype)
         pieces = self.cover(axes)
-        if len(pieces) == 1 and (shape[0] == 1 or math.prod(shape) <= PIECE_CELLS):
+        last = int(self.field.steps[axes[0][-1]])
+        if len(pieces) == 1 and shape[0] <= steps_at_once(math.prod(shape[1:])):
             [(segment, (_, source))] = pieces.items()
             with naming_damage(segment):
-                return self.cache.get(segment).read(source)
+                return self.cache.get(segment, step=last).read(source)
         out = np.zeros(shape, self.field.definition.dtype)
         for segment, (target, source) in pieces.items():
             view = out[target]
             rows = np.arange(len(segment.indices))[source[0]]
-            stride = max(1, PIECE_CELLS // view[0].size)
+            stride = steps_at_once(view[0].size)
             with naming_damage(segment):
-                decoded = self.cache.get(segment, spare=pieces)
+                decoded = self.cache.get(segment, spare=pieces, step=last)
                 for at in range(0, len(rows), stride):
                     view[at : at + stride] = decoded.read((rows[at : at + stride], *source[1:]))
         return out

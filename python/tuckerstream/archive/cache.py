@@ -5,7 +5,8 @@ import operator
 import os
 import threading
 from collections import OrderedDict
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from itertools import filterfalse
 from typing import Any
 
 from .. import codec
@@ -13,24 +14,33 @@ from ..codec import Decoded
 from ..errors import InputError, StorageError
 from ..store.catalog import StoredSegment
 
+_CAPACITY = 256 << 20
+
 
 class Cache:
-    """Holds at most `capacity` bytes, or one segment if that is larger. Thread-safe."""
+    """Holds at most `limit` bytes, or one segment if that is larger. Thread-safe.
 
-    def __init__(self, path: str, capacity: int, closed: bool = False) -> None:
+    Without a limit it holds `_CAPACITY`, and beyond that the segments of the step being read, up to
+    a quarter of the machine's memory. Each block of a parallel run has its own, and dropping one
+    would mean decoding all its steps again for the next step.
+    """
+
+    def __init__(self, path: str, limit: int | None, closed: bool = False) -> None:
         self._path = path
-        self._capacity = capacity
+        self._limit = limit
         self._closed = closed
         self._guard = threading.Lock()
-        self._entries: OrderedDict[StoredSegment, tuple[Decoded, int]] = OrderedDict()
+        self._entries: OrderedDict[StoredSegment, Decoded] = OrderedDict()
         self._nbytes = 0
         self._decoding: dict[StoredSegment, threading.Lock] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Cache, (self._path, self._capacity, self._closed)
+        return Cache, (self._path, self._limit, self._closed)
 
-    def get(self, segment: StoredSegment, spare: Collection[StoredSegment] = ()) -> Decoded:
-        """The decoded segment. None of `spare` is dropped to make room for it.
+    def get(
+        self, segment: StoredSegment, spare: Collection[StoredSegment] = (), step: int | None = None
+    ) -> Decoded:
+        """The decoded segment, for a read that ends at the archive's `step` and needs `spare` too.
 
         Where one step's blocks do not all fit, dropping the oldest would drop each just before its
         next use. Sparing them keeps as many as do fit.
@@ -41,10 +51,12 @@ class Cache:
         with turn:  # threads that want the same segment wait for the first to decode it
             try:
                 with self._guard:
-                    entry = self._entries.get(segment)
-                decoded = entry[0] if entry else decode(segment)
+                    if segment in self._entries:
+                        self._entries.move_to_end(segment)
+                        return self._entries[segment]
+                decoded = decode(segment)
                 with self._guard:
-                    self._keep(segment, decoded, spare)
+                    self._keep(segment, decoded, spare, step)
                 return decoded
             finally:
                 with self._guard:
@@ -61,21 +73,38 @@ class Cache:
             self._nbytes = 0
 
     def _keep(
-        self, segment: StoredSegment, decoded: Decoded, spare: Collection[StoredSegment]
+        self,
+        segment: StoredSegment,
+        decoded: Decoded,
+        spare: Collection[StoredSegment],
+        step: int | None,
     ) -> None:
-        self._drop(segment)
-        size = decoded.nbytes
-        while self._entries and self._nbytes + size > self._capacity:
-            victim = next((other for other in self._entries if other not in spare), None)
+        def is_current(other: StoredSegment) -> bool:
+            return step is not None and other.label.steps[0] <= step <= other.label.steps[-1]
+
+        limit = self._limit
+        if limit is None:
+            limit = _CAPACITY
+            if is_current(segment):
+                self._shrink(limit - decoded.nbytes, lambda s: s in spare or is_current(s))
+                limit = max(limit, _machine_memory() // 4)
+        self._shrink(limit - decoded.nbytes, spare.__contains__)
+        fits = not self._entries or self._nbytes + decoded.nbytes <= limit
+        if fits and segment not in self._entries:
+            self._entries[segment] = decoded
+            self._nbytes += decoded.nbytes
+
+    def _shrink(self, nbytes: int, is_needed: Callable[[StoredSegment], bool]) -> None:
+        """Drops the least recently used of the others, until `nbytes` or less are held."""
+        while self._nbytes > nbytes:
+            victim = next(filterfalse(is_needed, self._entries), None)
             if victim is None:
                 return
-            self._drop(victim)
-        self._entries[segment] = decoded, size
-        self._nbytes += size
+            self._nbytes -= self._entries.pop(victim).nbytes
 
-    def _drop(self, segment: StoredSegment) -> None:
-        if segment in self._entries:
-            self._nbytes -= self._entries.pop(segment)[1]
+
+def _machine_memory() -> int:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
 def decode(segment: StoredSegment) -> Decoded:
@@ -89,8 +118,7 @@ def decode(segment: StoredSegment) -> Decoded:
             needed = 8 * (math.prod(ranks) + sum(map(operator.mul, shape, ranks)))
         case _:
             needed = math.prod(shape) * field.dtype.itemsize
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    if needed > memory:
+    if needed > (memory := _machine_memory()):
         raise StorageError(
             f'field "{field.name}": decoding a segment of shape {shape} takes {needed} bytes, and '
             f"this machine has {memory}. Read it on a larger one."

@@ -14,8 +14,10 @@ from numpy.typing import NDArray
 
 from ..codec import Decoded
 from ..tucker.linalg import Array, energies, expand
-from .assembly import PIECE_CELLS, Assembler
+from .assembly import Assembler, steps_at_once
 from .segment import naming_damage
+
+_SAFE = 1e60  # magnitudes from its inverse up to it can be squared and summed
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +65,9 @@ class Dense(_Placed):
         return _flat(self.values).sum(axis=1)
 
     def norms(self) -> Array:
+        squares = energies(self.values)
+        if (squares > _SAFE**-2).all():
+            return np.sqrt(squares)
         rows, scales = _unit_rows(_flat(self.values))
         return scales * np.sqrt(energies(rows))
 
@@ -139,7 +144,7 @@ class Factored(_Placed):
         return _flat(expand(fields, [factor.T for factor in self.space], 1)) @ self._slices.T
 
     def _chunks(self, rows: Array) -> list[Array]:
-        stride = max(1, PIECE_CELLS // math.prod(self.cells))
+        stride = steps_at_once(math.prod(self.cells))
         return [rows[at : at + stride] for at in range(0, len(rows), stride)]
 
 
@@ -190,14 +195,15 @@ def _rebuilt(
     steps = np.arange(source[0].start, source[0].stop, source[0].step)
     mask = decoded.valid()
     for block, cells in _variables(target[1:], source[1:], axis):
-        stride = max(1, PIECE_CELLS // math.prod(side.stop - side.start for side in block))
+        stride = steps_at_once(math.prod(side.stop - side.start for side in block))
         for at in range(0, len(steps), stride):
             some = steps[at : at + stride]
-            values = decoded.read((some, *cells)).astype(np.float64, copy=False)
+            values = decoded.read((some, *cells))
             valid = None if mask is None else mask[some if len(mask) > 1 else slice(None), *cells]
             if valid is not None:
                 np.copyto(values, 0, where=~valid)
-            scale = _scale(values)
+            scale = _scale(values) if values.dtype.kind == "f" and values.itemsize > 4 else 1.0
+            values = values.astype(np.float64, copy=False)
             rows = slice(target[0].start + at, target[0].start + at + len(values))
             yield Dense(rows, block, scale, valid, values if scale == 1 else values / scale)
 
@@ -219,7 +225,7 @@ def _variables(
 def _scale(values: Array) -> float:
     """A power of two near the largest magnitude, or 1 where squares are in no danger."""
     largest = float(max(values.max(), -values.min()))
-    if not 0 < largest < math.inf or 1e-60 < largest < 1e60:
+    if not 0 < largest < math.inf or 1 / _SAFE < largest < _SAFE:
         return 1.0
     return math.ldexp(0.5, math.frexp(largest)[1])
 

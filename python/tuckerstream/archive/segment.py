@@ -56,6 +56,8 @@ class Segment:
 
         Missing cells hold filler in it.
         """
+        if not self.ranks:
+            return None
         with naming_damage(self._stored):
             model = self._cache.get(self._stored).model()
         if model is None:

@@ -9,15 +9,13 @@ from ..errors import DamagedError, InputError
 from ..store.layout import marks_an_archive
 from .common import tell
 
-_CACHE_BYTES = 256 << 20
-
 
 def open_archive(path: str | os.PathLike[str], *, warn: bool = True) -> Archive:
     """A path that is not an archive is the user's mistake, and not a fault of the disk."""
     names = os.listdir(path) if os.path.isdir(path) else []
     try:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            archive = open_any(path, cache_bytes=_CACHE_BYTES)
+            archive = open_any(path)
     except DamagedError:
         raise
     except OSError as error:
