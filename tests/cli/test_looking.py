@@ -74,6 +74,24 @@ def test_info_agrees_with_the_archive(sst, tmp_path):
     assert "time: 15 to 165 days since 2000-01-01 (360_day calendar)" in shown
 
 
+@pytest.fixture
+def mixed():
+    """An archive whose "u" has a model in its first 20 steps alone, and whose "noise" has none."""
+    noise = np.random.default_rng(0).normal(size=(20, 24, 32))
+    for mode, steps in (("create", waves(20, (24, 32))), ("append", noise)):
+        with ts.Writer("m.bp", tolerance=1e-3, mode=mode) as writer:
+            for step, other in zip(steps, noise, strict=True):
+                writer.push({"u": step, "noise": other})
+    return ts.open("m.bp")
+
+
+def test_info_says_how_many_segments_have_ranks(mixed):
+    ranks = ",".join(map(str, mixed["u"].segments[0].ranks))
+    shown = command("info", "m.bp").out
+    assert re.search(rf"\nu .* {ranks} \(in 1 of 2\) +2 ", shown)
+    assert re.search(r"\nnoise .* no model +2 ", shown)
+
+
 def test_an_archive_without_steps():
     ts.Writer("e.bp", tolerance=1e-3).close()
     assert "0 steps" in command("info", "e.bp").out
@@ -173,6 +191,15 @@ def test_plot_shows_the_step_beside_the_original(sst, drawn):
     assert len(measured.get_ydata()) == 6
     assert {"ranks", "bytes per step"} <= drawn.keys()
     assert "--overwrite" in refusal("plot", "a.bp", "-o", "a.png")
+
+
+def test_plot_shades_the_steps_that_have_no_ranks(mixed, drawn):
+    command("plot", "m.bp", "-o", "m.png", "--var", "u")
+    stairs = {patch.get_label(): patch.get_data().values for patch in drawn["ranks"].patches}
+    assert_array_equal(stairs["time"], [mixed["u"].segments[0].ranks[0]] * 20 + [np.nan] * 20)
+    assert_array_equal(stairs["no Tucker model"], [0] * 20 + [1] * 20)
+    sizes = drawn["bytes per step"].patches[0].get_data().values
+    assert sizes.sum() == pytest.approx(mixed["u"].nbytes)
 
 
 def test_plot_cuts_a_plane_and_draws_lines_and_numbers(drawn):

@@ -175,7 +175,8 @@ def test_factors_rebuild_the_field(flags, index):
         with ts.Writer("a.bp", mode=mode, **options) as writer:
             for k in steps:
                 writer.push({"smooth": smooth[k], "noise": noise[k]})
-    command("decompress", "a.bp", "f.bp", "--factors", *flags.split())
+    told = command("decompress", "a.bp", "f.bp", "--factors", *flags.split()).err
+    assert '"noise" has no Tucker model in' in told and "smooth" not in told
     for name in ("smooth", "noise"):
         assert_allclose(rebuild("f.bp", name)[0], ts.open("a.bp")[name][index], atol=1e-11)
     assert rebuild("f.bp", "smooth")[1] >= 2

@@ -164,8 +164,11 @@ def test_raw_files_may_hold_one_step_or_several(tmp_path):
         (b"", {}, "is empty"),
         (gzip.compress(b"CDF\x01"), {}, "gzip; unpack it first"),
         (b"\x93NUMPY", {"shape": (3,)}, "leave out --shape"),
+        (b"MATLAB 5.0 MAT-file\0", {}, "save it with -v7.3"),
+        (b'<?xml version="1.0"?>\n<VTKFile type="ImageData">\0', {}, "is VTK; convert"),
+        (b"\xef\xbb\xbfx;u\r\n0,5;1e-3\r\n", {}, "is text; save its numbers"),
     ],
-    ids=range(5),
+    ids=range(8),
 )
 def test_a_file_that_cannot_be_read_gets_the_remedy(tmp_path, data, described, message):
     (tmp_path / "u.dat").write_bytes(data)

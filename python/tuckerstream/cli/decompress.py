@@ -71,13 +71,14 @@ def run(args: argparse.Namespace) -> int:
             have = f"has steps 0 to {len(archive.times) - 1}" if len(archive.times) else "has none"
             raise InputError(f"no step is chosen: {args.archive} {have}")
         items = [npy.only_item(view)] if form == "npy" else view.items.values()
-        nbytes = 0 if args.factors else sum(item.nbytes for item in items)
+        warn = partial(reporter(), "warning")
+        nbytes = factors.plain_bytes(view, warn) if args.factors else sum(i.nbytes for i in items)
         write = factors.write if args.factors else WRITERS[form]
         with (
             destination.creating(args.output, args.overwrite, nbytes) as draft,
-            Progress(nbytes or None, quiet=args.quiet, in_bytes=True) as progress,
+            Progress(None if args.factors else nbytes, quiet=args.quiet, in_bytes=True) as progress,
         ):
-            write(view, draft, Output(progress.advance, partial(reporter(), "warning")))
+            write(view, draft, Output(progress.advance, warn))
     if not args.quiet:
         files = args.output.iterdir() if args.output.is_dir() else [args.output]
         size = format_bytes(sum(file.stat().st_size for file in files))

@@ -151,7 +151,7 @@ def _draw_ranks(axes: Any, field: Field, dims: tuple[str, ...]) -> None:
         axes.stairs(other, _edges(field), label="no Tucker model", **shade)
     if other.all():
         axes.set_yticks([])
-    axes.legend(ncols=3, loc="upper center", fontsize="small")
+    axes.legend(ncols=4, loc="upper center", fontsize="small", columnspacing=1, handlelength=1.5)
 
 
 def _draw_error(axes: Any, field: Field, errors: Mapping[int, Deviation]) -> None:

@@ -14,7 +14,8 @@ def add_parser(subparsers: Subparsers) -> None:
         "info",
         "list an archive's fields, with their errors, ranks and sizes",
         details="""The guaranteed error is the bound that was proved for the worst step. The ranks
-            are the largest of any segment, time first.""",
+            are the largest of any segment, time first. A segment has no Tucker model, and so no
+            ranks, where a wavelet coded it in fewer bytes.""",
         examples="""
             tuckerstream info run.bp
             tuckerstream info run.bp --json | jq .fields.T.ratio

@@ -87,7 +87,7 @@ def table(fields: Mapping[str, Any], brief: bool = False) -> str:
             "shape": shape_text(about["shape"]),
             "tolerance": _bound(about, "tolerance", "abs_tolerance"),
             "guaranteed": _bound(about, "guaranteed_error", "guaranteed_abs_error"),
-            "ranks": ",".join(map(str, about["ranks"])) or ("-" if about["exact"] else "no model"),
+            "ranks": _ranks(about),
             "segments": str(len(about["segments"])),
             "size": format_bytes(about["bytes"]),
             "ratio": format_ratio(about["ratio"]),
@@ -108,6 +108,14 @@ def headline(path: object, about: Mapping[str, Any]) -> str:
     steps = f"{about['steps']} step{'s' * (about['steps'] != 1)}"
     sizes = f"{format_bytes(about['raw_bytes'])} in {format_bytes(about['bytes'])}"
     return f"{path}: {steps}, {sizes}, ratio {format_ratio(about['ratio'])}"
+
+
+def _ranks(about: Mapping[str, Any]) -> str:
+    modelled = sum(bool(segment["ranks"]) for segment in about["segments"])
+    if not modelled:
+        return "-" if about["exact"] else "no model"
+    ranks, segments = ",".join(map(str, about["ranks"])), len(about["segments"])
+    return ranks if modelled == segments else f"{ranks} (in {modelled} of {segments})"
 
 
 def _bound(about: Mapping[str, Any], relative: str, absolute: str) -> str:

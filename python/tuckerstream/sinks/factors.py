@@ -1,6 +1,9 @@
 """Each segment's core and factors as plain BP arrays, all in one ADIOS2 step."""
 
+import math
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,24 +33,52 @@ def write(view: View, path: Path, output: Output) -> None:
         file.engine.EndStep()
 
 
-def _put_field(file: BpFile, item: Item) -> None:
+def plain_bytes(view: View, warn: Callable[[str], None]) -> int:
+    """The size of the values that stand in for models, which may be that of the raw field."""
+    total = 0
+    for item in (item for item in view.items.values() if item.is_lossy):
+        shares = list(_shares(item))
+        sizes = [math.prod(map(len, share.cells)) for share in shares if not share.segment.ranks]
+        if sizes:
+            warn(
+                f'"{item.name}" has no Tucker model in {len(sizes)} of its {len(shares)} segments, '
+                "so their values are written in full"
+            )
+        total += sum(sizes) * item.dtype.itemsize
+    return total
+
+
+class _Share(NamedTuple):
+    """What is chosen of one segment."""
+
+    segment: Segment
+    start: list[int]  # in the output
+    cells: list[Array]  # the field's indices along each axis
+
+
+def _shares(item: Item) -> Iterator[_Share]:
     field = item.data
     assert isinstance(field, Field) and item.rows is not None
     cuts = zip(field.shape[1:], item.cuts[1:], strict=True)
     wanted = [item.rows, *(np.arange(size)[cut] for size, cut in cuts)]
-    count = 0
     for segment in field.segments:
         places = [
             np.flatnonzero((span.start <= axis) & (axis < span.stop))
             for axis, span in zip(wanted, _spans(segment), strict=True)
         ]
         if all(place.size for place in places):
-            name = f"{item.name}/segment_{count}"
-            file.describe(name, {"start": np.array([place[0] for place in places], np.int64)})
             cells = [axis[place] for axis, place in zip(wanted, places, strict=True)]
-            _put_segment(file, name, field, segment, cells)
-            count += 1
-    layout = {"segments": np.int64(count), "shape": np.array(item.shape, np.int64)}
+            yield _Share(segment, [place[0] for place in places], cells)
+
+
+def _put_field(file: BpFile, item: Item) -> None:
+    assert isinstance(item.data, Field)
+    shares = list(_shares(item))
+    for number, share in enumerate(shares):
+        name = f"{item.name}/segment_{number}"
+        file.describe(name, {"start": np.array(share.start, np.int64)})
+        _put_segment(file, name, item.data, share.segment, share.cells)
+    layout = {"segments": np.int64(len(shares)), "shape": np.array(item.shape, np.int64)}
     file.describe(item.name, item.attrs | layout)
 
 
@@ -58,11 +89,10 @@ def _spans(segment: Segment) -> list[range]:
 def _put_segment(
     file: BpFile, name: str, field: Field, segment: Segment, cells: list[Array]
 ) -> None:
-    """`cells` are the field's indices along each axis that are both chosen and in the segment."""
     model = segment.model()
     shape = tuple(map(len, cells))
     steps = (field[np.ix_([row], *cells[1:])] for row in cells[0])
-    if model is None or not model.core.size:
+    if model is None:
         for number, values in enumerate(steps):
             file.put(f"{name}/values", values, shape, number)
             file.engine.PerformDataWrite()

@@ -1,5 +1,6 @@
 """Tell a file's format from its contents, and read from it with errors that name the file."""
 
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -25,8 +26,11 @@ _FOREIGN = {
     b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it first",
     b"GRIB": "GRIB; convert it to NetCDF first",
     b"\x0e\x03\x13\x01": "HDF4; convert it to HDF5 first",
+    b"MATLAB 5.0": "in MATLAB's older format; save it with -v7.3, which is HDF5",
+    b"# vtk DataFile": "VTK; convert it to HDF5 or .npy first",
     b"version https://git-lfs": "a Git LFS pointer; fetch the data with `git lfs pull`",
 }
+_TEXT = re.compile(rb"(\xef\xbb\xbf)?[\t\r -~]*\n[\t\r\n -~]*")
 _READERS: dict[str, Callable[[Path], Reader]] = {
     "BP": BpReader,
     "HDF5": Hdf5Reader,
@@ -79,7 +83,14 @@ def _by_contents(path: Path) -> str | None:
         return ".npy"
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return ".npz"
-    return next((what for magic, what in _FOREIGN.items() if head.startswith(magic)), None)
+    for magic, what in _FOREIGN.items():
+        if head.startswith(magic):
+            return what
+    if b"<VTKFile" in head[:256]:
+        return _FOREIGN[b"# vtk DataFile"]
+    if _TEXT.fullmatch(head):
+        return "text; save its numbers as .npy first, as with numpy.loadtxt and numpy.save"
+    return None
 
 
 class Cursor:
