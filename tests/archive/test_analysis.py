@@ -193,6 +193,11 @@ def test_a_scalar_has_statistics_too(tmp_path):
     assert field.pod(1).coefficients.ravel() == pytest.approx([0, -3, 3])
 
 
+def test_a_segments_steps_can_be_analysed(tmp_path):
+    field = stored(tmp_path / "run.bp", waves(), TILINGS)
+    assert_close(field.time_mean(steps=field.segments[1].steps), field[25:44].mean(0), 1e-12)
+
+
 def test_no_steps_give_empty_results_or_nan(tmp_path):
     field = stored(tmp_path / "run.bp", noise(3, 4))
     assert field.norms(steps=s_[3:]).shape == (0,)

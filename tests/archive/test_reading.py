@@ -283,6 +283,15 @@ def test_an_unknown_field_is_answered_with_the_known_ones(tiled):
         archive["v"]
 
 
+def test_a_coordinate_asked_for_as_a_field_is_pointed_to(tmp_path):
+    with ts.Writer(tmp_path / "run.bp", tolerance=1e-3) as writer:
+        writer.set_coordinate("x", [0.0, 0.5])
+    archive = ts.open(tmp_path / "run.bp")
+    assert "x" not in archive
+    with pytest.raises(ts.UnknownFieldError, match=r'archive.coords\["x"\].values'):
+        archive["x"]
+
+
 def test_what_is_no_archive_is_called_what_it_is(tmp_path):
     with adios2.Stream(str(tmp_path / "plain.bp"), "w") as stream:
         stream.write("x", np.arange(3.0), [3], [0], [3])

@@ -125,6 +125,13 @@ def test_verify_fails_on_any_difference_out_of_bound(name, index, value, message
     assert message in command("verify", "a.bp", "--against", "a.nc", code=1).err
 
 
+def test_verify_does_not_show_an_error_of_zero_where_it_could_measure_none():
+    with netCDF4.Dataset("a.nc", "a") as file:
+        file["sst"][:, 6, 6] = 1e20
+    shown = command("verify", "a.bp", "--against", "a.nc", code=1).out
+    assert re.search(r"sst +6 +inf +inf +inf +failed", shown)
+
+
 @pytest.mark.parametrize("scale", [1e-300, 1e300])
 def test_verify_judges_each_variable_at_any_scale(scale):
     values = scale * np.stack([waves(), 1e-6 * waves(phase=1)], 1)

@@ -182,6 +182,14 @@ def test_factors_rebuild_the_field(flags, index):
     assert rebuild("f.bp", "smooth")[1] >= 2
 
 
+def test_bp_is_not_padded():
+    with ts.Writer("a.bp", exact=True) as writer:
+        for step in waves(50, (4, 4)):
+            writer.push({"u": step})
+    command("decompress", "a.bp", "o.bp")
+    assert os.path.getsize("o.bp/data.0") < 2 * 50 * 16 * 8
+
+
 @pytest.mark.parametrize("ending", ENDINGS)
 def test_nothing_is_overwritten_unasked(ocean, ending):
     path = f"o.{ending}"

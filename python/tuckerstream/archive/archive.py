@@ -58,6 +58,11 @@ class Archive(Mapping[str, Field]):
         self.nbytes = catalog.nbytes
 
     def __getitem__(self, name: str) -> Field:
+        if name in self.coords and name not in self._fields:
+            raise UnknownFieldError(
+                f'"{name}" does not change with time, so it is no field. '
+                f'Read it as archive.coords["{name}"].values.'
+            )
         if name not in self._fields:
             names = ", ".join(f'"{known}"' for known in self) or "none"
             raise UnknownFieldError(f'{self._catalog.path} has no field "{name}". It has {names}.')

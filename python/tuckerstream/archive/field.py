@@ -28,7 +28,7 @@ class Field:
     """A lazy array. Indexing decodes the segments touched, and rebuilds the cells asked for.
 
     The statistics work on the stored factors where there are any, in float64. They leave missing
-    cells out, and `steps` restricts them to a slice of the field's steps.
+    cells out, and `steps` restricts them to a slice or a range of the field's steps.
 
     Attributes:
         name, dtype, tolerance, abs_tolerance, variable_axis, missing, exact: as it was written.
@@ -82,23 +82,23 @@ class Field:
         """As stored, not as rebuilt."""
         return sum(segment.nbytes for segment in self._stored.segments)
 
-    def time_mean(self, *, steps: slice = _ALL) -> Array:
+    def time_mean(self, *, steps: slice | range = _ALL) -> Array:
         """Each cell's mean over time. NaN where a cell is always missing."""
         return self._analyse(statistics.time_mean, steps)
 
-    def time_variance(self, *, steps: slice = _ALL) -> Array:
+    def time_variance(self, *, steps: slice | range = _ALL) -> Array:
         """Each cell's mean squared deviation from `time_mean`, as `numpy.var` gives it."""
         return self._analyse(statistics.time_variance, steps)
 
-    def spatial_mean(self, *, steps: slice = _ALL) -> Array:
+    def spatial_mean(self, *, steps: slice | range = _ALL) -> Array:
         """Each step's mean over its cells; under `variable_axis`, a column for each variable."""
         return self._analyse(statistics.spatial_mean, steps)
 
-    def norms(self, *, steps: slice = _ALL) -> Array:
+    def norms(self, *, steps: slice | range = _ALL) -> Array:
         """Each step's 2-norm; under `variable_axis`, a column for each variable."""
         return self._analyse(statistics.norms, steps)
 
-    def pod(self, k: int, *, center: bool = True, steps: slice = _ALL) -> Pod:
+    def pod(self, k: int, *, center: bool = True, steps: slice | range = _ALL) -> Pod:
         """The `k` leading POD modes with their time coefficients, about the mean if `center`.
 
         Where a cell is missing from only some steps, it counts as `Pod.mean` in those.
@@ -130,9 +130,11 @@ class Field:
     def __repr__(self) -> str:
         return f"<Field {self.name!r}: {self.dtype} {self.shape}, {self.nbytes} bytes>"
 
-    def _analyse(self, analysis: Callable[[Patchwork], _Result], steps: slice) -> _Result:
+    def _analyse(self, analysis: Callable[[Patchwork], _Result], steps: slice | range) -> _Result:
         if self.dtype.kind == "c":
             raise InputTypeError(f'field "{self.name}" is complex. Read it, and use NumPy.')
+        if isinstance(steps, range) and min(steps.start, steps.stop) >= 0:  # such as a segment's
+            steps = slice(steps.start, steps.stop, steps.step)
         if not isinstance(steps, slice):
             raise SelectionError(f"steps={steps!r}: give a slice, such as slice(100, None)")
         shape = self._shape_for(steps)

@@ -27,10 +27,14 @@ class Deviation:
     fault: str | None = None  # why the promise is broken, if it is
 
 
+def _beyond_measure(fault: str) -> Deviation:
+    return Deviation(math.inf, math.inf, math.inf, math.inf, fault)
+
+
 def measure(original: Array, decoded: Array, field: Field) -> Deviation:
     if original.shape != decoded.shape:
         shapes = f"{shape_text(decoded.shape)}, and the input's is {shape_text(original.shape)}"
-        return Deviation(share=math.inf, fault=f"its shape is {shapes}")
+        return _beyond_measure(f"its shape is {shapes}")
     if field.exact:
         if same(original, decoded):
             return Deviation()
@@ -61,11 +65,11 @@ def is_missing(values: Array, field: Field) -> Array:
 def _deviation(original: Array, decoded: Array, field: Field) -> Deviation:
     missing = is_missing(original, field)
     if moved := np.count_nonzero(missing != is_missing(decoded, field)):
-        return Deviation(share=math.inf, fault=f"{moved} cells are missing on one side only")
+        return _beyond_measure(f"{moved} cells are missing on one side only")
     if missing.any():
         original, decoded = original[~missing], decoded[~missing]
     if not (np.isfinite(original).all() and np.isfinite(decoded).all()):
-        return Deviation(share=math.inf, fault="it has cells that are not finite")
+        return _beyond_measure("it has cells that are not finite")
     wide = np.result_type(original, decoded, np.float64)
     given, error = original.astype(wide).ravel(), decoded.astype(wide).ravel()
     with np.errstate(over="ignore"):
@@ -123,7 +127,7 @@ class Comparison:
                 if row < len(field) and field.steps[row] == step:
                     yield step, name, measure(original, np.asarray(field[row]), field)
                 else:
-                    yield step, name, Deviation(share=math.inf, fault="only the input has it")
+                    yield step, name, _beyond_measure("only the input has it")
                 nbytes += original.nbytes
             advance(nbytes)
 

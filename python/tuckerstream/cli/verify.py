@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 from contextlib import closing
 from typing import TYPE_CHECKING
 
@@ -105,12 +106,13 @@ def _table(archive: Archive, worst: dict[str, tuple[int, int, Deviation]]) -> st
         field = archive[name]
         figures = (deviation.relative, deviation.rms, deviation.pointwise)
         is_equal = field.exact and not deviation.fault
+        share = f"{deviation.share:.2%}" if math.isfinite(deviation.share) else "failed"
         rows.append(
             (
                 name,
                 str(count) if count == len(field) else f"{count} of {len(field)}",
                 *(f"{figure:.4g}" for figure in figures),
-                "exact" if is_equal else f"{deviation.share:.2%}",
+                "exact" if is_equal else share,
                 "-" if is_equal else str(step),
             )
         )

@@ -27,6 +27,7 @@ class BpFile:
         self._library = self._bindings.ADIOS()
         self._io = self._library.DeclareIO("output")
         self._io.SetEngine("BP5")
+        self._io.SetParameter("StripeSize", "1")  # or every write is padded to 4096 bytes
         self.engine = self._io.Open(str(path), self._bindings.Mode.Write)
 
     def put(
