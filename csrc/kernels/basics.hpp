@@ -12,7 +12,8 @@
 #include <vector>
 
 // Compiles a function for each vector width; the loader picks one. Such a function must not throw.
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#if defined(TUCKERSTREAM_VECTORISED)
+#elif defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
 #define TUCKERSTREAM_VECTORISED \
   __attribute__((target_clones("avx512f", "avx2", "default"), flatten))
 #else

@@ -1,0 +1,78 @@
+// Decodes damaged copies of payloads. Each must decode or be refused; the sanitizers watch the rest.
+//
+//   fuzz TRIALS FILE SHAPE [FILE SHAPE]...      a shape is written as 4x30x20
+#include <cstdio>
+#include <fstream>
+#include <iterator>
+#include <random>
+#include <sstream>
+
+#include "segment.hpp"
+
+using namespace tuckerstream;
+
+namespace {
+
+std::mt19937_64 generator(1);
+
+size_t below(size_t limit) { return generator() % limit; }
+
+void damage(Bytes &payload, Shape &shape) {
+  // The header steers everything after it, so favour the start.
+  const size_t place = below(1 + below(1 + below(payload.size())));
+  switch (below(6)) {
+    case 0:
+      payload.resize(place);
+      break;
+    case 1:
+      payload[place] ^= static_cast<uint8_t>(1 << below(8));
+      break;
+    case 2:
+      payload.resize(payload.size() + below(3000));
+      for (size_t i = place; i < payload.size(); ++i) payload[i] = static_cast<uint8_t>(below(256));
+      break;
+    case 3:
+      payload.resize(payload.size() + below(3000));
+      std::fill(payload.begin() + static_cast<long>(place), payload.end(), below(2) * 255);
+      break;
+    case 4:
+      payload[0] = static_cast<uint8_t>(below(6));
+      break;
+    default:
+      int64_t &length = shape[below(shape.size())];
+      length = static_cast<int64_t>(below(2 * length + 1));
+  }
+}
+
+bool decodes(const Bytes &payload, const Shape &shape) {
+  const bool float32 = below(2);
+  const Bytes exact(payload);  // with no spare capacity that would hide a stray read
+  Bytes out(volume(shape) * (float32 ? 4 : 8));
+  try {
+    decode_segment(exact.data(), exact.size(), shape, float32, out.data());
+    return true;
+  } catch (const Corrupt &) {
+    return false;
+  }
+}
+
+}  // namespace
+
+int main(int count, char **arguments) {
+  long refused = 0;
+  for (int k = 2; k + 1 < count; k += 2) {
+    std::ifstream file(arguments[k], std::ios::binary);
+    const Bytes intact(std::istreambuf_iterator<char>(file), {});
+    std::istringstream text(arguments[k + 1]);
+    Shape shape;
+    for (std::string length; std::getline(text, length, 'x');) shape.push_back(std::stol(length));
+    if (!decodes(intact, shape)) return 2;
+    for (long trial = std::stol(arguments[1]); trial > 0; --trial) {
+      Bytes payload = intact;
+      Shape box = shape;
+      damage(payload, box);
+      refused += !decodes(payload, box);
+    }
+  }
+  std::printf("%ld\n", refused);
+}
