@@ -1,0 +1,35 @@
+"""Imports run one way, down the table of packages in docs/architecture.md."""
+
+import ast
+import re
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "python/tuckerstream"
+
+
+def layers():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    table = page.partition("## The Python package")[2].partition("\n## ")[0]
+    cells = re.findall(r"^\| (`.*?) \|", table, re.MULTILINE)
+    return [name for cell in cells for name in re.findall(r"`(\w+)`", cell)]
+
+
+def imported(path):
+    """The names directly under `tuckerstream` that a file imports."""
+    depth = len(path.relative_to(PACKAGE).parts)
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level == depth:
+            names = [node.module] if node.module else [alias.name for alias in node.names]
+            yield from (name.partition(".")[0] for name in names)
+
+
+def test_each_package_imports_only_from_those_before_it():
+    order, wrong = layers(), []
+    for path in PACKAGE.rglob("*.py"):
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        if not own.startswith("__"):
+            later = order[order.index(own) + 1 :]
+            wrong += [(path.name, name) for name in imported(path) if name in later]
+    assert wrong == []
+    assert "tucker" in imported(PACKAGE / "codec/sealing.py")
