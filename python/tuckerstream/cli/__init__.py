@@ -17,19 +17,7 @@ from typing import Any
 from .common import Exit, tell
 
 # In the order of the help.
-_COMMANDS: list[str] = [
-    "demo",
-    #
-    "compress",
-    "decompress",
-    "info",
-    "verify",
-    "plot",
-    #
-    "stage",
-    #
-    "config",
-]
+_COMMANDS = ("demo", "compress", "decompress", "info", "verify", "plot", "stage", "config")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

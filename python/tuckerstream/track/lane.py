@@ -110,10 +110,9 @@ class Lane(_Runs):
         step = values.reshape(self._coded)
         seen = self._bases.project(step, self._exponent, self._marker, self._threads)
         if seen.marked or not 2.0**-500 < seen.squares < 2.0**500:
-            found = measure_carefully(values, self._missing, self._threads)
-            return found._replace(demand=float(found.cells))
+            return measure_carefully(values, self._missing, self._threads)
         rms = min(math.sqrt(seen.squares / step.size) * 2.0**self._exponent, sys.float_info.max)
-        return Measure(values, rms or math.ulp(0.0), step.size, None, float(step.size), seen)
+        return Measure(values, rms or math.ulp(0.0), step.size, None, seen)
 
     def stage(self, measure: Measure, budget_rms: float) -> None:
         """Keep what is needed to store the step within this root-mean-square error."""

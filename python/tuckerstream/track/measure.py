@@ -20,7 +20,6 @@ class Measure(NamedTuple):
     rms: float  # over the valid cells
     cells: int  # that are valid
     bad: tuple[int, ...] | None = None  # a cell that is neither finite nor missing
-    demand: float = 0.0  # this block's claim on the global step's squared error
     projection: Projection | None = None  # onto the lane's bases, if it can be trusted
 
 

@@ -12,6 +12,8 @@ int main(int argc, char **argv) {
     REFUSED(tks_open_mpi(&w, "a.bp", "tolerance=1e-4", 0), "MPI");
     MPI_Init(&argc, &argv);
     MPI_Comm_rank(MPI_COMM_WORLD, &rank);
+    REFUSED(tks_open_mpi(&w, "a.bp", "tolerance=1e-4", 12345), "12345 is not a communicator");
+    REFUSED(tks_open_mpi(&w, "a.bp", "tolerance=1e-4", MPI_Comm_c2f(MPI_COMM_NULL)), "comm");
     MPI_Comm_split(MPI_COMM_WORLD, rank < 2 ? 0 : MPI_UNDEFINED, rank, &pair);
     if (rank < 2) {
         const int64_t start[] = {0, rank ? 7 : 0}, count[] = {NY, rank ? NX - 7 : 7};

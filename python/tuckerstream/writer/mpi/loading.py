@@ -1,8 +1,10 @@
 """Bringing mpi4py together with the MPI that the host, or its launcher, has chosen."""
 
+import contextlib
 import ctypes
 import os
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 from ... import installation
@@ -23,10 +25,26 @@ def comm_from_handle(handle: int) -> Any:
             "did, mpi4py has loaded another MPI than the solver's: rebuild it with the solver's "
             f"mpicc, by `{sys.executable} -m pip install --force --no-binary mpi4py mpi4py`."
         )
-    comm = mpi.Comm.f2py(handle)
-    if not comm.handle:
-        raise InputError(f"{handle} is not a communicator. In C, pass MPI_Comm_c2f(comm).")
-    return comm
+    try:
+        with _errors_returned(mpi.COMM_WORLD, mpi), _errors_returned(mpi.COMM_SELF, mpi):
+            return mpi.Comm.f2py(handle)
+    except mpi.Exception:
+        raise InputError(
+            f"{handle} is not a communicator. In C, pass MPI_Comm_c2f(comm); under mpi_f08, "
+            "pass comm%MPI_VAL."
+        ) from None
+
+
+@contextlib.contextmanager
+def _errors_returned(comm: Any, mpi: Any) -> Iterator[None]:
+    """A bad handle is an error of the world, or of COMM_SELF, which by default ends the job."""
+    handler = comm.Get_errhandler()
+    comm.Set_errhandler(mpi.ERRORS_RETURN)
+    try:
+        yield
+    finally:
+        comm.Set_errhandler(handler)
+        handler.Free()
 
 
 def world() -> Any:
