@@ -13,11 +13,14 @@
 
 // Compiles a function for each vector width; the loader picks one. Such a function must not throw.
 #if defined(TUCKERSTREAM_VECTORISED)
-#elif defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#elif !defined(__x86_64__) || !defined(__GLIBC__) || defined(__clang__)
+#define TUCKERSTREAM_VECTORISED
+#elif __GNUC__ >= 12  // these levels also bring the bit instructions that the range coder needs
+#define TUCKERSTREAM_VECTORISED \
+  __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default"), flatten))
+#else
 #define TUCKERSTREAM_VECTORISED \
   __attribute__((target_clones("avx512f", "avx2", "default"), flatten))
-#else
-#define TUCKERSTREAM_VECTORISED
 #endif
 
 namespace tuckerstream {

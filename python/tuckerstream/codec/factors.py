@@ -10,6 +10,7 @@ from . import _kernels
 from .basics import step_code, step_sizes
 
 PLAIN, COSINE, DYADIC = range(3)
+_SLAB = 1 << 14
 
 Coded = tuple[int, list[int], Array]
 """The transform, each column's rung on the ladder of steps, and each column's levels."""
@@ -30,7 +31,7 @@ class Columns:
     def of(cls, factor: Array, norms: Array, transform: int) -> "Columns":
         rows = np.array(factor.T, order="C")
         if transform == COSINE:
-            rows = _cosine_transform(rows)
+            _cosine_transform(rows)
         elif transform == DYADIC:
             _kernels.dyadic_transform(rows)
         return cls(transform, rows, np.maximum(norms, 1e-30))
@@ -41,16 +42,15 @@ class Columns:
         length = len(factor)
         transforms = [PLAIN] + [COSINE] * (4 <= length <= _kernels.MAX_COSINE_LENGTH)
         transforms += [DYADIC] * (length >= 8)
-        options = [cls.of(factor, norms, transform) for transform in transforms]
-        return min(options, key=lambda option: option.cost(step, rank))
+        some = slice(0, rank, max(1, rank * length // 4096))  # a sample of the columns will do
+        best = min(transforms, key=lambda t: cls.of(factor[:, some], norms[some], t).cost(step))
+        return cls.of(factor, norms, best)
 
-    def cost(self, step: float, rank: int) -> float:
+    def cost(self, step: float) -> float:
         """In bytes, with the error counted as the bytes that would remove it."""
-        every = max(1, rank * self.rows.shape[1] // 4096)  # a sample of the columns will do
-        sample = Columns(self.transform, self.rows[:rank:every], self.norms[:rank:every])
-        coded = sample.quantised(step, rank)
+        coded = self.quantised(step, len(self.rows))
         steps = step_sizes(np.array(coded[1]) * _kernels.FACTOR_RUNG)[:, None]
-        errors = (sample.rows - coded[2] * steps) * (sample.norms[:, None] / step)
+        errors = (self.rows - coded[2] * steps) * (self.norms[:, None] / step)
         return _kernels.factor_size(coded) + float(np.sum(errors * errors)) / (8 * ERROR_PER_BIT)
 
     def quantised(self, step: float, rank: int) -> Coded:
@@ -64,10 +64,10 @@ ERROR_PER_BIT = 0.13
 """The squared error that one more bit removes, in squared quantiser steps."""
 
 
-def _cosine_transform(rows: Array) -> Array:
-    """The orthonormal DCT-II of each row, from the FFT of its mirrored extension."""
+def _cosine_transform(rows: Array) -> None:
+    """Replace each row by its orthonormal DCT-II, from the FFT of its mirrored extension."""
     length = rows.shape[1]
-    waves = np.fft.rfft(np.hstack([rows, rows[:, ::-1]]))[:, :length]
     shift = np.exp(-0.5j * math.pi / length * np.arange(length)) / math.sqrt(2 * length)
     shift[0] /= math.sqrt(2)
-    return np.ascontiguousarray((waves * shift).real)
+    for slab in np.array_split(rows, 1 + rows.size // _SLAB):
+        slab[...] = (np.fft.rfft(np.hstack([slab, slab[:, ::-1]]))[:, :length] * shift).real

@@ -13,7 +13,7 @@ from .basics import step_code, step_size
 from .factors import Coded, Columns
 from .planning import Plan, time_step
 
-_SLAB = 1 << 17
+_SLAB = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -105,6 +105,7 @@ class Search:
             left = time @ levels[:, first : first + stride]
             left -= self._rows[:, first : first + stride]
             squares += energies(left)
+            del left
         rounding = 4 * (len(levels) + 4) * ROUNDOFF * (np.abs(time) @ np.sqrt(energies(levels)))
         shares = np.sqrt(squares) + rounding + self._rounding
         largest = np.maximum(levels.max(), -levels.min())

@@ -7,7 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..tucker.bases import rounding_slack
-from ..tucker.linalg import Array, affordable_spectrum, energies, expand, multiply, triangle
+from ..tucker.linalg import (
+    Array,
+    affordable_spectrum,
+    energies,
+    expand,
+    multiply,
+    scattered,
+    triangle,
+)
 
 _SLAB_CELLS = 1 << 16
 _SKETCH_ROWS = 12
@@ -41,7 +49,7 @@ class Subject:
     def _sketch(self) -> Array:
         """Sums of steps with random signs. On average, each axis keeps its Gram matrix."""
         sums = np.zeros((_SKETCH_ROWS, *self.shape[1:]))
-        signs = np.random.default_rng(0).integers(2, size=self.shape[0])
+        signs = scattered(self.shape[0]) > 0
         for rows, slab in self._slabs():
             for t, step in enumerate(slab, rows.start):
                 total = sums[t % _SKETCH_ROWS]

@@ -57,7 +57,7 @@ def _search(
         fit, loss = None, np.zeros(count)
         if 4 * math.prod(reduced[0].shape) < math.prod(subject.shape):  # a cheap forecast
             loss = reduced[1] + reduced[0].projected(space)[1]
-        elif subject.bases is None:
+        else:
             reduced = None  # to save memory
         if loss.max() <= _SPATIAL_LIMIT:
             fit, loss = _fitted(subject, space, scales, plan, weights)

@@ -9,7 +9,7 @@ from . import _kernels
 from .basics import Encoded, step_code
 from .cells import Cells
 
-_SINGLE = 1e5  # the largest ratio of a norm to a budget at which float32 is accurate enough
+SINGLE = 1e5  # the largest ratio of a norm to a budget at which float32 is accurate enough
 _ROUNDS = 24
 _SPREAD = 2  # octaves between the budgets of the steps that a coefficient spans, on average
 
@@ -20,7 +20,7 @@ class WaveletEncoder:
     def __init__(self, cells: Cells) -> None:
         self._cells = cells
         budgets = cells.budgets
-        single = cells.norms.max() <= _SINGLE * budgets.min()
+        single = cells.norms.max() <= SINGLE * budgets.min()
         values = self._coefficients = cells.stacked(np.float32 if single else np.float64)
         steps = budgets * (8 / math.sqrt(math.prod(cells.shape[1:])))
         typical = math.exp(float(np.log(steps).mean()))

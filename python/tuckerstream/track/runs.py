@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ..codec import sealing
 from ..codec.cells import Held, Units
 from ..codec.sealing import Sealed
+from ..codec.wavelet import SINGLE
 from ..tucker.bases import Bases
 
 _LONGEST = 2048  # steps; this bounds the cost of a seal, and of reading one step
@@ -90,6 +91,12 @@ class LossyRun(Run):
 class CellRun(LossyRun):
     """Copies of the steps, for fields that tracking would not make smaller or cheaper."""
 
+    _tight = False  # a step needs the wavelet in float64, and many bits for each cell
+
+    def add(self, step: int, held: Held) -> None:
+        super().add(step, held)
+        self._tight |= held.norm > SINGLE * held.left
+
     def capacity(self, memory: int) -> int:
         held, work = self._step_bytes()
         longest = max(_EVOLVING, _SMALL_RUN // math.prod(self.shape))
@@ -102,7 +109,7 @@ class CellRun(LossyRun):
     def _step_bytes(self) -> tuple[int, int]:
         """To hold a step, and at most to seal it."""
         cells, size = math.prod(self.shape), self.units.dtype.itemsize
-        return cells * size + _BOOKKEEPING, cells * (2 * size + 24)
+        return cells * size + _BOOKKEEPING, cells * (2 * size + (44 if self._tight else 24))
 
     def _seal(self, quick: bool) -> Sealed:
         return sealing.seal_cells(self.held, self.units, quick)

@@ -66,6 +66,17 @@ def padded(tensor: Array, shape: Sequence[int]) -> Array:
     return result
 
 
+def scattered(count: int) -> Array:
+    """Fixed pseudo-random numbers within ±1/2, from the SplitMix64 sequence.
+
+    Importing `numpy.random` would take longer than sealing a small segment.
+    """
+    bits = np.arange(1, count + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return bits * 2.0**-64 - 0.5
+
+
 def triangle(matrix: Array) -> Array:
     """The R of a QR factorisation, which has the matrix's Gram matrix."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
@@ -135,7 +146,7 @@ def affordable_spectrum(matrix: Array, tail: float) -> Spectrum:
         return spectrum(matrix, tail)
     total, width = energy(matrix), 48
     while True:
-        probes = np.random.default_rng(0).random((len(matrix), width)) - 0.5
+        probes = scattered(len(matrix) * width).reshape(-1, width)
         basis = np.linalg.qr(matrix @ (probes.T @ matrix).T)[0]
         basis = np.linalg.qr(matrix @ (basis.T @ matrix).T)[0]
         inside = basis.T @ matrix

@@ -5,6 +5,7 @@ import signal
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -40,6 +41,14 @@ class Workers:
         future: Future[T] = Future()
         self._jobs.put((future, job))
         return future
+
+    def lend_a_hand(self) -> None:
+        """Run the waiting jobs on the calling thread, which would otherwise wait for them idly."""
+        with suppress(queue.Empty):
+            while entry := self._jobs.get_nowait():
+                self._run(*entry)
+                if not isinstance(self.failure, Exception | None):  # such as KeyboardInterrupt
+                    raise self.failure
 
     def stop(self) -> None:
         """Let the running jobs end, and drop those that wait."""

@@ -53,6 +53,7 @@ class Engine:
         self._backlog: list[Future[Any]] = []
         self._torn: BaseException | None = None
         self._unflushed = False
+        self._roomy = True  # memory has been to spare, so the solver's thread can seal too
         self._raw_bytes = 0
         self._ranks: dict[str, tuple[int, ...]] | None = None  # the last ones, once finished
 
@@ -206,6 +207,8 @@ class Engine:
         """The solver will wait for the earlier runs that the lane's memory does not cover."""
         sent = self._sent.setdefault((strand.field.name, strand.variable), [])
         spare = run.spare(strand.lane.memory, sealing=self._options.threads > 1)
+        light = len(run.steps) <= run.capacity(strand.lane.memory // 2)
+        self._roomy &= light and len(sent) <= spare
         excess = [sent.pop(0) for _ in range(len(sent) - min(spare, _SPARE_RUNS))]
         self._backlog += excess
         after = excess if self._options.threads > 1 else []  # and so will a second thread
@@ -287,6 +290,8 @@ class Engine:
                 self._finish(patch)
             for record in self._timeline.finish():
                 self._team.send(record)
+            if self._roomy and self._options.threads == 1:
+                self._sealers.lend_a_hand()
         except Exception as error:
             self._team.refuse(error)
         self._team.close(self._timeline.steps)

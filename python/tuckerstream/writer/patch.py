@@ -15,6 +15,7 @@ from .refusal import Refusal
 from .wording import Wording
 
 _SMALL_LANE = 2**20
+_OVERHEAD = 12_000_000  # BLAS's buffers, gaps in the heap, and segments on their way to the disk
 
 
 @dataclass(eq=False)
@@ -133,7 +134,7 @@ def share_memory(strands: Sequence[Strand], limit: int | None) -> None:
         return
     step = sum(strand.nbytes for strand in strands)
     limit = limit or max(256_000_000, 8 * step)
-    limit -= limit // 8  # for sealed segments on their way to the disk
+    limit -= max(limit // 8, min(limit // 3, _OVERHEAD))
     floor = min(_SMALL_LANE, limit // (16 * len(strands)))
     rest = limit - floor * len(strands)
     for strand in strands:
