@@ -28,7 +28,8 @@ from .section import Measurements, Records, Run, Target, Unavailable
 _TARGETED = ("thermal", "ignition/T", "ignition/OH", "ignition/HO2")
 _HALF = "thermal, left half"
 _FIELDS = (*_TARGETED, _HALF, "vortices")
-_ROUNDS = 3
+_ROUNDS = 5
+_WEAK = {"1": (1, "together"), "2": (2, "together"), "2, with an archive each": (2, "apart")}
 _OPEN_MPI = {  # other launchers need no leave for these
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -53,7 +54,7 @@ def measure(run: Run) -> Measurements:
             for step in np.load(file, mmap_mode="r"):
                 w.push({"x": step})
         yield f"size {name}", {"serial": w.stats().stored_bytes, "split": size}
-    rounds = [[_launch(ranks, "weak", out) for ranks in (1, 2)] for _ in range(_ROUNDS)]
+    rounds = [[_launch(n, "weak", out, how) for n, how in _WEAK.values()] for _ in range(_ROUNDS)]
     yield "weak", [statistics.median(seconds) for seconds in zip(*rounds, strict=True)]
     yield "constants", _launch(2, "constants", out) | {"tiling_seconds": _time_tiling()}
 
@@ -85,8 +86,9 @@ def render(records: Records) -> dict[str, str]:
         rows = [(name, *map(number, (one, four, four / one))) for name, one, four in sizes]
         blocks["mpi-size"] = table(["Field", "One rank", "2×2 ranks", "Ratio"], rows)
     if "weak" in records:
-        one, two = records["weak"]
-        rows = [(n, number(1e3 * t), f"{one / t:.0%}") for n, t in ((1, one), (2, two))]
+        times = records["weak"]
+        pairs = zip(_WEAK, times, strict=True)
+        rows = [(ranks, number(1e3 * t), f"{times[0] / t:.0%}") for ranks, t in pairs]
         blocks["mpi-scaling"] = table(["Ranks", "ms for a step", "Efficiency"], rows)
     if "constants" in records:
         header = ["Quantity", "Constant", "Model at 10,000 ranks"]
@@ -140,7 +142,7 @@ def targets(records: Records) -> Iterator[Target]:
         if name in _TARGETED:
             yield Target(f"MPI: bytes of {name} split 2×2, against serial", four / one, 1.35)
     if "weak" in records:
-        one, two = records["weak"]
+        one, two, _ = records["weak"]
         yield Target("MPI: weak scaling from 1 to 2 ranks", 100 * one / two, 90, "%", at_least=True)
 
 

@@ -40,11 +40,14 @@ def quarters(comm, out: str, *sources: str) -> list[int]:
     return sizes
 
 
-def weak(comm, out: str) -> float:
+def weak(comm, out: str, sharing: str) -> float:
     """Median seconds that the slowest rank spends on a steady step, with a block for each."""
-    where = {"start": (comm.rank * SIDE, 0, 0), "shape": (comm.size * SIDE, SIDE, SIDE)}
+    team = comm
+    if sharing == "apart":
+        team, out = comm.Split(comm.rank), f"{out}.{comm.rank}"
+    where = {"start": (team.rank * SIDE, 0, 0), "shape": (team.size * SIDE, SIDE, SIDE)}
     seconds = []
-    with ts.Writer(out, tolerance=TOLERANCE, mode="overwrite", comm=comm) as w:
+    with ts.Writer(out, tolerance=TOLERANCE, mode="overwrite", comm=team) as w:
         for step in low_rank(STEPS, (SIDE,) * 3, (RANK,) * 4, seed=comm.rank):
             comm.Barrier()
             began = time.perf_counter()

@@ -4,13 +4,14 @@ import json
 import shutil
 import subprocess
 import sys
+import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from statistics import fmean, median
 
 from tuckerstream import installation
 
-from .isolation import cpu_seconds, timed
+from .isolation import cpu_seconds
 from .markdown import number, power, table
 from .methods import directory_bytes
 from .section import Measurements, Records, Run, Target, Unavailable
@@ -22,8 +23,8 @@ _STEADY = {  # ghost cells on each side, threads, and the most that put may cost
     "Contiguous, `threads=2`": (0, 2, None),
 }
 _EXAMPLE = Path(__file__).parents[1] / "examples" / "cpp" / "vortex.cpp"
-_INTERVALS = {"No output": 0, "Every tenth step stored": 10}
-_EXAMPLE_STEPS, _EXAMPLE_CELLS, _EXAMPLE_RUNS = 200, 48, 2  # the first two are its defaults
+_CLOCKED = ("tks_open", "tks_put", "tks_end_step", "tks_close")
+_EXAMPLE_RUNS = 3
 _PYTHON_START = """
 import sys, time
 import numpy
@@ -40,16 +41,16 @@ def measure(run: Run) -> Measurements:
     for label, (ghosts, threads, _) in _STEADY.items():
         yield label, steady_state(steady, archive, _CELLS, ghosts, threads)
     yield "start", _start_up(steady, archive)
-    yield "example", _whole_runs(build(_EXAMPLE, run.scratch), archive)
+    yield "example", _whole_runs(run.scratch, archive)
 
 
-def build(source: Path, directory: Path) -> Path:
+def build(source: Path, directory: Path, *more: object) -> Path:
     """Compile one C or C++ file against the installed library, with optimisation."""
     compiler, program = "cc" if source.suffix == ".c" else "c++", directory / source.stem
     if not shutil.which(compiler):
         raise Unavailable(f"needs {compiler}")
     flags = [*installation.compile_flags(), *installation.link_flags(), "-lm"]
-    _output([compiler, "-O3", source, "-o", program, *flags])
+    _output([compiler, "-O3", source, *more, "-o", program, *flags])
     return program
 
 
@@ -75,20 +76,23 @@ def steady_state(program: Path, archive: Path, cells: int, ghosts: int, threads:
     }
 
 
-def _whole_runs(program: Path, archive: Path) -> dict:
-    """The fastest runs: a disturbance only adds time, and may add more than the writer does."""
-    runs = {label: [] for label in _INTERVALS}
+def _whole_runs(scratch: Path, archive: Path) -> dict:
+    """Each run is its own yardstick, as a machine's speed drifts by more than the writer adds."""
+    clocks = ["-x", "c", Path(__file__).with_name("clocked.c"), "-x", "none"]
+    program = build(_EXAMPLE, scratch, *clocks, *(f"-Wl,--wrap={name}" for name in _CLOCKED))
+    runs = []
     for _ in range(_EXAMPLE_RUNS):
-        for label, every in _INTERVALS.items():
-            cpu = cpu_seconds()
-            wall = timed(_output, [program, archive, _EXAMPLE_STEPS, _EXAMPLE_CELLS, every])
-            runs[label].append((wall, cpu_seconds() - cpu))
-    return {"bytes": directory_bytes(archive), "seconds": [min(done) for done in runs.values()]}
+        began, cpu = time.perf_counter(), cpu_seconds()
+        own = json.loads(_output([program, archive]))
+        runs.append({"solver": own, "process": [time.perf_counter() - began, cpu_seconds() - cpu]})
+    runs.sort(key=_added)
+    return runs[len(runs) // 2] | {"bytes": directory_bytes(archive)}
 
 
 def _added(example: dict) -> list[float]:
     """The percentages that storing adds to the wall time and to the CPU time."""
-    return [100 * (stored / bare - 1) for bare, stored in zip(*example["seconds"], strict=True)]
+    pairs = zip(example["solver"], example["process"], strict=True)
+    return [100 * (whole / own - 1) for own, whole in pairs]
 
 
 def _start_up(steady: Path, archive: Path) -> dict:
@@ -121,11 +125,17 @@ def render(records: Records) -> dict[str, str]:
     header += ["First `put` (ms)", "`close` (ms)", "Last step's error"]
     start = [[what, number(1e3 * seconds, 2)] for what, seconds in records["start"].items()]
     example = records["example"]
-    runs = zip(_INTERVALS, example["seconds"], ("", number(example["bytes"])), strict=True)
-    whole = [[label, *(number(s, 4) for s in seconds), nbytes] for label, seconds, nbytes in runs]
+    whole = [
+        ["The solver's own work", *(number(s, 4) for s in example["solver"]), ""],
+        [
+            "The whole process",
+            *(number(s, 4) for s in example["process"]),
+            number(example["bytes"]),
+        ],
+    ]
     whole.append(["Added", *(f"{share:.1f}%" for share in _added(example)), ""])
     return {
-        "solver-example": table(["Run", "Wall time (s)", "CPU (s)", "Bytes"], whole),
+        "solver-example": table(["Time of", "Wall time (s)", "CPU (s)", "Bytes"], whole),
         "solver-steady": table(header, steady),
         "solver-start": table(["Start-up", "ms"], start),
     }
