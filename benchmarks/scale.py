@@ -17,7 +17,7 @@ import tuckerstream as ts
 from tuckerstream.testing import sine_waves
 
 from .datasets import worst_error
-from .fields import Steps, low_rank, white_noise
+from .fields import Steps, blast, low_rank, white_noise
 from .isolation import Meter, children_peak, isolated, peak_memory, timed
 from .markdown import megabytes, number, power, table
 from .methods import directory_bytes
@@ -49,11 +49,20 @@ def _noise(tolerance: float) -> Stream:
     )
 
 
+def _large_blast() -> Steps:
+    """Made in advance, so that the generator's memory is not taken for the writer's."""
+    return iter(list(islice(blast(64, 128), 20, 53)))
+
+
 STREAMS = {
     "short": Stream("Sine waves", partial(sine_waves, 5_000), 1e-2),
     "long": Stream("Sine waves", partial(sine_waves, 50_000), 1e-2),
     "small": _cube(80),
     "big": _cube(173),
+    "blast": Stream("`blast` on 128³ cells", _large_blast, 1e-3),
+    "roomy blast": Stream(
+        "The same, `memory_limit=1GB`", _large_blast, 1e-3, {"memory_limit": "1GB"}
+    ),
     "noise": _noise(1e-3),
     "tight noise": _noise(1e-6),
 }
@@ -156,7 +165,7 @@ def render(records: Records) -> dict[str, str]:
 def targets(records: Records) -> Iterator[Target]:
     if not STREAMS.keys() <= records.keys():
         return
-    short, long, small, big, *noises = (records[key] for key in STREAMS)
+    short, long, small, big, evolving, _, *noises = (records[key] for key in STREAMS)
     yield Target("Sine waves: the engine's memory", _growth(short) / 1e6, _PAPER_MEGABYTES, " MB")
     for what, name in (("wall", "time"), ("cpu", "CPU time")):
         per_step = (long[what] / long["steps"]) / (short[what] / short["steps"])
@@ -164,6 +173,7 @@ def targets(records: Records) -> Iterator[Target]:
     totals = [record["memory"] + record["worker"] for record in (long, short)]
     yield Target("Ten times the steps: memory, with the worker's", totals[0] / totals[1], 1.2)
     yield Target("Ten times the cells: time", big["wall"] / small["wall"], 10)
+    yield Target("`blast` on 128³ cells: memory ÷ the default limit", _growth(evolving) / 256e6, 1)
     for noise in noises:
         case = f"White noise at {power(noise['tolerance'])}"
         yield Target(f"{case}: memory ÷ `memory_limit`", _growth(noise) / _MEMORY_LIMIT, 1)

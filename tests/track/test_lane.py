@@ -76,12 +76,13 @@ def test_a_snapshot_does_not_change_what_is_sealed_at_the_end():
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 @pytest.mark.parametrize("field", [noise, front])
-def test_holding_and_sealing_fit_the_memory(field, dtype):
-    values, memory = field(60, (128, 128)).astype(dtype), 24_000_000
+@pytest.mark.parametrize("size", [(60, (128, 128)), (6, (500, 500))])
+def test_holding_and_sealing_fit_the_memory(field, dtype, size):
+    values, memory = field(*size).astype(dtype), 24_000_000
     tracemalloc.start()
     try:
         for run in runs(values, 1e-6, memory=memory):
-            run.seal()
+            run.seal_tiles(memory, quick=False)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -1,5 +1,6 @@
 """Steps as they wait to be sealed."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -40,6 +41,14 @@ def as_cells(step: Held, bases: Bases) -> Held:
     factors = [basis[:, :r] for basis, r in zip(bases.factors, step.values.shape, strict=True)]
     values = np.ascontiguousarray(expand(step.values, factors))
     return step._replace(values=values, left=step.left - bases.slack * step.norm)
+
+
+def narrowed(step: Held, exponent: int) -> Held:
+    """A copy in float32 and in the run's units. Its budget pays for the rounding."""
+    values = np.empty(step.values.shape, np.float32)
+    np.multiply(step.values, 2.0**-exponent, out=values, casting="same_kind")
+    rounding = 2.0**-23 * step.norm + 2.0**-126 * math.sqrt(values.size)
+    return step._replace(values=values, left=step.left - rounding, exact=False)
 
 
 class Cells:

@@ -25,7 +25,11 @@ class Sealed:
     payload: bytes
     mask: bytes | None = None
     ranks: tuple[int, ...] = ()  # time first; empty where there is no Tucker model
-    spent: float = 0.0  # the largest share of its error budget that any step uses
+    used: tuple[float, ...] = (0.0,)  # of each step's error budget, or of all alike
+
+    @property
+    def spent(self) -> float:
+        return max(self.used)
 
 
 def seal_exact(steps: Sequence[NDArray[Any]]) -> Sealed:
@@ -59,8 +63,8 @@ def seal_cells(steps: Sequence[Held], units: Units, quick: bool) -> Sealed:
     if best is None or len(best.payload) > raw / 8:
         payload = encode_lossless(cells.in_own_type())
         if best is None or len(payload) <= len(best.payload) + len(mask or b""):
-            spent = [1 - step.left / step.budget for step in steps if not step.exact]
-            return Sealed(payload, spent=max(spent, default=0.0))
+            used = (0.0 if step.exact else 1 - step.left / step.budget for step in steps)
+            return Sealed(payload, used=tuple(used))
     return _sealed(best, steps, mask)
 
 
@@ -91,4 +95,4 @@ def _as_model(cells: Cells, quick: bool, rival: float) -> Encoded | None:
 
 def _sealed(encoded: Encoded, steps: Sequence[Held], mask: bytes | None) -> Sealed:
     unused = (1 - encoded.shares) * [step.left / step.budget for step in steps]
-    return Sealed(encoded.payload, mask, encoded.ranks, 1 - float(unused.min()))
+    return Sealed(encoded.payload, mask, encoded.ranks, tuple((1 - unused).tolist()))

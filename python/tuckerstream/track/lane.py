@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ..codec.basics import coded_shape
-from ..codec.cells import Held, Units, as_cells
+from ..codec.cells import Held, Units, as_cells, narrowed
 from ..tucker.bases import Bases, Projection
 from ..tucker.checks import exponent_of, scaled
 from .measure import Measure, Rounding, measure_carefully
@@ -21,6 +21,7 @@ from .runs import CellRun, ExactRun, LossyRun, Run, TrackedRun, ZeroRun
 _TRACKED = 0.2  # of a step's budget: a larger residual grows the bases, to half of it
 _NOISE = 0.85  # of the budget: as much white noise as may be left out of the bases
 _DRIFT = 2.0**20  # how far a budget may move from the run's unit
+_NARROW = 2e4  # up to this ratio of norm to budget, float32 costs under 0.25% of the budget
 _TINY = 2048  # cells; a smaller step is copied faster than it is projected
 _SHORT = 16  # steps: a shorter run wastes bytes on its factors
 _SETTLED = 48  # steps after which a run ends, rather than let its core double
@@ -146,7 +147,10 @@ class Lane(_Runs):
                 return
         if not isinstance(run, CellRun):
             run = self._cell_run(exponent, run)
-        held = held._replace(values=np.array(step, self._dtype, order="C"))
+        if self._dtype.itemsize == 8 and not masked and held.norm < _NARROW * held.left:
+            held = narrowed(held, exponent)
+        else:
+            held = held._replace(values=np.array(step, self._dtype, order="C"))
         self._staged = _Staged(run, held, gave_up=trackable)
 
     def commit(self, step: int) -> list[Run]:
@@ -185,7 +189,7 @@ class Lane(_Runs):
         grown = None
         if error > threshold or not bases.core_size:
             count = len(run.steps)
-            roomy = self._cell_run(exponent, None).capacity(self.memory) >= _SHORT
+            roomy = self._cell_run(exponent, None).capacity(self.memory) >= _SHORT // 2
             if roomy and run.misses > 3 + count // 8:
                 return None
             if count >= _SETTLED and bases.core_size > 2 * run.held[_SHORT].values.size:
@@ -195,7 +199,7 @@ class Lane(_Runs):
                 )
             target, limit = _TRACKED * held.left / 2, _NOISE * held.left
             grown = bases = bases.grown(scaled(step, exponent)[None], target, limit)
-            if not self._pays(bases, roomy) or bases.slack * held.norm > 0.005 * held.left:
+            if not self._pays(bases) or bases.slack * held.norm > 0.005 * held.left:
                 return None
             seen = bases.project(step, exponent, threads=self._threads)
             error = bases.residual(step, exponent, seen, threshold)
@@ -210,9 +214,8 @@ class Lane(_Runs):
     def _units(self, exponent: int) -> Units:
         return Units(exponent, self._dtype, self._missing)
 
-    def _pays(self, bases: Bases, roomy: bool) -> bool:
-        cells = math.prod(self._coded)
-        return bases.core_size <= cells / (8 if roomy else 3) and 256 * bases.size <= self.memory
+    def _pays(self, bases: Bases) -> bool:
+        return bases.core_size <= math.prod(self._coded) / 8 and 256 * bases.size <= self.memory
 
     def _cell_run(self, exponent: int, before: Run | None) -> CellRun:
         """A new run of copies. It takes over a tracked run that is too short to stand alone."""

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..codec import sealing
+from ..codec import sealing, tiling
 from ..codec.cells import Held, Units
 from ..codec.sealing import Sealed
+from ..codec.tiling import Box
 from ..codec.wavelet import SINGLE
 from ..tucker.bases import Bases
 
@@ -18,6 +19,8 @@ _LONGEST = 2048  # steps; this bounds the cost of a seal, and of reading one ste
 _BOOKKEEPING = 320  # bytes for each step that waits
 _EVOLVING = 64  # steps: longer runs of a changing field gain little, and their ranks rise
 _SMALL_RUN = 1 << 21  # cells: up to here, a longer run costs nothing worth saving
+_SMALLEST_TILE = 1 << 16  # cells in a step
+_LARGEST_SEGMENT = 1 << 23  # cells: a tile follows local features better, and is sealed faster
 
 
 class Run:
@@ -49,15 +52,23 @@ class Run:
     def seal(self, quick: bool = False) -> Sealed:
         """Safe on any thread. A quick seal spends less time on finding the smallest payload."""
         with np.errstate(all="ignore"):  # a payload counts only once its errors are measured
-            sealed = self._seal(quick)
-        if not sealed.ranks:
-            return sealed
-        time, *space = sealed.ranks
-        ranks = iter(space)
-        return replace(sealed, ranks=(time, *(next(ranks) if n > 1 else 1 for n in self.shape)))
+            return _for_shape(self._seal(quick), self.shape)
+
+    def seal_tiles(self, memory: int, quick: bool) -> list[tuple[Box, Sealed]]:
+        """As `seal`, but a run that is too large to seal at once is cut up in space."""
+        return [(tuple(slice(0, n) for n in self.shape), self.seal(quick))]
 
     def _seal(self, quick: bool) -> Sealed:
         raise NotImplementedError
+
+
+def _for_shape(sealed: Sealed, shape: tuple[int, ...]) -> Sealed:
+    """With a rank for the axes of length 1 too."""
+    if not sealed.ranks:
+        return sealed
+    time, *space = sealed.ranks
+    ranks = iter(space)
+    return replace(sealed, ranks=(time, *(next(ranks) if n > 1 else 1 for n in shape)))
 
 
 class ZeroRun(Run):
@@ -92,24 +103,48 @@ class CellRun(LossyRun):
     """Copies of the steps, for fields that tracking would not make smaller or cheaper."""
 
     _tight = False  # a step needs the wavelet in float64, and many bits for each cell
+    _masked = False
+    _width = 4  # bytes in which a cell is held
 
     def add(self, step: int, held: Held) -> None:
         super().add(step, held)
         self._tight |= held.norm > SINGLE * held.left
+        self._masked |= held.masked
+        self._width = max(self._width, held.values.itemsize)
 
     def capacity(self, memory: int) -> int:
-        held, work = self._step_bytes()
-        longest = max(_EVOLVING, _SMALL_RUN // math.prod(self.shape))
-        return min(memory // (2 * held + work), _LONGEST, longest)
+        cells = math.prod(self.shape)
+        work = self._work * min(cells, _SMALLEST_TILE)
+        longest = max(_EVOLVING, _SMALL_RUN // cells)
+        return min(memory // (2 * self._step_bytes + work), _LONGEST, longest)
 
     def spare(self, memory: int, sealing: bool) -> int:
-        held, work = self._step_bytes()
+        held, work = self._step_bytes, self._work * self._tile_cells(memory)
         return max(0, (memory // len(self.steps) - 2 * held - work) // (held + sealing * work))
 
-    def _step_bytes(self) -> tuple[int, int]:
-        """To hold a step, and at most to seal it."""
-        cells, size = math.prod(self.shape), self.units.dtype.itemsize
-        return cells * size + _BOOKKEEPING, cells * (2 * size + (44 if self._tight else 24))
+    def seal_tiles(self, memory: int, quick: bool) -> list[tuple[Box, Sealed]]:
+        boxes = tiling.cut(self.shape, self._tile_cells(memory))
+        if len(boxes) == 1:
+            return super().seal_tiles(memory, quick)
+        with np.errstate(all="ignore"):
+            tiles = tiling.seal_tiles(self.held, self.units, boxes, quick)
+        return [(b, _for_shape(t, tiling.extents(b))) for b, t in zip(boxes, tiles, strict=True)]
+
+    @property
+    def _step_bytes(self) -> int:
+        return math.prod(self.shape) * self._width + _BOOKKEEPING
+
+    @property
+    def _work(self) -> int:
+        """The most bytes that sealing takes for a cell."""
+        return 2 * self.units.dtype.itemsize + (44 if self._tight else 24)
+
+    def _tile_cells(self, memory: int) -> int:
+        # A fixed mask is stored once only if a short run has the same tiles as a full one.
+        steps = max(len(self.steps), self._masked * self.capacity(memory))
+        fit = (memory // steps - 2 * self._step_bytes) // self._work
+        most = max(_SMALLEST_TILE, min(fit, _LARGEST_SEGMENT // steps))
+        return min(most, math.prod(self.shape))
 
     def _seal(self, quick: bool) -> Sealed:
         return sealing.seal_cells(self.held, self.units, quick)

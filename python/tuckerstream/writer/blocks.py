@@ -30,6 +30,10 @@ class Block(NamedTuple):
     def cells(self) -> int:
         return math.prod(self.count)
 
+    def part(self, box: Sequence[slice]) -> "Block":
+        start = (at + side.start for at, side in zip(self.start, box, strict=True))
+        return Block(self.shape, tuple(start), tuple(side.stop - side.start for side in box))
+
 
 def place(count: tuple[int, ...], start: Any, shape: Any, wording: Wording) -> Block:
     """The block of an array of shape `count`. An empty array fits anywhere."""

@@ -217,10 +217,12 @@ class Engine:
 
     def _seal(
         self, strand: Strand, run: Run, quick: bool, after: Sequence[Future[Any]] = ()
-    ) -> Future[SegmentRecord]:
-        def job() -> SegmentRecord:
+    ) -> Future[list[SegmentRecord]]:
+        memory = strand.lane.memory
+
+        def job() -> list[SegmentRecord]:
             wait(after)
-            return strand.seal(run, quick)
+            return strand.seal(run, memory, quick)
 
         return self._sealers.submit(job)
 
@@ -235,7 +237,7 @@ class Engine:
                         items.append(strand.provisional)
         except Exception as error:
             # Without that segment the flush would lose steps, so it fails as a seal would.
-            failed: Future[SegmentRecord] = Future()
+            failed: Future[list[SegmentRecord]] = Future()
             failed.set_exception(error)
             items.append(failed)
         self._unflushed = False

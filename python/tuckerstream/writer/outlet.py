@@ -11,13 +11,13 @@ from .background import Workers
 _QUEUE_BYTES = 2**24
 _RECORD_BYTES = 2**12  # what a record takes up beside its payload, roughly
 
-Item = Record | Future[SegmentRecord]
-"""A record, or a segment that is being sealed."""
+Item = Record | Future[list[SegmentRecord]]
+"""A record, or the segments of a run that is being sealed."""
 
 
 def records(items: Iterable[Item]) -> list[Record]:
     """Wait until all are sealed."""
-    return [item.result() if isinstance(item, Future) else item for item in items]
+    return [r for item in items for r in (item.result() if isinstance(item, Future) else [item])]
 
 
 class Outlet:

@@ -1,7 +1,7 @@
 """One rank's block of one field, with a lane for each of its variables."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
@@ -27,7 +27,7 @@ class Strand:
     box: Block
     selection: Any  # of the box within the rank's array
     lane: Any  # an ExactLane if the field is exact, or else a Lane
-    provisional: Future[SegmentRecord] | None = None  # the open segment, if sealed and unchanged
+    provisional: Future[list[SegmentRecord]] | None = None  # the open run, if sealed and unchanged
     sealed_ranks: tuple[int, ...] = ()  # spatial, of the latest segment
     level: float = 0.0  # under MPI, the error that a busy block was allowed in the latest step
 
@@ -35,18 +35,21 @@ class Strand:
     def nbytes(self) -> int:
         return self.box.cells * self.field.dtype.itemsize
 
-    def seal(self, run: Run, quick: bool) -> SegmentRecord:
-        sealed = run.seal(quick=quick)
-        self.sealed_ranks = tuple(sealed.ranks[1:])
-        return SegmentRecord(
-            self.field.name,
-            tuple(run.steps),
-            *self.box,
-            tuple(sealed.ranks),
-            sealed.spent,
-            sealed.payload,
-            sealed.mask,
-        )
+    def seal(self, run: Run, memory: int, quick: bool) -> list[SegmentRecord]:
+        tiles, steps = run.seal_tiles(memory, quick), tuple(run.steps)
+        self.sealed_ranks = _largest(sealed.ranks[1:] for _, sealed in tiles)
+        return [
+            SegmentRecord(
+                self.field.name,
+                steps,
+                *self.box.part(box),
+                sealed.ranks,
+                sealed.spent,
+                sealed.payload,
+                sealed.mask,
+            )
+            for box, sealed in tiles
+        ]
 
 
 class Patch:
@@ -100,8 +103,11 @@ class Patch:
     def ranks(self) -> tuple[int, ...]:
         """The largest among the variables: as tracked, or else as last sealed."""
         strands = [] if self.field.exact else self.strands
-        models = [strand.lane.ranks or strand.sealed_ranks for strand in strands]
-        return tuple(map(max, zip(*filter(None, models), strict=True)))
+        return _largest(strand.lane.ranks or strand.sealed_ranks for strand in strands)
+
+
+def _largest(ranks: Iterable[tuple[int, ...]]) -> tuple[int, ...]:
+    return tuple(map(max, zip(*filter(None, ranks), strict=True)))
 
 
 def _variables(block: Block, axis: int | None) -> list[tuple[int, Block, Any]]:

@@ -46,7 +46,7 @@ class MpiTeam(Team):
         self.alone = False
         self._meetings = Meetings(self._comm)
         self._group: Group | None = None
-        self._sealing: list[Future[SegmentRecord]] = []
+        self._sealing: list[Future[list[SegmentRecord]]] = []
         self._stepped_at = time.monotonic()
         self._patience = _PATIENCE
         self._before_finalize = before_finalize
@@ -152,7 +152,7 @@ class MpiTeam(Team):
             if not future.done():
                 self._sealing.append(future)
             elif future.exception() is None:
-                sealed.append(future.result())
+                sealed += future.result()
         for record in self._group.collect(sealed):
             assert self.outlet
             self.outlet.write_in_turn(record)
