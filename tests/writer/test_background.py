@@ -14,10 +14,12 @@ import numpy as np
 import pytest
 
 import tuckerstream as ts
+from support.awkward import noise, smooth
 from support.bound import assert_within
 from support.waves import waves
 from tuckerstream.store import PartWriter
 from tuckerstream.track import Lane
+from tuckerstream.writer import drafts
 from tuckerstream.writer.patch import Strand
 
 STEPS = waves(40)
@@ -74,6 +76,28 @@ def test_flushing_does_not_change_the_final_size(tmp_path):
                 w.push({"T": step})
         sizes.append(ts.open(tmp_path / name).nbytes)
     assert sizes[0] == sizes[1]
+
+
+@pytest.mark.parametrize("kept_from", [1, 8000])
+def test_flushes_that_keep_their_drafts_store_each_step_once(path, monkeypatch, kept_from):
+    values = np.concatenate([smooth(5), noise(70), 0 * smooth(3), smooth(9)])
+    drafted, seal = [], Strand.seal
+
+    def spy(strand, run, memory, quick):
+        drafted.extend(run.steps * quick)
+        return seal(strand, run, memory, quick)
+
+    monkeypatch.setattr(Strand, "seal", spy)
+    monkeypatch.setattr(drafts, "_WORTH_KEEPING", kept_from)
+    with ts.Writer(path, tolerance=1e-2, memory_limit="6MB") as w:
+        for count, step in enumerate(values, 1):
+            w.push({"T": step})
+            if count % 3 != 1:
+                w.flush()
+                field = ts.open(path)["T"]
+                assert [i for s in field.segments for i in s.steps] == list(range(count))
+                assert_within(values[:count], field[:], 1e-2)
+    assert len(drafted) <= len(values) * (1 if kept_from == 1 else 2)
 
 
 def test_a_stalled_disk_holds_the_solver_back(path, monkeypatch):

@@ -58,8 +58,10 @@ class _Runs:
             self._run = None
         return ended
 
-    def snapshot(self) -> Run | None:
-        return None if self._run is None else self._run.snapshot()
+    def snapshot(self, skip: int = 0) -> Run | None:
+        """The open run's steps after the first `skip`, if there are any."""
+        run = self._run
+        return None if run is None or len(run.steps) <= skip else run.snapshot(skip)
 
     def finish(self) -> Run | None:
         run, self._run = self._run, None

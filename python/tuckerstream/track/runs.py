@@ -35,10 +35,15 @@ class Run:
         self.steps.append(step)
         self.held.append(held)
 
-    def snapshot(self) -> "Run":
-        """A copy that later steps do not change."""
+    @property
+    def size(self) -> int:
+        """The numbers that sealing has to go through."""
+        return len(self.steps) * math.prod(self.shape)
+
+    def snapshot(self, skip: int) -> "Run":
+        """A copy that later steps do not change, without the first `skip` steps."""
         twin = copy.copy(self)
-        twin.steps, twin.held = self.steps.copy(), self.held.copy()
+        twin.steps, twin.held = self.steps[skip:], self.held[skip:]
         return twin
 
     def capacity(self, memory: int) -> int:
@@ -158,6 +163,10 @@ class TrackedRun(LossyRun):
         self.bases = bases
         self.noise = 0.0  # a residual that growth could not lower
         self.misses = 0  # steps that did not fit the bases as they were
+
+    @property
+    def size(self) -> int:
+        return len(self.steps) * self.bases.core_size
 
     def capacity(self, memory: int) -> int:
         size = 8 * self.bases.core_size + _BOOKKEEPING

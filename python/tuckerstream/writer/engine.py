@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from numpy.typing import NDArray
@@ -15,6 +16,7 @@ from ..track import Run
 from .arrays import as_array, as_name, as_time
 from .background import Workers
 from .blocks import Block, place
+from .drafts import Drafts
 from .fields import Definitions
 from .outlet import Item
 from .patch import Patch, Strand, share_memory
@@ -191,9 +193,10 @@ class Engine:
                     self._finish(before)
                 self._patches[name] = patch
             for strand in patch.strands:
-                strand.provisional = None
+                strand.drafts.add_step()
                 self._raw_bytes += strand.nbytes
                 for run in strand.lane.commit(step):
+                    strand.drafts = Drafts()
                     self._send(strand, run)
         for record in records:
             self._team.send(record)
@@ -231,10 +234,8 @@ class Engine:
         try:
             for patch in self._patches.values():
                 for strand in patch.strands:
-                    if strand.provisional is None and (run := strand.lane.snapshot()) is not None:
-                        strand.provisional = self._seal(strand, run, quick=True)
-                    if strand.provisional is not None:
-                        items.append(strand.provisional)
+                    seal = partial(self._seal, strand, quick=True)
+                    items += strand.drafts.covering(strand.lane.snapshot, seal)
         except Exception as error:
             # Without that segment the flush would lose steps, so it fails as a seal would.
             failed: Future[list[SegmentRecord]] = Future()

@@ -1,9 +1,8 @@
 """One rank's block of one field, with a lane for each of its variables."""
 
+import dataclasses
 import math
 from collections.abc import Iterable, Sequence
-from concurrent.futures import Future
-from dataclasses import dataclass
 from typing import Any
 
 from numpy.typing import NDArray
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 from ..store.records import FieldRecord, SegmentRecord
 from ..track import ExactLane, Lane, Measure, Run
 from .blocks import Block
+from .drafts import Drafts
 from .refusal import Refusal
 from .wording import Wording
 
@@ -18,7 +18,7 @@ _SMALL_LANE = 2**20
 _OVERHEAD = 12_000_000  # BLAS's buffers, gaps in the heap, and segments on their way to the disk
 
 
-@dataclass(eq=False)
+@dataclasses.dataclass(eq=False)
 class Strand:
     """A lane, and the box of the field that it follows."""
 
@@ -27,7 +27,7 @@ class Strand:
     box: Block
     selection: Any  # of the box within the rank's array
     lane: Any  # an ExactLane if the field is exact, or else a Lane
-    provisional: Future[list[SegmentRecord]] | None = None  # the open run, if sealed and unchanged
+    drafts: Drafts = dataclasses.field(default_factory=Drafts)
     sealed_ranks: tuple[int, ...] = ()  # spatial, of the latest segment
     level: float = 0.0  # under MPI, the error that a busy block was allowed in the latest step
 
