@@ -7,7 +7,7 @@ import numpy as np
 import tuckerstream as ts
 from support.bound import assert_within
 from tuckerstream import store
-from tuckerstream.track import Lane
+from tuckerstream.track import Lane, Memory
 
 TOLERANCE = 1e-3
 
@@ -88,7 +88,7 @@ def segments(field, data, steps, block):
     """Seals `data[steps, *block]`, as the MPI rank that owns the block would."""
     start = tuple(axis.start for axis in block)
     count = tuple(axis.stop - axis.start for axis in block)
-    lane = Lane(count, field.dtype, missing=field.missing, memory=1 << 26, threads=1)
+    lane = Lane(count, field.dtype, missing=field.missing, memory=Memory(1 << 26), threads=1)
     runs = []
     for index in steps:
         measure = lane.measure(data[index, *block])

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from support.awkward import front, noise, smooth
-from tuckerstream.track import Lane
+from tuckerstream.track import Lane, Memory
 from tuckerstream.track.runs import CellRun, TrackedRun, ZeroRun
 
 
 def new_lane(values, memory=200_000_000):
-    return Lane(values.shape[1:], values.dtype, None, memory, threads=1)
+    return Lane(values.shape[1:], values.dtype, None, Memory(memory), threads=1)
 
 
 def stage(lane, step, tolerance=1e-3):
@@ -82,7 +82,7 @@ def test_holding_and_sealing_fit_the_memory(field, dtype, size):
     tracemalloc.start()
     try:
         for run in runs(values, 1e-6, memory=memory):
-            run.seal_tiles(memory, quick=False)
+            run.seal_tiles(Memory(memory), quick=False)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

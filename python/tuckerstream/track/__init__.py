@@ -2,6 +2,7 @@
 
 from .lane import ExactLane, Lane
 from .measure import Measure
+from .memory import Memory
 from .runs import Run
 
-__all__ = ["ExactLane", "Lane", "Measure", "Run"]
+__all__ = ["ExactLane", "Lane", "Measure", "Memory", "Run"]

@@ -16,6 +16,7 @@ from ..codec.cells import Held, Units, as_cells, narrowed
 from ..tucker.bases import Bases, Projection
 from ..tucker.checks import exponent_of, scaled
 from .measure import Measure, Rounding, measure_carefully
+from .memory import Memory
 from .runs import CellRun, ExactRun, LossyRun, Run, TrackedRun, ZeroRun
 
 _TRACKED = 0.2  # of a step's budget: a larger residual grows the bases, to half of it
@@ -38,7 +39,7 @@ class _Staged(NamedTuple):
 class _Runs:
     """The open run, and the step that is staged for it."""
 
-    def __init__(self, memory: int) -> None:
+    def __init__(self, memory: Memory) -> None:
         self.memory = memory
         self._run: Run | None = None
         self._staged: _Staged | None = None
@@ -87,7 +88,7 @@ class Lane(_Runs):
         shape: tuple[int, ...],
         dtype: DTypeLike,
         missing: float | None,
-        memory: int,
+        memory: Memory,
         threads: int,
     ) -> None:
         super().__init__(memory)
@@ -217,7 +218,8 @@ class Lane(_Runs):
         return Units(exponent, self._dtype, self._missing)
 
     def _pays(self, bases: Bases) -> bool:
-        return bases.core_size <= math.prod(self._coded) / 8 and 256 * bases.size <= self.memory
+        fit = self.memory.less(64 * bases.size, 192 * bases.size).own >= 0
+        return fit and bases.core_size <= math.prod(self._coded) / 8
 
     def _cell_run(self, exponent: int, before: Run | None) -> CellRun:
         """A new run of copies. It takes over a tracked run that is too short to stand alone."""

@@ -14,6 +14,7 @@ from ..codec.sealing import Sealed
 from ..codec.tiling import Box
 from ..codec.wavelet import SINGLE
 from ..tucker.bases import Bases
+from .memory import Memory
 
 _LONGEST = 2048  # steps; this bounds the cost of a seal, and of reading one step
 _BOOKKEEPING = 320  # bytes for each step that waits
@@ -46,11 +47,11 @@ class Run:
         twin.steps, twin.held = self.steps[skip:], self.held[skip:]
         return twin
 
-    def capacity(self, memory: int) -> int:
+    def capacity(self, memory: Memory) -> int:
         """The steps that fit, beside the run before this one and the work of sealing that."""
         return _LONGEST
 
-    def spare(self, memory: int, sealing: bool) -> int:
+    def spare(self, memory: Memory, sealing: bool) -> int:
         """How many more runs like this one fit beside those: waiting, or being sealed too."""
         return 0
 
@@ -59,7 +60,7 @@ class Run:
         with np.errstate(all="ignore"):  # a payload counts only once its errors are measured
             return _for_shape(self._seal(quick), self.shape)
 
-    def seal_tiles(self, memory: int, quick: bool) -> list[tuple[Box, Sealed]]:
+    def seal_tiles(self, memory: Memory, quick: bool) -> list[tuple[Box, Sealed]]:
         """As `seal`, but a run that is too large to seal at once is cut up in space."""
         return [(tuple(slice(0, n) for n in self.shape), self.seal(quick))]
 
@@ -86,9 +87,11 @@ class ZeroRun(Run):
 class ExactRun(Run):
     held: list[NDArray[Any]]
 
-    def capacity(self, memory: int) -> int:
+    def capacity(self, memory: Memory) -> int:
         size = self.held[0].nbytes
-        return min(_LONGEST, memory // (6 * size + _BOOKKEEPING), 8 * _SMALL_RUN // (size + 1))
+        return min(
+            _LONGEST, memory.steps(size + _BOOKKEEPING, 4 * size), 8 * _SMALL_RUN // (size + 1)
+        )
 
     def _seal(self, quick: bool) -> Sealed:
         return sealing.seal_exact(self.held)
@@ -117,17 +120,18 @@ class CellRun(LossyRun):
         self._masked |= held.masked
         self._width = max(self._width, held.values.itemsize)
 
-    def capacity(self, memory: int) -> int:
+    def capacity(self, memory: Memory) -> int:
         cells = math.prod(self.shape)
         work = self._work * min(cells, _SMALLEST_TILE)
         longest = max(_EVOLVING, _SMALL_RUN // cells)
-        return min(memory // (2 * self._step_bytes + work), _LONGEST, longest)
+        return min(memory.steps(self._step_bytes, work), _LONGEST, longest)
 
-    def spare(self, memory: int, sealing: bool) -> int:
-        held, work = self._step_bytes, self._work * self._tile_cells(memory)
-        return max(0, (memory // len(self.steps) - 2 * held - work) // (held + sealing * work))
+    def spare(self, memory: Memory, sealing: bool) -> int:
+        held = len(self.steps) * self._step_bytes
+        work = max(0, len(self.steps) * self._work * self._tile_cells(memory) - memory.shared)
+        return max(0, (memory.own - 2 * held - work) // (held + sealing * work))
 
-    def seal_tiles(self, memory: int, quick: bool) -> list[tuple[Box, Sealed]]:
+    def seal_tiles(self, memory: Memory, quick: bool) -> list[tuple[Box, Sealed]]:
         boxes = tiling.cut(self.shape, self._tile_cells(memory))
         if len(boxes) == 1:
             return super().seal_tiles(memory, quick)
@@ -144,10 +148,10 @@ class CellRun(LossyRun):
         """The most bytes that sealing takes for a cell."""
         return 2 * self.units.dtype.itemsize + (44 if self._tight else 24)
 
-    def _tile_cells(self, memory: int) -> int:
+    def _tile_cells(self, memory: Memory) -> int:
         # A fixed mask is stored once only if a short run has the same tiles as a full one.
         steps = max(len(self.steps), self._masked * self.capacity(memory))
-        fit = (memory // steps - 2 * self._step_bytes) // self._work
+        fit = ((memory.own + memory.shared) // steps - 2 * self._step_bytes) // self._work
         most = max(_SMALLEST_TILE, min(fit, _LARGEST_SEGMENT // steps))
         return min(most, math.prod(self.shape))
 
@@ -168,9 +172,10 @@ class TrackedRun(LossyRun):
     def size(self) -> int:
         return len(self.steps) * self.bases.core_size
 
-    def capacity(self, memory: int) -> int:
+    def capacity(self, memory: Memory) -> int:
         size = 8 * self.bases.core_size + _BOOKKEEPING
-        return min(_LONGEST, (memory - 64 * self.bases.size) // (8 * size), 32 * _SMALL_RUN // size)
+        rest = memory.less(32 * self.bases.size, 32 * self.bases.size)
+        return min(_LONGEST, rest.steps(size, 6 * size), 32 * _SMALL_RUN // size)
 
     def _seal(self, quick: bool) -> Sealed:
         return sealing.seal_projected(self.held, self.bases, self.units, quick)

@@ -12,7 +12,7 @@ from ..codec.decoding import valid_cells
 from ..errors import OptionError
 from ..options import TIGHTEST_TOLERANCE, FieldOptions, parse, resolve
 from ..store.records import FieldRecord
-from ..track import Lane
+from ..track import Lane, Memory
 from ..writer.arrays import holds
 from ..writer.budget import allowed
 
@@ -43,12 +43,12 @@ def encode(parameters: str, values: NDArray[Any], limit: int) -> bytes:
     return gaps + payload if fits else b""
 
 
-def _memory(values: NDArray[Any]) -> int:
+def _memory(values: NDArray[Any]) -> Memory:
     """Room for bases in a large volume, where projecting first is several times faster.
 
     A lane without room seals the cells, and so tries both codecs, which saves a third on planes.
     """
-    return 8 * values.nbytes if values.ndim > 2 and values.size >= _LARGE_CELLS else 0
+    return Memory(8 * values.nbytes if values.ndim > 2 and values.size >= _LARGE_CELLS else 0)
 
 
 @functools.lru_cache

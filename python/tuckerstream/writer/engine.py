@@ -133,7 +133,8 @@ class Engine:
 
     def _share_memory(self) -> None:
         patches = (self._patches | self._staged).values()
-        share_memory([s for patch in patches for s in patch.strands], self._options.memory_limit)
+        strands = [strand for patch in patches for strand in patch.strands]
+        share_memory(strands, self._options.memory_limit, self._options.threads)
 
     def push(self, arrays: Any, time: Any, start: Any, shape: Any) -> None:
         try:
@@ -210,7 +211,7 @@ class Engine:
         """The solver will wait for the earlier runs that the lane's memory does not cover."""
         sent = self._sent.setdefault((strand.field.name, strand.variable), [])
         spare = run.spare(strand.lane.memory, sealing=self._options.threads > 1)
-        light = len(run.steps) <= run.capacity(strand.lane.memory // 2)
+        light = len(run.steps) <= run.capacity(strand.lane.memory.halved())
         self._roomy &= light and len(sent) <= spare
         excess = [sent.pop(0) for _ in range(len(sent) - min(spare, _SPARE_RUNS))]
         self._backlog += excess

@@ -8,7 +8,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from ..store.records import FieldRecord, SegmentRecord
-from ..track import ExactLane, Lane, Measure, Run
+from ..track import ExactLane, Lane, Measure, Memory, Run
 from .blocks import Block
 from .drafts import Drafts
 from .refusal import Refusal
@@ -35,7 +35,7 @@ class Strand:
     def nbytes(self) -> int:
         return self.box.cells * self.field.dtype.itemsize
 
-    def seal(self, run: Run, memory: int, quick: bool) -> list[SegmentRecord]:
+    def seal(self, run: Run, memory: Memory, quick: bool) -> list[SegmentRecord]:
         tiles, steps = run.seal_tiles(memory, quick), tuple(run.steps)
         self.sealed_ranks = _largest(sealed.ranks[1:] for _, sealed in tiles)
         return [
@@ -67,12 +67,10 @@ class Patch:
         if idle:
             return
         if field.exact:
-            self.strands.append(Strand(field, 0, block, ..., ExactLane(memory=_SMALL_LANE)))
+            self.strands.append(Strand(field, 0, block, ..., ExactLane(Memory(_SMALL_LANE))))
             return
         for variable, box, selection in _variables(block, axis):
-            lane = Lane(
-                box.count, field.dtype, missing=field.missing, memory=_SMALL_LANE, threads=threads
-            )
+            lane = Lane(box.count, field.dtype, field.missing, Memory(_SMALL_LANE), threads)
             self.strands.append(Strand(field, variable, box, selection, lane))
 
     def measure(self, values: NDArray[Any], wording: Wording) -> list[Measure]:
@@ -134,14 +132,19 @@ def _not_finite(value: float, index: str, field: FieldRecord) -> Refusal:
     return Refusal(f"{what} at index {index}", remedy)
 
 
-def share_memory(strands: Sequence[Strand], limit: int | None) -> None:
-    """Divide the limit in proportion to size, after a little for each so that scalars get runs."""
+def share_memory(strands: Sequence[Strand], limit: int | None, threads: int) -> None:
+    """Divide the limit in proportion to size, after a little for each so that scalars get runs.
+
+    Only `threads` runs are sealed at once, so many lanes do better with some room in common.
+    """
     if not strands:
         return
-    step = sum(strand.nbytes for strand in strands)
+    sizes = [strand.nbytes for strand in strands]
+    step = max(sum(sizes), 1)
     limit = limit or max(256_000_000, 8 * step)
     limit -= max(limit // 8, min(limit // 3, _OVERHEAD))
     floor = min(_SMALL_LANE, limit // (16 * len(strands)))
-    rest = limit - floor * len(strands)
+    common = limit * max(0, step - threads * max(sizes)) // (4 * step)
+    rest = limit - common - floor * len(strands)
     for strand in strands:
-        strand.lane.memory = floor + rest * strand.nbytes // max(step, 1)
+        strand.lane.memory = Memory(floor + rest * strand.nbytes // step, common // threads)
