@@ -22,7 +22,6 @@ from .runs import CellRun, ExactRun, LossyRun, Run, TrackedRun, ZeroRun
 _TRACKED = 0.2  # of a step's budget: a larger residual grows the bases, to half of it
 _NOISE = 0.85  # of the budget: as much white noise as may be left out of the bases
 _DRIFT = 2.0**20  # how far a budget may move from the run's unit
-_NARROW = 2e4  # up to this ratio of norm to budget, float32 costs under 0.25% of the budget
 _TINY = 2048  # cells; a smaller step is copied faster than it is projected
 _SHORT = 16  # steps: a shorter run wastes bytes on its factors
 _SETTLED = 48  # steps after which a run ends, rather than let its core double
@@ -150,7 +149,7 @@ class Lane(_Runs):
                 return
         if not isinstance(run, CellRun):
             run = self._cell_run(exponent, run)
-        if self._dtype.itemsize == 8 and not masked and held.norm < _NARROW * held.left:
+        if self._dtype.itemsize == 8 and not masked and _is_loose(held):
             held = narrowed(held, exponent)
         else:
             held = held._replace(values=np.array(step, self._dtype, order="C"))
@@ -168,7 +167,7 @@ class Lane(_Runs):
             self._bases, self._exponent = self._blank, run.units.exponent
             if gave_up:
                 self._failures += 1
-                self._pause = run.capacity(self.memory) << min(self._failures, 5)
+                self._pause = max(1, run.capacity(self.memory)) << min(self._failures, 5)
             self._pause = max(0, self._pause - 1)
             if run is not self._run and run.steps:  # it has taken over the open run's steps
                 self._run = None
@@ -226,6 +225,12 @@ class Lane(_Runs):
         run = CellRun(self._shape, self._units(exponent))
         short = min(_SHORT, run.capacity(self.memory) // 2)
         if isinstance(before, TrackedRun) and len(before.steps) < short:
-            run.steps = before.steps.copy()
-            run.held = [as_cells(held, before.bases) for held in before.held]
+            for step, held in zip(before.steps, before.held, strict=True):
+                cells = as_cells(held, before.bases)
+                run.add(step, narrowed(cells, 0) if _is_loose(cells) else cells)
         return run
+
+
+def _is_loose(step: Held) -> bool:
+    """Whether rounding to float32 costs under 0.25% of the budget."""
+    return step.norm < 2e4 * step.left
