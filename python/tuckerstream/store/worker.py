@@ -23,7 +23,7 @@ _JOB_SIGNALS = (
     signal.SIGUSR2,
     signal.SIGXCPU,
 )
-_DECORATION = re.compile(r"\x1b\[[0-9;]*m|\[\w{3} \w{3} [ \d:]+\] ")
+_DECORATION = re.compile(r"\x1b\[[0-9;]*m|\[\w{3} \w{3} [ \d:]+\]")
 
 
 class WorkerError(StorageError):

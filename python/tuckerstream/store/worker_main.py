@@ -20,6 +20,7 @@ VARIABLE = b"records"
 _STRING, _UINT8 = 0, 9  # adios2_type
 _WRITE, _DEFERRED, _SYNC, _RANDOM_ACCESS = 1, 4, 5, 6  # adios2_mode
 _ONE = c_size_t(1)
+_PROFILE = "profiling.json"  # ADIOS2 writes it at close, and fails obscurely if the disk is full
 
 
 class Adios:
@@ -97,9 +98,13 @@ def write(library: str, parent: int, staging: str) -> None:
             os.write(1, b"\0")
     except (EOFError, ConnectionError):
         pass  # close all the same: ADIOS2's streaming readers would wait for this writer for ever
+    try:  # noqa: SIM105, since importing contextlib would slow the start
+        os.symlink(os.devnull, _PROFILE)
+    except OSError:
+        pass
     adios.call("close", engine)
-    if os.path.exists("profiling.json"):
-        os.unlink("profiling.json")
+    if os.path.lexists(_PROFILE):
+        os.unlink(_PROFILE)
 
 
 def check(library: str, directory: str) -> None:
