@@ -17,13 +17,12 @@ from ..tucker.bases import Bases, Projection
 from ..tucker.checks import exponent_of, scaled
 from .measure import Measure, Rounding, measure_carefully
 from .memory import Memory
-from .runs import CellRun, ExactRun, LossyRun, Run, TrackedRun, ZeroRun
+from .runs import SHORT, CellRun, ExactRun, LossyRun, Run, TrackedRun, ZeroRun
 
 _TRACKED = 0.2  # of a step's budget: a larger residual grows the bases, to half of it
 _NOISE = 0.85  # of the budget: as much white noise as may be left out of the bases
 _DRIFT = 2.0**20  # how far a budget may move from the run's unit
 _TINY = 2048  # cells; a smaller step is copied faster than it is projected
-_SHORT = 16  # steps: a shorter run wastes bytes on its factors
 _SETTLED = 48  # steps after which a run ends, rather than let its core double
 
 
@@ -191,17 +190,17 @@ class Lane(_Runs):
         grown = None
         if error > threshold or not bases.core_size:
             count = len(run.steps)
-            roomy = self._cell_run(exponent, None).capacity(self.memory) >= _SHORT // 2
+            roomy = self._cell_run(exponent, None).fits_whole(self.memory)
             if roomy and run.misses > 3 + count // 8:
                 return None
-            if count >= _SETTLED and bases.core_size > 2 * run.held[_SHORT].values.size:
+            if count >= _SETTLED and bases.core_size > 2 * run.held[SHORT].values.size:
                 run, bases = (
                     TrackedRun(self._shape, self._units(exponent), self._blank),
                     self._blank,
                 )
             target, limit = _TRACKED * held.left / 2, _NOISE * held.left
             grown = bases = bases.grown(scaled(step, exponent)[None], target, limit)
-            if not self._pays(bases) or bases.slack * held.norm > 0.005 * held.left:
+            if not self._pays(bases, roomy) or bases.slack * held.norm > 0.005 * held.left:
                 return None
             seen = bases.project(step, exponent, threads=self._threads)
             error = bases.residual(step, exponent, seen, threshold)
@@ -216,14 +215,15 @@ class Lane(_Runs):
     def _units(self, exponent: int) -> Units:
         return Units(exponent, self._dtype, self._missing)
 
-    def _pays(self, bases: Bases) -> bool:
+    def _pays(self, bases: Bases, roomy: bool) -> bool:
         fit = self.memory.less(64 * bases.size, 192 * bases.size).own >= 0
-        return fit and bases.core_size <= math.prod(self._coded) / 8
+        long = TrackedRun(self._shape, self._units(0), bases).capacity(self.memory) >= SHORT
+        return fit and bases.core_size <= math.prod(self._coded) / (3 if long and not roomy else 8)
 
     def _cell_run(self, exponent: int, before: Run | None) -> CellRun:
         """A new run of copies. It takes over a tracked run that is too short to stand alone."""
         run = CellRun(self._shape, self._units(exponent))
-        short = min(_SHORT, run.capacity(self.memory) // 2)
+        short = min(SHORT, run.capacity(self.memory) // 2)
         if isinstance(before, TrackedRun) and len(before.steps) < short:
             for step, held in zip(before.steps, before.held, strict=True):
                 cells = as_cells(held, before.bases)

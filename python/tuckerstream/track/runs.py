@@ -16,6 +16,7 @@ from ..codec.wavelet import SINGLE
 from ..tucker.bases import Bases
 from .memory import Memory
 
+SHORT = 16  # steps: a shorter run wastes bytes on its factors
 _LONGEST = 2048  # steps; this bounds the cost of a seal, and of reading one step
 _BOOKKEEPING = 320  # bytes for each step that waits
 _EVOLVING = 64  # steps: longer runs of a changing field gain little, and their ranks rise
@@ -120,9 +121,13 @@ class CellRun(LossyRun):
         self._masked |= held.masked
         self._width = max(self._width, held.values.itemsize)
 
+    def fits_whole(self, memory: Memory) -> bool:
+        """Whether runs of a fair length need no tiles, which hide symmetry and distant likeness."""
+        return memory.steps(self._step_bytes, self._work * math.prod(self.shape)) >= SHORT
+
     def capacity(self, memory: Memory) -> int:
         cells = math.prod(self.shape)
-        work = self._work * min(cells, _SMALLEST_TILE)
+        work = self._work * (cells if self.fits_whole(memory) else min(cells, _SMALLEST_TILE))
         longest = max(_EVOLVING, _SMALL_RUN // cells)
         return min(memory.steps(self._step_bytes, work), _LONGEST, longest)
 
@@ -149,6 +154,8 @@ class CellRun(LossyRun):
         return 2 * self.units.dtype.itemsize + (44 if self._tight else 24)
 
     def _tile_cells(self, memory: Memory) -> int:
+        if self.fits_whole(memory):
+            return math.prod(self.shape)
         # A fixed mask is stored once only if a short run has the same tiles as a full one.
         steps = max(len(self.steps), self._masked * self.capacity(memory))
         fit = ((memory.own + memory.shared) // steps - 2 * self._step_bytes) // self._work
