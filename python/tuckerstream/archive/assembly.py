@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..codec.basics import extents
 from ..errors import DamagedError
 from ..store.catalog import StoredField, StoredSegment
 from ..store.presence import name_steps
@@ -76,7 +77,7 @@ class Assembler:
             pairs = list(filter(None, map(overlap, axes, starts, counts)))
             if len(pairs) == len(axes) == len(starts):
                 target, source = zip(*pairs, strict=True)
-                filled[target[0]] += math.prod(axis.stop - axis.start for axis in target[1:])
+                filled[target[0]] += math.prod(extents(target[1:]))
                 pieces[segment] = target, source
         holes = filled != math.prod(map(len, axes[1:]))
         if holes.any():

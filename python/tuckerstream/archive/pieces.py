@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..codec import Decoded
+from ..codec.basics import extents
 from ..tucker.linalg import Array, energies, expand
 from .assembly import Assembler, steps_at_once
 from .segment import naming_damage
@@ -33,7 +34,7 @@ class _Placed:
 
     @property
     def cells(self) -> tuple[int, ...]:
-        return tuple(axis.stop - axis.start for axis in self.block)
+        return extents(self.block)
 
     def steps_per_cell(self) -> Any:
         if self.valid is None:
@@ -195,7 +196,7 @@ def _rebuilt(
     steps = np.arange(source[0].start, source[0].stop, source[0].step)
     mask = decoded.valid()
     for block, cells in _variables(target[1:], source[1:], axis):
-        stride = steps_at_once(math.prod(side.stop - side.start for side in block))
+        stride = steps_at_once(math.prod(extents(block)))
         for at in range(0, len(steps), stride):
             some = steps[at : at + stride]
             values = decoded.read((some, *cells))

@@ -33,6 +33,10 @@ def coded_shape(shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(length for length in shape if length > 1) or (1,)
 
 
+def extents(box: Sequence[slice]) -> tuple[int, ...]:
+    return tuple(side.stop - side.start for side in box)
+
+
 def step_code(step: ArrayLike) -> NDArray[np.int64]:
     """The nearest rung of the ladder, which has 256 evenly spaced ones in each octave."""
     mantissa, exponent = np.frexp(np.clip(step, 2.0**-190, 2.0**190))

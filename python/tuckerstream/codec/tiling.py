@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .basics import coded_shape
+from .basics import coded_shape, extents
 from .cells import Cells, Held, Units
 from .decoding import valid_cells
 from .sealing import Sealed, seal_cells
@@ -24,10 +24,6 @@ def cut(shape: Sequence[int], most: int) -> list[Box]:
         sides[axis] = -(-shape[axis] // parts[axis])
     edges = ([i * n // k for i in range(k + 1)] for n, k in zip(shape, parts, strict=True))
     return list(itertools.product(*(map(slice, along, along[1:]) for along in edges)))
-
-
-def extents(box: Box) -> tuple[int, ...]:
-    return tuple(side.stop - side.start for side in box)
 
 
 def seal_tiles(

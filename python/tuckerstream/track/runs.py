@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..codec import sealing, tiling
+from ..codec.basics import extents
 from ..codec.cells import Held, Units
 from ..codec.sealing import Sealed
 from ..codec.tiling import Box
@@ -142,7 +143,7 @@ class CellRun(LossyRun):
             return super().seal_tiles(memory, quick)
         with np.errstate(all="ignore"):
             tiles = tiling.seal_tiles(self.held, self.units, boxes, quick)
-        return [(b, _for_shape(t, tiling.extents(b))) for b, t in zip(boxes, tiles, strict=True)]
+        return [(b, _for_shape(t, extents(b))) for b, t in zip(boxes, tiles, strict=True)]
 
     @property
     def _step_bytes(self) -> int:

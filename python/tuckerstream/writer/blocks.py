@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..codec.basics import extents
 from ..errors import InputTypeError
 from ..store.wire import MAX_CELLS
 from .refusal import Refusal
@@ -32,7 +33,7 @@ class Block(NamedTuple):
 
     def part(self, box: Sequence[slice]) -> "Block":
         start = (at + side.start for at, side in zip(self.start, box, strict=True))
-        return Block(self.shape, tuple(start), tuple(side.stop - side.start for side in box))
+        return Block(self.shape, tuple(start), extents(box))
 
 
 def place(count: tuple[int, ...], start: Any, shape: Any, wording: Wording) -> Block:
