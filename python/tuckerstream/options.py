@@ -5,9 +5,10 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
+from .bound import Bound
 from .errors import OptionError
 
 ENVIRONMENT = "TUCKERSTREAM_OPTIONS"
@@ -21,14 +22,26 @@ Settings = dict[tuple[str | None, str], Any]
 class FieldOptions:
     tolerance: float = 0.0
     abs_tolerance: float = 0.0
+    max_error: float = 0.0
+    max_error_of_range: float = 0.0
+    max_error_of_value: float = 0.0
+    keep_range: bool = False
+    keep_zeros: bool = False
+    compress_complex: bool = False
+    effort: str = "normal"
+    codec: str = "auto"
     variable_axis: int | None = None  # in Python's order; negative counts from the end
     exact: bool = False
     missing: float | None = None
 
     @property
+    def bound(self) -> Bound:
+        return Bound(**{key.name: getattr(self, key.name) for key in fields(Bound)})
+
+    @property
     def complete(self) -> bool:
         """Whether these say how to store a floating-point array."""
-        return self.exact or self.tolerance > 0 or self.abs_tolerance > 0
+        return self.exact or self.bound.on_norm or self.bound.on_cells
 
 
 @dataclass(frozen=True)
@@ -37,6 +50,7 @@ class Options:
     fields: Mapping[str, FieldOptions]
     mode: str = "create"
     resume_step: int | None = None
+    resume_time: float | None = None
     flush_seconds: float | None = 30.0
     flush_every: int | None = None
     memory_limit: int | None = None
@@ -94,7 +108,11 @@ def _tolerance(value: Any) -> float:
     return tolerance
 
 
-def _abs_tolerance(value: Any) -> float:
+def _share(value: Any) -> float:
+    return _number(value, "a share below 1, such as 1e-3", lambda x: 0 <= x < 1)
+
+
+def _absolute_error(value: Any) -> float:
     return _number(value, "a finite error in the field's units", lambda x: 0 <= x < math.inf)
 
 
@@ -113,7 +131,7 @@ def _fortran_variable_axis(value: Any) -> int | None:
     return -_integer(value, "slowest, fastest or an axis number, which Fortran counts from 1", 1)
 
 
-def _exact(value: Any) -> bool:
+def _switch(value: Any) -> bool:
     if _word(value) not in _TRUTH:
         raise ValueError("true or false")
     return _TRUTH[_word(value)]
@@ -123,14 +141,21 @@ def _missing(value: Any) -> float | None:
     return None if _is_off(value) else _number(value, "nan or a fill value, such as 1e20")
 
 
-def _mode(value: Any) -> str:
-    if _word(value) not in ("create", "overwrite", "append"):
-        raise ValueError("create, overwrite or append")
-    return _word(value)
+def _one_of(*words: str) -> Callable[[Any], str]:
+    def read(value: Any) -> str:
+        if _word(value) not in words:
+            raise ValueError(f"{', '.join(words[:-1])} or {words[-1]}")
+        return _word(value)
+
+    return read
 
 
 def _resume_step(value: Any) -> int | None:
     return None if _word(value) == "all" else _integer(value, "the number of steps to keep, or all")
+
+
+def _resume_time(value: Any) -> float:
+    return _number(value, "the time of the last step to keep", math.isfinite)
 
 
 def _flush_seconds(value: Any) -> float | None:
@@ -167,14 +192,24 @@ class Key:
     help: str
 
 
+_MODE = _one_of("create", "overwrite", "append")
 KEYS = (
     Key("tolerance", True, _tolerance, "each step's error, relative to its 2-norm, such as 1e-3"),
-    Key("abs_tolerance", True, _abs_tolerance, "root-mean-square error that is always allowed"),
+    Key("abs_tolerance", True, _absolute_error, "root-mean-square error that is always allowed"),
+    Key("max_error", True, _absolute_error, "no cell is off by more than this"),
+    Key("max_error_of_range", True, _share, "the same, as a share of the step's range of values"),
+    Key("max_error_of_value", True, _share, "the same, as a share of the cell's own magnitude"),
+    Key("keep_range", True, _switch, "no cell comes back outside its step's range of values"),
+    Key("keep_zeros", True, _switch, "cells that are zero come back as zero"),
+    Key("compress_complex", True, _switch, "bound complex fields too, on the error's modulus"),
+    Key("effort", True, _one_of("normal", "high"), "normal (default), or high for fewer bytes"),
+    Key("codec", True, _one_of("auto", "tucker"), "auto (default), or tucker for models alone"),
     Key("variable_axis", True, _variable_axis, "axis of variables: slowest, fastest or a number"),
-    Key("exact", True, _exact, "store without loss: true or false"),
+    Key("exact", True, _switch, "store without loss: true or false"),
     Key("missing", True, _missing, "value that marks missing cells: nan or a fill value"),
-    Key("mode", False, _mode, "create (default), overwrite or append"),
+    Key("mode", False, _MODE, "create (default), overwrite or append"),
     Key("resume_step", False, _resume_step, "with mode append: steps to keep (default: all)"),
+    Key("resume_time", False, _resume_time, "with mode append: keep the steps up to this time"),
     Key("flush_seconds", False, _flush_seconds, "seconds between flushes (default: 30), or off"),
     Key("flush_every", False, _flush_every, "steps between flushes (default: off)"),
     Key("memory_limit", False, _memory_limit, "working memory (default: 256MB or 8 steps)"),
@@ -182,6 +217,7 @@ KEYS = (
     Key("writers", False, _writers, "MPI ranks that write files (default: one for each node)"),
 )
 _KEYS = {key.name: key for key in KEYS}
+SWITCHES = tuple(key.name for key in KEYS if key.read is _switch)  # a bare key turns these on
 
 _QUOTED = r""""(?:[^"]|"")*"|'(?:[^']|'')*'"""
 _UNIT = r"(?:[kmgt]i?b?|b)(?= [ \t\r]* (?:[,;\n]|\Z) | (?<=b)[ \t])"  # as in "512 MB"
@@ -210,7 +246,7 @@ def parse(text: str) -> Settings:
         key = entry["key"].strip().lower()
         value = _unquote(entry["text"]) if entry["text"] else entry["value"]
         if value is None:
-            value = "true" if key == "exact" else ""
+            value = "true" if key in SWITCHES else ""
         settings[field, key] = value.strip()
         rest = rest[entry.end() :]
     return settings
@@ -240,7 +276,7 @@ def resolve(settings: Settings, environment: str = "", *, fortran: bool = False)
     values = _read(settings, fortran)
     try:
         overrides = parse(environment)
-        for key in ("mode", "resume_step"):
+        for key in ("mode", "resume_step", "resume_time"):
             if (None, key) in overrides:
                 raise OptionError(
                     f"{key} decides which steps are kept, so only the program sets it."
@@ -254,16 +290,22 @@ def resolve(settings: Settings, environment: str = "", *, fortran: bool = False)
         by_field.setdefault(field, {})[key] = value
     general = by_field.pop(None, {})
     defaults = {key: general.pop(key) for key in list(general) if _KEYS[key].per_field}
-    fields = {str(name): FieldOptions(**defaults | own) for name, own in by_field.items()}
-    options = Options(FieldOptions(**defaults), fields, **general)
+    named = {str(name): FieldOptions(**defaults | own) for name, own in by_field.items()}
+    options = Options(FieldOptions(**defaults), named, **general)
 
-    if not any(each.complete for each in (options.defaults, *fields.values())):
+    if not any(each.complete for each in (options.defaults, *named.values())):
         raise OptionError(
-            "a tolerance is required: set tolerance (such as tolerance=1e-3) or abs_tolerance "
-            "above 0, or exact=true to lose nothing."
+            "a tolerance is required: set tolerance (such as tolerance=1e-3), abs_tolerance, "
+            "max_error, max_error_of_range or max_error_of_value above 0, or exact=true to lose "
+            "nothing."
         )
-    if options.resume_step is not None and options.mode != "append":
-        raise OptionError(f"resume_step={options.resume_step} needs mode=append.")
+    resumes = [
+        f"{k}={general[k]}" for k in ("resume_step", "resume_time") if general.get(k) is not None
+    ]
+    if resumes and options.mode != "append":
+        raise OptionError(f"{resumes[0]} needs mode=append.")
+    if len(resumes) > 1:
+        raise OptionError(f"{' and '.join(resumes)} both say where to go on. Set only one.")
     return options
 
 

@@ -12,6 +12,7 @@ from hypothesis.extra import numpy as hnp
 
 import tuckerstream as ts
 from support import archives
+from tuckerstream.bound import Bound
 from tuckerstream.store import (
     FieldRecord,
     NoteRecord,
@@ -108,7 +109,7 @@ def test_sizes_are_checked_before_anything_is_allocated(unpack, data, message):
 @pytest.mark.parametrize("codec", [1, 2, 3])
 def test_a_segment_too_large_for_this_machine_is_refused_undecoded(tmp_path, codec):
     shape = (1 << 46,)
-    field = FieldRecord("u", np.dtype(np.float64), shape, 0.1, 0, None, None)
+    field = FieldRecord("u", np.dtype(np.float64), shape, Bound(0.1), None, None)
     segment = SegmentRecord("u", (0,), shape, (0,), shape, (), 1, bytes([codec]) * 9, None)
     with archives.parts(tmp_path / "run.bp") as [part]:
         part.commit(1, [field, segment, archives.listing("u", [0])])

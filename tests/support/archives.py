@@ -7,6 +7,7 @@ import numpy as np
 import tuckerstream as ts
 from support.bound import assert_within
 from tuckerstream import store
+from tuckerstream.bound import Bound
 from tuckerstream.track import Lane, Memory
 
 TOLERANCE = 1e-3
@@ -76,7 +77,9 @@ def parts(path, count=1, mode="create", resume_step=None):
 
 
 def definition(name, data, tolerance=TOLERANCE, variable_axis=None, missing=None):
-    return store.FieldRecord(name, data.dtype, data.shape[1:], tolerance, 0, variable_axis, missing)
+    return store.FieldRecord(
+        name, data.dtype, data.shape[1:], Bound(tolerance), variable_axis, missing
+    )
 
 
 def listing(name, steps):
@@ -92,7 +95,7 @@ def segments(field, data, steps, block):
     runs = []
     for index in steps:
         measure = lane.measure(data[index, *block])
-        lane.stage(measure, field.tolerance * measure.rms)
+        lane.stage(measure, field.bound.tolerance * measure.rms)
         runs += lane.commit(index)
     records = []
     for run in filter(None, [*runs, lane.finish()]):

@@ -4,6 +4,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tuckerstream.bound import Bound
 from tuckerstream.store import FieldRecord
 from tuckerstream.writer import budget
 
@@ -21,7 +22,7 @@ def shares(field, blocks):
 @settings(max_examples=200)
 @given(st.lists(BLOCKS, min_size=1, max_size=6), st.floats(1e-12, 0.5), AMPLITUDES)
 def test_the_blocks_share_out_the_global_budget_and_no_more(blocks, tolerance, abs_tolerance):
-    field = FieldRecord("T", np.dtype(float), (1,), tolerance, abs_tolerance, None, None)
+    field = FieldRecord("T", np.dtype(float), (1,), Bound(tolerance, abs_tolerance), None, None)
     errors = shares(field, blocks)[1]
     spent = sum(block[1] * Fraction(e) ** 2 for block, e in zip(blocks, errors, strict=True))
     total = sum(cells for _, cells, _ in blocks)
@@ -35,7 +36,7 @@ def test_the_blocks_share_out_the_global_budget_and_no_more(blocks, tolerance, a
 
 
 def test_quiet_blocks_leave_their_part_to_the_busy_ones():
-    field = FieldRecord("T", np.dtype(float), (1,), 1e-3, 0.0, None, None)
+    field = FieldRecord("T", np.dtype(float), (1,), Bound(1e-3), None, None)
     sizes, level = [10.0, 1e-4] + [0.0] * 98, 0.0
     for _ in range(4):
         level, errors = shares(field, [(rms, 1000, level) for rms in sizes])

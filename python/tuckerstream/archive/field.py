@@ -31,7 +31,9 @@ class Field:
     cells out, and `steps` restricts them to a slice or a range of the field's steps.
 
     Attributes:
-        name, dtype, tolerance, abs_tolerance, variable_axis, missing, exact: as it was written.
+        name, dtype, variable_axis, missing, exact: as it was written.
+        tolerance, abs_tolerance, max_error, max_error_of_range, max_error_of_value, keep_range,
+            keep_zeros: what holds for all its steps; 0 or False where nothing does.
         steps: the archive's step number at each index, since a field may skip steps.
         times: the time at each index.
         dims: the names of a step's axes, or None.
@@ -45,8 +47,13 @@ class Field:
         note = catalog.notes.get(("field", name))
         self.name = name
         self.dtype = definition.dtype
-        self.tolerance = definition.tolerance
-        self.abs_tolerance = definition.abs_tolerance
+        self.tolerance = definition.bound.tolerance
+        self.abs_tolerance = definition.bound.abs_tolerance
+        self.max_error = definition.bound.max_error
+        self.max_error_of_range = definition.bound.max_error_of_range
+        self.max_error_of_value = definition.bound.max_error_of_value
+        self.keep_range = definition.bound.keep_range
+        self.keep_zeros = definition.bound.keep_zeros
         self.variable_axis = definition.variable_axis
         self.missing = definition.missing
         self.exact = definition.exact

@@ -7,9 +7,9 @@ import argparse
 from typing import Any
 
 from ..errors import OptionError
-from ..options import KEYS
+from ..options import KEYS, SWITCHES
 
-_SWITCHES = {"exact": "store this field without loss"}  # their flag takes just a field's name
+_EXACT = "exact"  # its flag takes just a field's name
 
 
 def add_writer_flags(parser: argparse.ArgumentParser) -> None:
@@ -19,16 +19,14 @@ def add_writer_flags(parser: argparse.ArgumentParser) -> None:
         "A flag that takes a FIELD may be repeated; FIELD=VALUE is for that field alone.",
     )
     for key in KEYS:
-        if key.name in _SWITCHES:
-            metavar = "FIELD"
-        else:
-            metavar = "[FIELD=]VALUE" if key.per_field else "VALUE"
-        group.add_argument(
-            flag(key.name),
-            action="append" if key.per_field else "store",
-            metavar=metavar,
-            help=_SWITCHES.get(key.name, key.help).replace("%", "%%"),
-        )
+        form: dict[str, Any] = {"metavar": "VALUE", "help": key.help}
+        if key.name == _EXACT:
+            form = {"metavar": "FIELD", "help": "store this field without loss"}
+        elif key.name in SWITCHES:  # the flag alone is for every field
+            form |= {"metavar": "FIELD[=false]", "nargs": "?", "const": ""}
+        elif key.per_field:
+            form["metavar"] = "[FIELD=]VALUE"
+        group.add_argument(flag(key.name), action="append" if key.per_field else "store", **form)
     group.add_argument(
         "--overwrite",
         dest="mode",
@@ -46,7 +44,8 @@ def writer_options(args: argparse.Namespace) -> dict[str, Any]:
         if given is None:
             continue
         for text in given if key.per_field else ():
-            if key.name in _SWITCHES:
+            bare = "=" not in text and text.lower() not in ("true", "false")
+            if key.name == _EXACT or (key.name in SWITCHES and bare):
                 field, value = text, "true"
             else:
                 field, _, value = text.rpartition("=")  # a name may hold "="; a value never does

@@ -168,11 +168,7 @@ def _place(
         ):
             placed.append(replace(segment, indices=range(known[at], known[at] + len(kept))))
             if own is not definition:
-                definition = replace(
-                    definition,
-                    tolerance=max(own.tolerance, definition.tolerance),
-                    abs_tolerance=max(own.abs_tolerance, definition.abs_tolerance),
-                )
+                definition = replace(definition, bound=own.bound.loosest(definition.bound))
     placed.sort(key=lambda segment: (segment.indices.start, segment.label.start))
     return StoredField(definition, steps, tuple(placed))
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..bound import Bound
 from ..errors import DamagedError, StorageError
 from . import arrays, wire
 from .records import FieldRecord, NoteRecord, SegmentRecord, StepsRecord
@@ -90,8 +91,8 @@ def pack_field(field: FieldRecord) -> bytes:
             wire.number((field.shape is not None) | (field.missing is not None) << 1),
             b"" if field.shape is None else arrays.pack_shape(field.shape),
             b"" if field.missing is None else wire.real(field.missing),
-            wire.real(field.tolerance),
-            wire.real(field.abs_tolerance),
+            wire.real(field.bound.tolerance),
+            wire.real(field.bound.abs_tolerance),
             wire.number(0 if field.variable_axis is None else field.variable_axis + 1),
         )
     )
@@ -101,13 +102,11 @@ def unpack_field(cursor: wire.Cursor) -> FieldRecord:
     name, dtype, flags = cursor.text(), arrays.unpack_type(cursor), cursor.number(3)
     shape = arrays.unpack_shape(cursor) if flags & 1 else None
     missing = cursor.real() if flags & 2 else None
-    tolerance, abs_tolerance = cursor.real(), cursor.real()
+    bound = Bound(cursor.real(), cursor.real())
     axis = cursor.number(wire.MAX_AXES if shape is None else len(shape), "variable_axis")
     if dtype.kind in "SU":
         raise DamagedError(f"a field cannot have the type {dtype}")
-    return FieldRecord(
-        name, dtype, shape, tolerance, abs_tolerance, axis - 1 if axis else None, missing
-    )
+    return FieldRecord(name, dtype, shape, bound, axis - 1 if axis else None, missing)
 
 
 def pack_steps(record: StepsRecord) -> bytes:

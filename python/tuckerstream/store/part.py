@@ -247,8 +247,7 @@ def _describe(field: FieldRecord) -> str:
     if field.shape is None:
         return f"{field.dtype}, exact"
     options = {
-        "tolerance": field.tolerance or None,
-        "abs_tolerance": field.abs_tolerance or None,
+        **field.bound.settings(),
         "variable_axis": field.variable_axis,
         "missing": field.missing,
     }

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..bound import Bound
+
 
 @dataclass(frozen=True)
 class FieldRecord:
@@ -15,8 +17,7 @@ class FieldRecord:
     name: str
     dtype: np.dtype[Any]
     shape: tuple[int, ...] | None  # of one global step; None for an exact field, where it may vary
-    tolerance: float  # 0 where unset
-    abs_tolerance: float
+    bound: Bound
     variable_axis: int | None  # among the step's axes, from 0
     missing: float | None
 

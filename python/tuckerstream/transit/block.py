@@ -26,9 +26,7 @@ def encode(parameters: str, values: NDArray[Any], limit: int) -> bytes:
     missing = options.missing
     if missing is None or not holds(values.dtype, missing):
         missing = math.nan
-    field = FieldRecord(
-        "", values.dtype, values.shape, options.tolerance, options.abs_tolerance, None, missing
-    )
+    field = FieldRecord("", values.dtype, values.shape, options.bound, None, missing)
     with np.errstate(all="warn", under="ignore"):  # whatever the host has asked for
         lane = Lane(values.shape, values.dtype, missing=missing, memory=_memory(values), threads=1)
         measure = lane.measure(values)

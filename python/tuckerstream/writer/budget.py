@@ -26,7 +26,7 @@ _LEAST_USABLE = 1e-6  # of a block's size: well above the rounding of float32, a
 
 def allowed(field: FieldRecord, rms: float) -> float:
     """The root-mean-square error allowed in a whole step whose own root mean square is `rms`."""
-    return max(field.tolerance * rms - _ROUNDING, field.abs_tolerance)
+    return max(field.bound.tolerance * rms - _ROUNDING, field.bound.abs_tolerance)
 
 
 def usable(measure: Measure) -> float:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..bound import Bound
 from ..errors import InputError, InputTypeError, OptionError
 from ..options import TIGHTEST_TOLERANCE, FieldOptions, Options
 from ..store.records import FieldRecord
@@ -63,13 +64,11 @@ class Definitions:
         if stored is not None:
             self.check(stored, values, shape)
         if options.exact or not shape or dtype.name not in TIGHTEST_TOLERANCE:
-            record = FieldRecord(name, dtype, None, 0.0, 0.0, None, missing)
+            record = FieldRecord(name, dtype, None, Bound(), None, missing)
         else:
             _check_lossy(options, dtype, shape)
             axis = _axis(options.variable_axis, len(shape))
-            record = FieldRecord(
-                name, dtype, shape, options.tolerance, options.abs_tolerance, axis, missing
-            )
+            record = FieldRecord(name, dtype, shape, options.bound, axis, missing)
         if stored is not None:
             _check_unchanged(stored, record)
         return record
