@@ -73,6 +73,12 @@ def test_a_note_comes_back_as_it_was(values, text):
     np.testing.assert_array_equal(read.values, values)
 
 
+@given(st.builds(Bound, *[st.sampled_from([0.0, 1e-3, 5e-324])] * 5, st.booleans(), st.booleans()))
+def test_a_field_keeps_its_whole_bound(bound):
+    field = FieldRecord("psi", np.dtype(np.complex64), (3, 4), bound, 1, -999.0)
+    assert encoding.unpack_field(wire.Cursor(encoding.pack_field(field))) == field
+
+
 @given(st.sets(st.integers(0, 300), min_size=1), st.floats(0, 1))
 def test_a_label_keeps_its_steps_and_64_bit_sizes_and_never_understates_the_error(steps, spent):
     box = (3, 1 << 40), (1, 1 << 33), (2, 1 << 36)

@@ -13,7 +13,8 @@ from ..errors import DamagedError, StorageError
 from . import arrays, wire
 from .records import FieldRecord, NoteRecord, SegmentRecord, StepsRecord
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_HAS_SHAPE, _HAS_MISSING, _ON_CELLS, _KEEP_RANGE, _KEEP_ZEROS = 1, 2, 4, 8, 16  # of a field
 _SPENT_UNIT = 10_000
 _SUBJECTS = ("archive", "time", "field", "coordinate")
 _TEXT, _TEXTS, _ARRAY = range(3)
@@ -84,25 +85,44 @@ def unpack_state(cursor: wire.Cursor) -> State:
 
 
 def pack_field(field: FieldRecord) -> bytes:
+    bound = field.bound
+    flags = {
+        _HAS_SHAPE: field.shape is not None,
+        _HAS_MISSING: field.missing is not None,
+        _ON_CELLS: bound.on_cells,
+        _KEEP_RANGE: bound.keep_range,
+        _KEEP_ZEROS: bound.keep_zeros,
+    }
+    limits = [bound.tolerance, bound.abs_tolerance]
+    if bound.on_cells:
+        limits += [bound.max_error, bound.max_error_of_range, bound.max_error_of_value]
     return b"".join(
         (
             wire.text(field.name),
             arrays.pack_type(field.dtype),
-            wire.number((field.shape is not None) | (field.missing is not None) << 1),
+            wire.number(sum(flag for flag, is_set in flags.items() if is_set)),
             b"" if field.shape is None else arrays.pack_shape(field.shape),
             b"" if field.missing is None else wire.real(field.missing),
-            wire.real(field.bound.tolerance),
-            wire.real(field.bound.abs_tolerance),
+            *map(wire.real, limits),
             wire.number(0 if field.variable_axis is None else field.variable_axis + 1),
         )
     )
 
 
 def unpack_field(cursor: wire.Cursor) -> FieldRecord:
-    name, dtype, flags = cursor.text(), arrays.unpack_type(cursor), cursor.number(3)
-    shape = arrays.unpack_shape(cursor) if flags & 1 else None
-    missing = cursor.real() if flags & 2 else None
-    bound = Bound(cursor.real(), cursor.real())
+    name, dtype = cursor.text(), arrays.unpack_type(cursor)
+    flags = cursor.number(2 * _KEEP_ZEROS - 1, "a field's flags")
+    shape = arrays.unpack_shape(cursor) if flags & _HAS_SHAPE else None
+    missing = cursor.real() if flags & _HAS_MISSING else None
+    bound = Bound(
+        tolerance=cursor.real(),
+        abs_tolerance=cursor.real(),
+        max_error=cursor.real() if flags & _ON_CELLS else 0.0,
+        max_error_of_range=cursor.real() if flags & _ON_CELLS else 0.0,
+        max_error_of_value=cursor.real() if flags & _ON_CELLS else 0.0,
+        keep_range=bool(flags & _KEEP_RANGE),
+        keep_zeros=bool(flags & _KEEP_ZEROS),
+    )
     axis = cursor.number(wire.MAX_AXES if shape is None else len(shape), "variable_axis")
     if dtype.kind in "SU":
         raise DamagedError(f"a field cannot have the type {dtype}")

@@ -1,19 +1,17 @@
 """Starts a writing session: checks the mode, takes the lock, and finds where to go on."""
 
+import math
 import os
 import shutil
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
-
-import numpy as np
+from dataclasses import dataclass, field, replace
 
 from ..errors import DamagedError, OptionError, PathExistsError, StorageError
 from . import durable, layout
-from .catalog import read_catalog
 from .history import find_parts, list_archive
 from .lock import Lock
-from .records import FieldRecord
+from .records import FieldRecord, NoteRecord
 
 
 @dataclass(frozen=True)
@@ -26,6 +24,8 @@ class Plan:
     first_step: int = 0
     fields: tuple[FieldRecord, ...] = ()  # those that the kept steps have
     counts: Mapping[str, int] = field(default_factory=dict)  # how many kept steps have each
+    last_time: float | None = None  # of the last kept step
+    notes: tuple[NoteRecord, ...] = ()  # as stored so far, without the values of coordinates
 
 
 class Session:
@@ -39,12 +39,18 @@ class Session:
         self._lock.release()
 
 
-def begin(path: str | os.PathLike[str], mode: str, resume_step: int | None, parts: int) -> Session:
+def begin(
+    path: str | os.PathLike[str],
+    mode: str,
+    resume_step: int | None,
+    parts: int,
+    resume_time: float | None = None,
+) -> Session:
     """A refusal leaves whatever is at `path` as it was. `append` creates a missing archive."""
     root = os.path.realpath(path)
     with durable.writing(root):
         if not os.path.lexists(root):
-            _check_resume(root, resume_step, 0)
+            _check_fresh_start(root, resume_step, resume_time)
         _claim(root, mode)
         lock = Lock(root)
         try:
@@ -52,8 +58,8 @@ def begin(path: str | os.PathLike[str], mode: str, resume_step: int | None, part
             if mode != "overwrite" and find_parts(root):
                 if mode == "create":
                     raise _exists(root)
-                return Session(_resume(root, resume_step, parts), lock)
-            _check_resume(root, resume_step, 0)
+                return Session(_resume(root, parts, resume_step, resume_time), lock)
+            _check_fresh_start(root, resume_step, resume_time)
             _erase(root)
             return Session(Plan(root, parts), lock)
         except BaseException:
@@ -79,32 +85,48 @@ def _claim(root: str, mode: str) -> None:
         ) from None
 
 
-def _resume(root: str, resume_step: int | None, parts: int) -> Plan:
-    catalog = read_catalog(root)
-    stored = len(catalog.times)
-    if resume_step is None and not catalog.counted:
+def _resume(root: str, parts: int, resume_step: int | None, resume_time: float | None) -> Plan:
+    from . import catalog, resuming  # a writer that starts afresh does without the reading side
+
+    found = catalog.read_catalog(root)
+    stored = len(found.times)
+    if not stored:
+        _check_fresh_start(root, resume_step, resume_time)
+    if resume_time is not None and stored:
+        first = resuming.steps_up_to(found, resume_time)
+        if first is None:
+            raise _beyond(f"resume_time={resume_time}, but {root} ends at time {found.times[-1]}")
+    elif resume_step is not None:
+        first = resume_step
+        if first > stored:
+            raise _beyond(f"resume_step={first}, but {root} holds {stored} steps")
+    elif found.counted or resume_time is not None:
+        first = stored
+    else:
         raise DamagedError(
-            f"cannot tell where {root} ends: {catalog.damage[0]}. "
+            f"cannot tell where {root} ends: {found.damage[0]}. "
             f"Set resume_step, to {stored} at most."
         )
-    _check_resume(root, resume_step, stored)
-    first = stored if resume_step is None else resume_step
-    counts = {
-        # An index whose step number is lost counts as the last known one's successor.
-        name: int(np.count_nonzero(np.maximum.accumulate(field.steps) < first))
-        for name, field in catalog.fields.items()
-    }
-    counts = {name: count for name, count in counts.items() if count and first}
-    fields = tuple(catalog.fields[name].definition for name in counts)
-    return Plan(root, parts, catalog.sessions, first, fields, counts)
+    counts = resuming.kept_counts(found, first)
+    fields = tuple(found.fields[name].definition for name in counts)
+    last_time = float(found.times[first - 1]) if first else math.nan
+    known = None if math.isnan(last_time) else last_time
+    notes = tuple(replace(note, values=None) for note in found.notes.values())
+    return Plan(root, parts, found.sessions, first, fields, counts, known, notes)
 
 
-def _check_resume(root: str, resume_step: int | None, stored: int) -> None:
-    if resume_step is not None and resume_step > stored:
-        raise OptionError(
-            f"resume_step={resume_step}, but {root} holds {stored} steps; nothing was changed. "
-            "Resume from an earlier checkpoint, and flush at each checkpoint."
-        )
+def _check_fresh_start(root: str, resume_step: int | None, resume_time: float | None) -> None:
+    """A job script may resume its first run too, from 0."""
+    for key, value in (("resume_step", resume_step), ("resume_time", resume_time)):
+        if value is not None and value > 0:
+            raise _beyond(f"{key}={value}, but {root} holds 0 steps")
+
+
+def _beyond(what: str) -> OptionError:
+    return OptionError(
+        f"{what}; nothing was changed. "
+        "Resume from an earlier checkpoint, and flush at each checkpoint."
+    )
 
 
 def _erase(root: str) -> None:
