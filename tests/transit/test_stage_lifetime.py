@@ -101,11 +101,12 @@ def test_a_signal_closes_the_archive_and_the_solver_goes_on(site, number, code):
     solver.finish()
 
 
-def test_a_signal_stores_the_steps_that_were_not_yet_flushed(site):
+@pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGXCPU])
+def test_a_signal_to_the_whole_job_stores_the_steps_that_were_not_yet_flushed(site, number):
     stage = site.stage()
     site.play([*STEPS[:6], "pause"], QueueLimit="1").expect("pause")
-    stage.signal(signal.SIGTERM)
-    stage.finish(143)
+    stage.signal(number)
+    stage.finish(128 + number)
     assert stored_steps(site) >= 5  # the queue may still have held the last
     assert_holds(site, range(stored_steps(site)))
 

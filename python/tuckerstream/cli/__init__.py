@@ -14,7 +14,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from . import signals
 from .common import Exit, tell
+from .switches import spare_paths
 
 # In the order of the help.
 _COMMANDS = ("demo", "compress", "decompress", "info", "verify", "plot", "stage", "config")
@@ -23,7 +25,7 @@ _COMMANDS = ("demo", "compress", "decompress", "info", "verify", "plot", "stage"
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit code. Only a fault of ours shows a traceback."""
     try:
-        with warnings.catch_warnings():
+        with signals.raising(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell("warning", message)
             code = _run(list(sys.argv[1:] if argv is None else argv))
         sys.stdout.flush()  # so that a closed pipe is met here, and not at interpreter exit
@@ -31,6 +33,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return Exit.BROKEN_PIPE
+    except signals.Signalled as stop:
+        tell("error", stop)
+        return signals.exit_code(stop.number)
     except KeyboardInterrupt:
         tell("error", "interrupted")
         return Exit.INTERRUPTED
@@ -56,7 +61,8 @@ def _run(argv: list[str]) -> int:
         importlib.import_module(f"{__name__}.{name}").add_parser(subparsers)
     try:
         if chosen:  # lets flags stand between the paths, and shows this command's usage on a slip
-            args = subparsers.choices[chosen].parse_intermixed_args(_attach_negatives(argv[1:]))
+            own = subparsers.choices[chosen]
+            args = own.parse_intermixed_args(spare_paths(own, _attach_negatives(argv[1:])))
         elif argv:
             args = parser.parse_args(argv)
         else:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import sys
 import textwrap
 from collections.abc import Callable, Sequence
@@ -20,9 +21,8 @@ class Exit(IntEnum):
     MISTAKE = 2  # in the command line or the input; argparse uses the same code
     SYSTEM = 3  # a full disk, a refused permission, no memory
     MISSING_LIBRARY = 4
-    INTERRUPTED = 130  # 128 + the signal's number, as a shell reports it
+    INTERRUPTED = 130  # 128 + the signal's number, as a shell reports it; so for every signal
     BROKEN_PIPE = 141
-    TERMINATED = 143
 
 
 def add_command(
@@ -42,7 +42,8 @@ def add_command(
 
 def tell(kind: str, message: object) -> None:
     """Print an "error", a "warning" or a "note" to stderr, which keeps stdout for results."""
-    print(f"tuckerstream: {kind}: {message}", file=sys.stderr)
+    with contextlib.suppress(OSError):  # the terminal has hung up, and there may be steps to save
+        print(f"tuckerstream: {kind}: {message}", file=sys.stderr)
 
 
 def reporter(quiet: bool = False) -> Callable[[str, str], None]:

@@ -8,13 +8,13 @@ import functools
 import math
 import os
 import shutil
-import signal
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from ..errors import Error, InputError
 from ..options import ENVIRONMENT, from_keywords, resolve
+from . import signals
 from .common import Exit, Subparsers, add_command, format_bytes, reporter, tell
 from .writer_flags import add_writer_flags, writer_options
 
@@ -74,7 +74,7 @@ def add_parser(subparsers: Subparsers) -> None:
 def run(args: argparse.Namespace) -> int:
     from ..transit.ranks import Ranks
 
-    with _signals_noted() as caught:
+    with signals.noting() as caught:
         ranks = Ranks()
         try:
             code = _stage(args, ranks, caught)
@@ -136,8 +136,8 @@ def _stage(args: argparse.Namespace, ranks: Ranks, caught: Callable[[], int]) ->
         tell("error", f"stream {source.name}: {feed.fault}; {kept}")
         return Exit.FAILED
     if feed.signal:
-        tell("error", f"stopped by {signal.Signals(feed.signal).name}; {kept}")
-        return Exit.INTERRUPTED if feed.signal == signal.SIGINT else Exit.TERMINATED
+        tell("error", f"stopped by {signals.name(feed.signal)}; {kept}")
+        return signals.exit_code(feed.signal)
     return Exit.OK
 
 
@@ -162,21 +162,6 @@ def _list_gaps(gaps: Sequence[range]) -> str:
     more = ", ..." if len(gaps) > _GAPS_SHOWN else ""
     count = sum(map(len, gaps))
     return f"{count} of the solver's steps were discarded upstream: {', '.join(spans)}{more}"
-
-
-@contextlib.contextmanager
-def _signals_noted() -> Iterator[Callable[[], int]]:
-    """Gives a function that returns the SIGINT or SIGTERM that has come, or 0."""
-    caught = [0]
-    handlers = {
-        number: signal.signal(number, lambda number, _: caught.append(number))
-        for number in (signal.SIGINT, signal.SIGTERM)
-    }
-    try:
-        yield lambda: caught[-1]
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
 
 
 def _seconds(text: str) -> float:

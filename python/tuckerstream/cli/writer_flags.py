@@ -8,21 +8,19 @@ from typing import Any
 
 from ..errors import OptionError
 from ..options import KEYS, SWITCHES
-
-_EXACT = "exact"  # its flag takes just a field's name
+from .switches import read_switch
 
 
 def add_writer_flags(parser: argparse.ArgumentParser) -> None:
     """Add `--tolerance`, `--mode` and the rest. `--tolerance T=1e-4` is for the field `T`."""
     group = parser.add_argument_group(
         "writer options",
-        "A flag that takes a FIELD may be repeated; FIELD=VALUE is for that field alone.",
+        "A flag that takes a FIELD may be repeated; FIELD=VALUE is for that field alone. "
+        "A switch, such as --keep-zeros, is for every field unless a FIELD follows it.",
     )
     for key in KEYS:
         form: dict[str, Any] = {"metavar": "VALUE", "help": key.help}
-        if key.name == _EXACT:
-            form = {"metavar": "FIELD", "help": "store this field without loss"}
-        elif key.name in SWITCHES:  # the flag alone is for every field
+        if key.name in SWITCHES:
             form |= {"metavar": "FIELD[=false]", "nargs": "?", "const": ""}
         elif key.per_field:
             form["metavar"] = "[FIELD=]VALUE"
@@ -44,9 +42,8 @@ def writer_options(args: argparse.Namespace) -> dict[str, Any]:
         if given is None:
             continue
         for text in given if key.per_field else ():
-            bare = "=" not in text and text.lower() not in ("true", "false")
-            if key.name == _EXACT or (key.name in SWITCHES and bare):
-                field, value = text, "true"
+            if key.name in SWITCHES:
+                field, value = read_switch(text)
             else:
                 field, _, value = text.rpartition("=")  # a name may hold "="; a value never does
             target = options["fields"].setdefault(field, {}) if field else options

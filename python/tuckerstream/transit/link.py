@@ -73,7 +73,7 @@ class Link:
         descriptors = [theirs.fileno(), *(slot.descriptor for slot in self._slots)]
         command = [sys.executable, "-P", "-m", f"{__package__}.receiver", str(os.getpid())]
         # It inherits the mask. A scheduler signals every process of a job, and we answer for both.
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGINT, signal.SIGTERM))
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
         try:
             self._process = subprocess.Popen(
                 [*command, *map(str, descriptors)],
