@@ -101,7 +101,7 @@ SURFACE = {
         "factors",
         "from_pyttb(tensor)",
         "from_tensorly(tensor)",
-        "from_tuckermpi(directory, prefix='sthosvd')",
+        "from_tuckermpi(directory, prefix='sthosvd', shape=None)",
         "ranks",
         "reconstruct()",
         "shape",

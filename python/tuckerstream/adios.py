@@ -1,8 +1,10 @@
 """What reading anybody's ADIOS2 output takes, from a file or from a stream."""
 
 import functools
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -38,6 +40,33 @@ def blocks(engine: Any, name: str) -> Blocks:
     """Those that were written of a variable in the open step."""
     found = engine.BlocksInfo(name, engine.CurrentStep())
     return tuple((block["Start"], block["Count"]) for block in found)
+
+
+def block_shapes(engine: Any, variable: Any) -> tuple[Extents, ...]:
+    """Of the blocks of an array in the open step. It may leave a block selected."""
+    try:
+        return tuple(extents(count) for _, count in blocks(engine, variable.Name()))
+    except UnicodeDecodeError:  # the bindings spell the extremes of a byte array as characters
+        shapes: list[Extents] = []
+        with suppress(ValueError):  # past the last block
+            while True:
+                variable.SetBlockSelection(len(shapes))
+                shapes.append(tuple(variable.Count()))
+        variable.SetBlockSelection(0)  # BP3 aborts at the next step if that one stays selected
+        return tuple(shapes)
+
+
+def has_holes(engine: Any, variable: Any) -> bool:
+    """Whether a global array has cells in no block. It may leave a block selected.
+
+    Of a byte array only the blocks' sizes are known, so blocks that overlap can hide a hole:
+    clear its buffer in any case.
+    """
+    shape = tuple(variable.Shape())
+    try:
+        return bool(shape) and not covers(shape, blocks(engine, variable.Name()))
+    except UnicodeDecodeError:
+        return sum(map(math.prod, block_shapes(engine, variable))) < math.prod(shape)
 
 
 @functools.lru_cache(maxsize=64)

@@ -1,7 +1,11 @@
 """How variables name one another and their axes, by the CF conventions. "/" parts groups."""
 
+import re
 from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 BOUNDS = ("bounds", "climatology")
 LOCATING = ("coordinates", "grid_mapping", *BOUNDS)
@@ -9,6 +13,7 @@ DESCRIBING = (*LOCATING, "formula_terms", "cell_measures")
 FILLS = ("_FillValue", "missing_value")
 VALID_LIMITS = ("valid_min", "valid_max", "valid_range")
 BP_DIMENSIONS = "_dimensions"  # BP has no dimension names, so they travel in this attribute
+TIME_TYPE = "_type"  # times are stored as float64, and this attribute has the type that they had
 
 
 def base_name(name: str) -> str:
@@ -19,6 +24,16 @@ def base_name(name: str) -> str:
 def units_of(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """The attributes that say what a number means."""
     return {key: attrs[key] for key in ("units", "calendar") if key in attrs}
+
+
+def typed_times(times: NDArray[np.float64], attrs: Mapping[str, Any]) -> NDArray[Any]:
+    """An archive's times in the type that they had in the input, if that holds them all."""
+    name = str(attrs.get(TIME_TYPE))
+    if not re.fullmatch(r"u?int(8|16|32|64)|float32", name):
+        return times
+    with np.errstate(invalid="ignore", over="ignore"):
+        typed = times.astype(name)
+    return typed if np.array_equal(typed, times) else times
 
 
 def resolve(word: str, owner: str, known: Container[str]) -> str | None:

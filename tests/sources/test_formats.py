@@ -251,3 +251,23 @@ def test_bp_blocks_holes_and_local_arrays_from_a_writer_that_died(tmp_path):
     assert loaded.fields["particles"].exact
     assert "no block covers" in loaded.told
     assert "has not closed it; its 6 finished steps" in loaded.told
+
+
+@pytest.mark.parametrize("engine", ["BP3", "BP4", "BP5"])
+@pytest.mark.parametrize("dtype", ["u1", "i1"])
+def test_bp_byte_arrays_may_hold_any_value(tmp_path, engine, dtype):
+    every = np.arange(256).astype(dtype).reshape(16, 16)
+    library = adios2.Adios()
+    io = library.declare_io("bytes")
+    io.set_engine(engine)
+    with adios2.Stream(io, str(tmp_path / "a.bp"), "w") as stream:
+        for _ in stream.steps(2):
+            for row in (0, 8):
+                stream.write("whole", every[row : row + 8], [16, 16], [row, 0], [8, 16])
+                stream.write("local", every[row : row + 8], [], [], [8, 16])
+            stream.write("half", every[8:], [16, 16], [8, 0], [8, 16])
+    loaded = Loaded(tmp_path / "a.bp")
+    assert_array_equal(loaded["whole"], np.stack([every] * 2), strict=True)
+    assert_array_equal(loaded["local"][1], every.ravel())
+    assert_array_equal(loaded["half"][1], every * (np.arange(16) >= 8)[:, None])
+    assert '"half" has cells that no' in loaded.told and '"whole" has' not in loaded.told

@@ -67,6 +67,20 @@ def test_tuckermpi_files_rebuild_the_same_bytes_in_column_major_order(tmp_path):
     )
 
 
+@pytest.mark.parametrize("lacking", [["size"], ["size", "ranks"]])
+def test_a_shape_stands_in_for_the_size_file(tmp_path, lacking):
+    MODEL.to_tuckermpi(tmp_path)
+    for name in lacking:
+        (tmp_path / f"sthosvd_{name}.txt").unlink()
+    with pytest.raises(ts.PathNotFoundError, match="Give shape"):
+        ts.Tucker.from_tuckermpi(tmp_path)
+    model = ts.Tucker.from_tuckermpi(tmp_path, shape=(7, 6, 5))
+    assert_array_equal(model.reconstruct(), MODEL.reconstruct())
+    for wrong, message in (((5, 6, 7), "in reverse"), ((7, 0, 5), "each axis's length")):
+        with pytest.raises(ts.InputError, match=message):
+            ts.Tucker.from_tuckermpi(tmp_path, shape=wrong)
+
+
 def test_a_model_of_zeros_has_rank_one_in_tuckermpi(tmp_path):
     ts.Tucker(np.zeros((0, 0)), [np.zeros((3, 0)), np.zeros((2, 0))]).to_tuckermpi(tmp_path)
     assert_array_equal(ts.Tucker.from_tuckermpi(tmp_path).reconstruct(), np.zeros((3, 2)))

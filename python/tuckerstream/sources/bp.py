@@ -144,14 +144,14 @@ class BpReader:
             return
         dtype = np.dtype(adios.TYPES.get(kind, str))
         if variable.ShapeID() == self._bindings.ShapeID.LocalArray:
-            blocks = tuple(adios.extents(count) for _, count in adios.blocks(self._engine, name))
+            blocks = adios.block_shapes(self._engine, variable)
             key = _Key(self._step, name, (sum(map(math.prod, blocks)),), dtype, blocks)
             table = replace(key, shape=np.shape(blocks), dtype=np.dtype(np.int64), is_table=True)
             yield name, listed(key, exact=True)
             yield name + _SHAPES, listed(table, exact=True)
             return
         shape = tuple(variable.Shape())
-        if shape and not adios.covers(shape, adios.blocks(self._engine, name)):
+        if adios.has_holes(self._engine, variable):
             report("warning", f'"{name}" has cells that no block covers; they are {_hole(dtype)}')
         yield name, listed(_Key(self._step, name, shape, dtype))
 

@@ -87,27 +87,51 @@ def write_tuckermpi(
         path.write_bytes(data)
 
 
-def read_tuckermpi(directory: str | os.PathLike[str], prefix: str) -> Parts:
-    def existing(name: str) -> Path:
-        path = Path(directory, f"{prefix}_{name}")
-        if not path.is_file():
-            raise PathNotFoundError(
-                f"there is no {path}. Give the directory of TuckerMPI's model, and the prefix "
-                "of its files."
-            )
-        return path
+def read_tuckermpi(
+    directory: str | os.PathLike[str], prefix: str, shape: Sequence[int] | None
+) -> Parts:
+    def named(name: str) -> Path:
+        return Path(directory, f"{prefix}_{name}")
 
-    sizes, ranks = _integers(existing("size.txt")), _integers(existing("ranks.txt"))
+    def existing(name: str) -> Path:
+        if not named(name).is_file():
+            remedy = "Give the directory of TuckerMPI's model, and the prefix of its files."
+            if name == "size.txt" and named("core.mpi").is_file():
+                remedy = 'Give shape, which is TuckerMPI\'s "Global dims" in reverse.'
+            raise PathNotFoundError(f"there is no {named(name)}. {remedy}")
+        return named(name)
+
+    sizes = _integers(existing("size.txt")) if shape is None else _lengths(shape)[::-1]
+    if shape is None or named("ranks.txt").is_file():
+        ranks = _integers(existing("ranks.txt"))
+    else:
+        ranks = [existing(f"mat_{k}.mpi").stat().st_size // (8 * n) for k, n in enumerate(sizes)]
+    origin = named("size.txt") if shape is None else f"shape={tuple(sizes[::-1])}"
     if len(sizes) != len(ranks):
         raise InputError(
-            f"{existing('size.txt')} lists {len(sizes)} modes, but {existing('ranks.txt')} lists "
+            f"{origin} lists {len(sizes)} modes, but {named('ranks.txt')} lists "
             f"{len(ranks)}. Both must be from one model."
         )
+    if shape is not None:
+        held = [existing(f"mat_{k}.mpi").stat().st_size // 8 for k in range(len(sizes))]
+        fits = held == [size * rank for size, rank in zip(sizes, ranks, strict=True)]
+        if not fits or existing("core.mpi").stat().st_size != 8 * math.prod(ranks):
+            raise InputError(
+                f"{origin} does not fit the sizes of the files {named('*.mpi')}. Give TuckerMPI's "
+                '"Global dims" in reverse, so that time comes first.'
+            )
     factors = [
         _doubles(existing(f"mat_{mode}.mpi"), (rank, size)).T
         for mode, (size, rank) in enumerate(zip(sizes, ranks, strict=True))
     ]
     return _doubles(existing("core.mpi"), tuple(ranks[::-1])), tuple(map(_copy, factors[::-1]))
+
+
+def _lengths(shape: Any) -> list[int]:
+    lengths = np.asarray(shape)
+    if lengths.ndim != 1 or lengths.dtype.kind not in "iu" or (lengths < 1).any():
+        raise InputError(f"shape={shape!r} must list each axis's length, as in (100, 64, 64).")
+    return [int(length) for length in lengths]
 
 
 def _integers(path: Path) -> list[int]:

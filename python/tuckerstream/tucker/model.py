@@ -1,6 +1,7 @@
 """A tensor in Tucker form."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -79,9 +80,17 @@ class Tucker:
         interop.write_tuckermpi(self.core, self.factors, directory, prefix, overwrite)
 
     @classmethod
-    def from_tuckermpi(cls, directory: str | os.PathLike[str], prefix: str = "sthosvd") -> Self:
-        """Read TuckerMPI's model files. Its axes are reversed, so that time comes first."""
-        return cls(*interop.read_tuckermpi(directory, prefix))
+    def from_tuckermpi(
+        cls,
+        directory: str | os.PathLike[str],
+        prefix: str = "sthosvd",
+        shape: Sequence[int] | None = None,
+    ) -> Self:
+        """Read TuckerMPI's model files. Its axes are reversed, so that time comes first.
+
+        Where its driver wrote no size file, give the model's `shape`: its "Global dims", reversed.
+        """
+        return cls(*interop.read_tuckermpi(directory, prefix, shape))
 
     def __repr__(self) -> str:
         return f"<Tucker of shape {self.shape}, ranks {self.ranks}>"
