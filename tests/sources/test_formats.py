@@ -268,6 +268,6 @@ def test_bp_byte_arrays_may_hold_any_value(tmp_path, engine, dtype):
             stream.write("half", every[8:], [16, 16], [8, 0], [8, 16])
     loaded = Loaded(tmp_path / "a.bp")
     assert_array_equal(loaded["whole"], np.stack([every] * 2), strict=True)
-    assert_array_equal(loaded["local"][1], every.ravel())
+    assert_array_equal(loaded.statics["local"], every.ravel())
     assert_array_equal(loaded["half"][1], every * (np.arange(16) >= 8)[:, None])
     assert '"half" has cells that no' in loaded.told and '"whole" has' not in loaded.told
