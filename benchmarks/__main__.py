@@ -3,30 +3,46 @@
 import importlib
 import sys
 
-from .report import Report, make_parser
+from .report import Report, existing_folder, existing_program, make_parser
 
-SECTIONS = ("size", "speed", "solver", "scale", "large", "analysis", "mpi", "transit")
-_OPT_IN = "large"
+_USUAL = (
+    *("compare", "pointwise", "tolerances", "errors", "reading", "limits", "lowrank"),
+    *("segments", "solver", "transit", "mpi"),
+)
+SECTIONS = (*_USUAL, "large")  # the others run only when they are named
 
 
 def main(argv: list[str] | None = None) -> int:
     parser = make_parser("benchmarks", __doc__, SECTIONS)
     add = parser.add_argument
-    add("--large", action="store_true", help="also run the 32 GB case")
-    add("--fields", nargs="+", metavar="NAME", help="only these, such as vortices or 'ignition/*'")
-    add("--methods", nargs="+", metavar="NAME", help="only these, such as tuckerstream or 'sz3*'")
-    add("--tolerances", nargs="+", type=float, metavar="T", help="for the section size")
-    arguments = parser.parse_args(argv)
-
-    names = [s for s in SECTIONS if s != _OPT_IN] if arguments.only is None else arguments.only
-    names += [_OPT_IN] * (arguments.large and _OPT_IN not in names)
-    filters = {k: v for k in ("fields", "methods", "tolerances") if (v := getattr(arguments, k))}
-    sections = {name: importlib.import_module(f"benchmarks.{name}") for name in SECTIONS}
-    report = Report("benchmarks", sections, arguments.docs)
-    sound = report.measure(
-        names, arguments.cache, merge=bool(filters), folder=arguments.data, **filters
+    add(
+        "--turbulence",
+        type=existing_folder,
+        metavar="FOLDER",
+        help="holds dense.npy, sparse.npy and enstrophy.npy; by default they are generated",
     )
+    add("--points", type=int, default=128, help="along each axis of generated turbulence")
+    add("--tthresh", type=existing_program, metavar="PROGRAM", help="also measure TTHRESH")
+    add(
+        "--release",
+        type=existing_program,
+        metavar="PYTHON",
+        help="of an environment with another version of tuckerstream, to compare with",
+    )
+    add("--fields", nargs="+", default=(), metavar="NAME", help="such as dense, '*/block' or data")
+    add("--methods", nargs="+", default=(), metavar="NAME", help="such as tuckerstream, high, sz3")
+    add("--prepare", action="store_true", help="only fill the cache, which needs no quiet machine")
+    choices = vars(parser.parse_args(argv))
+
+    only, docs, prepare = (choices.pop(name) for name in ("only", "docs", "prepare"))
+    sections = {name: importlib.import_module(f"benchmarks.{name}") for name in SECTIONS}
+    report, names = Report("benchmarks", sections, docs), _USUAL if only is None else only
+    if prepare:
+        report.prepare(names, **choices)
+        return 0
+    sound = report.measure(names, **choices)
     report.publish()
+    report.print_targets(names or SECTIONS)
     return 0 if sound else 1
 
 

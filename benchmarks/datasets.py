@@ -1,104 +1,125 @@
-"""The fields of a run, saved as .npy files so that fresh processes can load them at once."""
+"""The fields of a run. Each is a box of a .npy file, so that a new process can load it at once."""
 
 import hashlib
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from fnmatch import fnmatchcase
+import os
+import shutil
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from .fields import GENERATED
+FLOWS = ("dense", "sparse", "enstrophy")
+_CUTS = ("", "/block", "/cut")
+CUBE_NAMES = [flow + cut + kind for kind in ("", "/f64") for cut in _CUTS for flow in FLOWS]
+GHOSTS = 2  # layers around a float64 field
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """One field, time first. NaN marks missing cells; variables, if any, are a step's axis 0."""
+    """The corner of `file` that has this shape, time first. NaN marks missing cells."""
 
     name: str
-    summary: str
+    file: Path
     shape: tuple[int, ...]
-    dtype: str
-    masked: bool
-    variables: bool
-    digest: str
-    stem: Path
+    masked: bool = False
+    ghosted: bool = False  # held as a compiled solver would: in float64, inside ghost cells
+
+    @classmethod
+    def of(cls, name: str, file: Path, masked: bool = False) -> "Dataset":
+        return cls(name, file, np.load(file, mmap_mode="r").shape, masked)
+
+    @property
+    def key(self) -> str:
+        """Names the values in the cache. A float64 copy has those of its original."""
+        return f"{self.file.stem}-{fingerprint(self.file, self.shape)}"
 
     @property
     def nbytes(self) -> int:
-        return math.prod(self.shape) * np.dtype(self.dtype).itemsize
-
-    @property
-    def only_one_tolerance(self) -> bool:
-        """The sine waves are the paper's case as it stands: their noise is 1e-3 of the signal."""
-        return self.name == "sine_waves"
-
-    @property
-    def tolerance(self) -> float:
-        """The one at which the field is timed."""
-        return 1e-2 if self.only_one_tolerance else 1e-3
-
-    @property
-    def file(self) -> Path:
-        return self.stem.with_suffix(".npy")
+        return math.prod(self.shape) * (8 if self.ghosted else self.load().itemsize)
 
     def load(self) -> np.ndarray:
-        return np.load(self.file, mmap_mode="r")
+        return np.asarray(np.load(self.file, mmap_mode="r"))[tuple(map(slice, self.shape))]
 
-    def filled(self) -> np.ndarray:
-        """What the peers are given: missing cells hold the nearest valid value of their step."""
-        return np.load(f"{self.stem}.filled.npy", mmap_mode="r") if self.masked else self.load()
+    def for_us(self) -> np.ndarray:
+        """A copy in memory, laid out as the solver has it."""
+        if not self.ghosted:
+            return np.array(self.load())
+        steps, *space = self.shape
+        padded = np.full((steps, *(n + 2 * GHOSTS for n in space)), np.nan)
+        inner = padded[:, *[slice(GHOSTS, -GHOSTS)] * len(space)]
+        inner[...] = self.load()
+        return inner
 
-    def split(self, x: np.ndarray) -> np.ndarray:
-        """A view of `x` with the axes (step, variable, space...), even without variables."""
-        return np.asarray(x) if self.variables else np.asarray(x)[:, None]
+    def for_peers(self) -> np.ndarray:
+        """A contiguous copy, in which missing cells hold the nearest valid value of their step."""
+        x = np.array(self.load(), np.float64 if self.ghosted else None, order="C")
+        if self.masked:
+            from scipy.ndimage import distance_transform_edt
 
-    def worst_error(self, decoded: np.ndarray) -> float:
-        """The largest relative error of any variable in any step."""
-        pairs = zip(self.split(self.load()), self.split(decoded), strict=True)
-        return max(worst_error(original, copy) for original, copy in pairs)
-
-
-def worst_error(originals: Sequence[np.ndarray], copies: Sequence[np.ndarray]) -> float:
-    """The largest ‖y − ŷ‖ / ‖y‖ over pairs of arrays, leaving out the cells where y is NaN."""
-    worst = 0.0
-    for original, copy in zip(originals, copies, strict=True):
-        y = np.asarray(original, np.float64)
-        difference, norm = y - copy, np.linalg.norm(y)
-        if np.isnan(norm):
-            valid = ~np.isnan(y)
-            difference, norm = difference[valid], np.linalg.norm(y[valid])
-        if error := np.linalg.norm(difference):
-            worst = max(worst, float(error / norm) if norm and error < math.inf else math.inf)
-    return worst
+            for step in x:
+                _, nearest = distance_transform_edt(np.isnan(step), return_indices=True)
+                step[...] = np.nan_to_num(step[tuple(nearest)])
+        return x
 
 
-def prepare(scratch: Path, folder: Path | None, patterns: Sequence[str]) -> list[Dataset]:
-    """Save the fields of `folder`, and the generated ones, whose names match any pattern."""
-
-    def wanted(name: str) -> bool:
-        return any(fnmatchcase(name, pattern) for pattern in patterns)
-
-    found = [
-        _save(scratch, name, f"From `{file}`", x, variables=False)
-        for name, file, x in (_read_folder(folder) if folder else ())
-        if wanted(name)
-    ]
-    return found + [
-        _save(scratch, name, field.summary, field.array(), field.variable_axis is not None)
-        for name, field in GENERATED.items()
-        if wanted(name)
+def fingerprint(file: Path, *more: object) -> str:
+    """Changes whenever the file does."""
+    status = file.stat()
+    return hashlib.sha256(repr((status.st_size, status.st_mtime_ns, more)).encode()).hexdigest()[
+        :12
     ]
 
 
-def _read_folder(folder: Path) -> Iterator[tuple[str, str, np.ndarray]]:
+def cached(path: Path, make: Callable[[Path], object]) -> Path:
+    """`path`, a file or a folder, which `make` writes under another name if it is not there yet."""
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.with_name(f"partial-{os.getpid()}-{path.name}")
+        make(partial)
+        if path.is_dir():  # another run was quicker
+            shutil.rmtree(partial)
+        else:
+            partial.replace(path)
+    return path
+
+
+def cubes(cache: Path, folder: Path | None, points: int) -> dict[str, Dataset]:
+    """Each flow whole, as one rank's block, and cut to awkward extents; then all in float64."""
+    if folder is None:
+        from .turbulence import generate
+
+        folder = cached(cache / f"turbulence-{points}", lambda path: generate(path, points))
+    found = {}
+    for flow in FLOWS:
+        whole = Dataset.of(flow, folder / f"{flow}.npy")
+        steps, n = whole.shape[:2]
+        extents = (whole.shape[1:], (n // 2,) * 3, (n // 2 + 1, 3 * n // 4 + 1, 83 * n // 128))
+        for cut, space in zip(_CUTS, extents, strict=True):
+            data = found[flow + cut] = replace(whole, name=flow + cut, shape=(steps, *space))
+            found[f"{data.name}/f64"] = replace(data, name=f"{data.name}/f64", ghosted=True)
+    return {name: found[name] for name in CUBE_NAMES}
+
+
+def from_folder(cache: Path, folder: Path) -> dict[str, Dataset]:
     """Each float array of three or more axes, named "file", or "file/array" if it has company."""
-    for path in sorted(folder.iterdir()):
-        arrays = {k: x for k, x in _read(path).items() if x.ndim >= 3 and x.dtype.kind == "f"}
-        for key, x in arrays.items():
-            alone = len(arrays) == 1 and path.stem not in GENERATED
-            yield path.stem if alone else f"{path.stem}/{key}", path.name, x
+    found = {}
+    for path in sorted(p for p in folder.iterdir() if p.suffix in (".npy", ".npz", ".nc")):
+        home = cache / "fields" / f"{path.stem}-{fingerprint(path)}"
+        files = sorted(cached(home, lambda out, source=path: _unpack(source, out)).iterdir())
+        for file in files:
+            name = path.stem if len(files) == 1 else f"{path.stem}/{file.stem}"
+            found[name] = Dataset.of(name, file, bool(np.isnan(np.load(file, "r")).any()))
+    return found
+
+
+def _unpack(source: Path, folder: Path) -> None:
+    folder.mkdir()
+    for name, x in _read(source).items():
+        if x.ndim >= 3 and x.dtype.kind == "f":
+            dtype = np.float32 if x.dtype.itemsize <= 4 else np.float64
+            np.save(folder / f"{name}.npy", np.ascontiguousarray(np.ma.filled(x, np.nan), dtype))
 
 
 def _read(path: Path) -> dict[str, np.ndarray]:
@@ -107,30 +128,7 @@ def _read(path: Path) -> dict[str, np.ndarray]:
     if path.suffix == ".npz":
         with np.load(path) as file:
             return dict(file)
-    if path.suffix == ".nc":
-        import netCDF4
+    import netCDF4
 
-        with netCDF4.Dataset(path) as file:
-            return {
-                name: variable[...] for name, variable in file.variables.items() if variable.ndim
-            }
-    return {}
-
-
-def _save(scratch: Path, name: str, summary: str, x: np.ndarray, variables: bool) -> Dataset:
-    dtype = np.float32 if x.dtype.itemsize <= 4 else np.float64
-    x = np.ascontiguousarray(np.ma.filled(x, np.nan), dtype)
-    digest = hashlib.sha256(x.data)
-    digest.update(repr((x.shape, x.dtype.name, variables)).encode())
-    stem = scratch / digest.hexdigest()[:20]
-    np.save(f"{stem}.npy", x)
-    if masked := bool(np.isnan(x).any()):
-        np.save(f"{stem}.filled.npy", np.stack([_fill(step) for step in x]))
-    return Dataset(name, summary, x.shape, x.dtype.name, masked, variables, stem.name, stem)
-
-
-def _fill(step: np.ndarray) -> np.ndarray:
-    from scipy.ndimage import distance_transform_edt
-
-    nearest = distance_transform_edt(np.isnan(step), return_distances=False, return_indices=True)
-    return np.nan_to_num(step[tuple(nearest)])
+    with netCDF4.Dataset(path) as file:
+        return {name: variable[...] for name, variable in file.variables.items() if variable.ndim}

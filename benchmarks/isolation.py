@@ -1,34 +1,23 @@
-"""Run each measurement in a process of its own, with clocks and a gauge of its memory.
+"""Run each measurement in a new process, with clocks and a gauge of its memory, from Linux's /proc.
 
-The processes are forked from a server that has already imported every library, so that no
-measurement pays for imports, and none inherits another's heap. Memory is read from Linux's /proc.
+The process may be another environment's Python, to measure another version of the package.
 """
 
 import contextlib
 import ctypes
-import gc
-import multiprocessing
 import os
+import pickle
 import resource
+import subprocess
+import sys
+import tempfile
 import time
-import traceback
 from collections.abc import Callable
-from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
+ROOT = Path(__file__).parents[1]
 _POLL_SECONDS = 0.02
-_PRELOADED = [
-    "tuckerstream.writer",
-    "tuckerstream.archive",
-    "benchmarks.trials",
-    "hdf5plugin",
-    "pysz",
-    "pyttb",
-    "zfpy",
-]
-CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(_PRELOADED)
 
 
 def use_one_thread() -> None:
@@ -41,36 +30,22 @@ def use_one_thread() -> None:
     os.environ.pop("TUCKERSTREAM_OPTIONS", None)  # the figures are for the default options
 
 
-def isolated(job: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
-    """The record that `job` returns, plus "worker": the peak memory of its latest children."""
-    ours, theirs = CONTEXT.Pipe(duplex=False)
-    process = CONTEXT.Process(target=_serve, args=(theirs, job, arguments))
-    process.start()
-    theirs.close()
-    worker = 0
-    try:
-        while not ours.poll(_POLL_SECONDS):
-            worker = children_peak(process.pid) or worker
-        record = ours.recv()
-    except EOFError:
-        record = "its process ended without an answer"
-    except BaseException:
-        process.kill()
-        raise
-    finally:
-        process.join()
-        process.close()
-        ours.close()
-    if isinstance(record, str):
-        raise RuntimeError(f"{job.__name__} failed: {record}")
-    return record | {"worker": worker}
-
-
-def _serve(pipe: Connection, job: Callable[..., dict[str, Any]], arguments: tuple) -> None:
-    try:
-        pipe.send(job(*arguments))
-    except Exception:
-        pipe.send(traceback.format_exc())
+def isolated(
+    job: Callable[..., dict[str, Any]], *arguments: Any, python: Path | None = None
+) -> dict[str, Any]:
+    """The record that `job` returns, plus "worker": the peak memory of the processes it starts."""
+    with tempfile.NamedTemporaryFile() as file:
+        letter = Path(file.name)
+        letter.write_bytes(pickle.dumps((job, arguments)))
+        worker = 0
+        command = [python or sys.executable, "-m", "benchmarks.isolation", letter]
+        with subprocess.Popen(command, cwd=ROOT) as process:
+            while process.poll() is None:
+                worker = max(worker, sum(map(peak_memory, _children(process.pid))))
+                time.sleep(_POLL_SECONDS)
+        if process.returncode:
+            raise RuntimeError(f"{job.__name__} ended with status {process.returncode}")
+        return pickle.loads(letter.read_bytes()) | {"worker": worker}
 
 
 def peak_memory(pid: int | str = "self") -> int:
@@ -82,30 +57,32 @@ def peak_memory(pid: int | str = "self") -> int:
     return 0
 
 
-def children_peak(pid: int | str = "self") -> int:
-    """The peak memory of a process's living children, but for those that still share its own."""
+def _children(pid: int | str) -> list[str]:
+    """A process's living children, but for those that are still a copy of it."""
     try:
         lists = Path(f"/proc/{pid}/task").glob("*/children")
         children = [child for file in lists for child in file.read_text().split()]
         command = Path(f"/proc/{pid}/cmdline").read_bytes()
-        started = [c for c in children if Path(f"/proc/{c}/cmdline").read_bytes() != command]
+        return [c for c in children if Path(f"/proc/{c}/cmdline").read_bytes() != command]
     except OSError:
-        return 0
-    return sum(map(peak_memory, started))
+        return []
 
 
 def cpu_seconds() -> float:
-    """Of all this process's threads, and of the children that it has waited for."""
-    children = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return time.process_time() + children.ru_utime + children.ru_stime
+    """Of all this process's threads, and of its children, living or ended."""
+    ended = resource.getrusage(resource.RUSAGE_CHILDREN)
+    seconds = time.process_time() + ended.ru_utime + ended.ru_stime
+    for child in _children("self"):
+        with contextlib.suppress(OSError):
+            for thread in Path(f"/proc/{child}/task").iterdir():
+                seconds += int((thread / "schedstat").read_text().split()[0]) / 1e9
+    return seconds
 
 
 class Meter:
     """Wall time, CPU time and added memory, from its making until `read`."""
 
     def __init__(self) -> None:
-        gc.collect()
-        gc.freeze()  # or a collection would copy every page that is shared with the server
         with contextlib.suppress(AttributeError):  # glibc alone has it
             ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")  # the peak restarts from the present size
@@ -119,7 +96,13 @@ class Meter:
         }
 
 
-def timed(action: Callable[..., object], *arguments: Any) -> float:
-    began = time.perf_counter()
+def cpu_of(action: Callable[..., object], *arguments: Any) -> float:
+    began = cpu_seconds()
     action(*arguments)
-    return time.perf_counter() - began
+    return cpu_seconds() - began
+
+
+if __name__ == "__main__":
+    letter = Path(sys.argv[1])
+    job, arguments = pickle.loads(letter.read_bytes())
+    letter.write_bytes(pickle.dumps(job(*arguments)))

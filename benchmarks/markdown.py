@@ -39,10 +39,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns:
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in (header, rule, *rows))
 
 
-def folded(summary: str, content: str) -> str:
-    return f"<details><summary>{summary}</summary>\n\n{content}\n\n</details>"
-
-
 def fill(pages: Iterable[Path], blocks: Mapping[str, str]) -> None:
     """Replace what stands between each block's markers, and leave the rest of the pages alone."""
 

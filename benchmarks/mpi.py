@@ -44,9 +44,9 @@ def measure(run: Run) -> Measurements:
     if not (shutil.which("mpiexec") and importlib.util.find_spec("mpi4py")):
         raise Unavailable("needs mpiexec and mpi4py")
     out = run.scratch / "mpi.bp"
-    files = {name: f"{run.datasets[name].stem}.npy" for name in _FIELDS if name in run.datasets}
+    files = {name: str(run.others[name].file) for name in _FIELDS if name in run.others}
     if "thermal" in files:
-        whole, files[_HALF] = run.datasets["thermal"].load(), str(run.scratch / "half.npy")
+        whole, files[_HALF] = run.others["thermal"].load(), str(run.scratch / "half.npy")
         np.save(files[_HALF], whole[..., : whole.shape[-1] // 2])
     split = _launch(4, "quarters", out, *files.values())
     for (name, file), size in zip(files.items(), split, strict=True):

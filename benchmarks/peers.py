@@ -1,22 +1,24 @@
-"""SZ3, ZFP and SPERR behind one interface: an array and one setting in, bytes out.
+"""SZ3, ZFP, SPERR and TTHRESH behind one interface: an array and one setting in, bytes out.
 
 Each library is imported when its class is made, so that a process pays only for the one it runs.
 """
 
 import ctypes
 import math
+import subprocess
 from ctypes import POINTER, byref, c_char_p, c_double, c_int, c_size_t, c_void_p
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
 
 class Peer:
-    """A compressor with one knob. `variant` is one of the class's `variants`."""
+    """A compressor with one knob. The variant "absolute" is its own bound on each cell."""
 
     distribution: str  # whose version decides whether cached knobs still hold
     variants: tuple[str, ...] = ("absolute",)
     max_axes = 4
-    trials = 7  # after so many, a search settles for the best knob that has passed
     whole_octaves = False  # whether the knob acts only at powers of two
     bound_per_rms = 1.0  # a first guess at the knob that gives an RMS error of 1
 
@@ -59,6 +61,32 @@ class Sz3(Peer):
     def decompress(self, payload, shape, dtype):
         stream = np.frombuffer(bytearray(payload), np.uint8)
         return self._pysz.sz.decompress(stream, dtype.type, self.fold(shape))[0].reshape(shape)
+
+
+class Sz3OnLogarithm(Sz3):
+    """A bound relative to each value. Signs and zeros go beside the payload, if there are any."""
+
+    def __init__(self, variant: str) -> None:
+        import zstandard
+
+        super().__init__(variant)
+        self._zstd = zstandard
+
+    def setting(self, x, bound):
+        return math.log1p(bound)
+
+    def compress(self, x, setting):
+        signs = b"" if x.min() > 0 else self._zstd.compress(np.sign(x).astype(np.int8).tobytes())
+        least = np.abs(x[x != 0]).min() if x.any() else 1
+        payload = super().compress(np.log(np.maximum(np.abs(x), least)), setting)
+        return len(signs).to_bytes(4) + signs + payload
+
+    def decompress(self, payload, shape, dtype):
+        end = 4 + int.from_bytes(payload[:4])
+        x = np.exp(super().decompress(payload[end:], shape, dtype))
+        if signs := payload[4:end]:
+            x *= np.frombuffer(self._zstd.decompress(signs), np.int8).reshape(shape)
+        return x
 
 
 class Zfp(Peer):
@@ -143,4 +171,39 @@ class Sperr(Peer):
         return content
 
 
-PEERS: dict[str, type[Peer]] = {"sz3": Sz3, "zfp": Zfp, "sperr": Sperr}
+class Tthresh(Peer):
+    """The program of Ballester-Ripoll, Lindstrom and Pajarola. The variant is its path."""
+
+    max_axes = 32
+
+    def compress(self, x, setting):
+        with TemporaryDirectory() as folder:
+            raw, packed = Path(folder, "raw"), Path(folder, "packed")
+            x.tofile(raw)
+            kind, axes = "float" if x.itemsize == 4 else "double", x.shape[::-1]  # fastest first
+            self._run("-i", raw, "-t", kind, "-s", *axes, "-r", f"{setting:.15f}", "-c", packed)
+            return packed.read_bytes()
+
+    def decompress(self, payload, shape, dtype):
+        with TemporaryDirectory() as folder:
+            raw, packed = Path(folder, "raw"), Path(folder, "packed")
+            packed.write_bytes(payload)
+            self._run("-c", packed, "-o", raw)
+            return np.fromfile(raw, dtype).reshape(shape)
+
+    def _run(self, *arguments: object) -> None:
+        subprocess.run([self.variant, *map(str, arguments)], check=True, stdout=subprocess.DEVNULL)
+
+
+STEPWISE = ("sz3", "zfp", "sperr")
+OFFLINE = ("sz3-offline", "zfp-offline", "sperr-offline", "tthresh")  # given the finished array
+NAMES = {"sz3": "SZ3", "zfp": "ZFP", "sperr": "SPERR", "tthresh": "TTHRESH"}
+_TYPES = {"sz3": Sz3, "sz3-log": Sz3OnLogarithm, "zfp": Zfp, "sperr": Sperr, "tthresh": Tthresh}
+
+
+def peer_type(method: str) -> type[Peer]:
+    return _TYPES[method.removesuffix("-offline")]
+
+
+def peer_name(method: str) -> str:
+    return NAMES[method.removesuffix("-offline")]

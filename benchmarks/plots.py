@@ -1,25 +1,23 @@
 """The docs' pictures. They need no display."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from .markdown import power
-from .methods import LABELS, OFFLINE, OURS
+from .peers import OFFLINE, peer_name
+from .section import HIGH, OURS
 
 _DPI = 100
-_COLUMNS = 4
 _COLOURS = {  # Okabe and Ito's, which colour-blind readers can tell apart
     OURS: "#000000",
+    HIGH: "#000000",
     "sz3": "#0072B2",
     "zfp": "#009E73",
     "sperr": "#D55E00",
-    "paper": "#CC79A7",
-    "pyttb": "#E69F00",
+    "tthresh": "#CC79A7",
 }
 
 
@@ -27,45 +25,44 @@ def _save(figure: Figure, path: Path) -> None:
     figure.savefig(path, dpi=_DPI, metadata={"Software": None})
 
 
-def size_against_error(
-    curves: Mapping[str, Mapping[str, Sequence[tuple[float, float]]]], path: Path
-) -> None:
-    """A panel for each field. A method's curve has the points (tolerance, raw ÷ stored bytes)."""
-    rows = math.ceil(len(curves) / _COLUMNS)
-    figure = Figure(figsize=(12, 2.7 * rows + 0.9), layout="constrained")
+def size_against_time(panels: Mapping[str, Mapping[str, dict]], path: Path) -> None:
+    """A panel for each field, with a point for each method's record."""
+    figure = Figure(figsize=(11, 4.3), layout="constrained")
+    row = figure.subplots(1, len(panels), sharex=True, sharey=True, squeeze=False)[0]
     handles = {}
-    for index, (field, methods) in enumerate(curves.items()):
-        axes = figure.add_subplot(
-            rows, _COLUMNS, index + 1, xscale="log", yscale="log", title=field
-        )
-        for method, points in methods.items():
-            colour = _COLOURS[method.removesuffix("-offline")]
-            style = {"lw": 2.2, "ms": 5, "zorder": 3} if method == OURS else {"lw": 1.1, "ms": 4}
-            if method in OFFLINE:
-                style |= {"ls": "--", "markerfacecolor": "white"}
-            (handles[method],) = axes.plot(
-                *zip(*points, strict=True), marker="o", c=colour, **style
-            )
-        tolerances = [tolerance for tolerance, _ in methods[OURS]]
-        axes.set_xticks(tolerances, map(power, tolerances))
-        axes.set_xticks([], minor=True)
-        low, high = axes.get_ylim()
-        axes.yaxis.set_major_locator(LogLocator(subs=(1,) if high > 60 * low else (1, 2, 5)))
-        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,g}"))
-        axes.yaxis.set_minor_formatter(NullFormatter())
+    for axes, (title, methods) in zip(row, panels.items(), strict=True):
+        for method, r in methods.items():
+            label, style = _point(method)
+            seconds, share = r["cpu"] / (r["raw"] / 1e9), 100 * r["bytes"] / r["raw"]
+            (handles[label],) = axes.plot(seconds, share, linestyle="", **style)
+        axes.set(title=title, xscale="log")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axes.xaxis.set_minor_formatter(NullFormatter())
         axes.grid(alpha=0.25)
-    figure.supxlabel("Tolerance: the relative error that no step may pass")
-    figure.supylabel("Raw bytes ÷ stored bytes (higher is better)")
-    labels = [LABELS[method] for method in handles]
-    figure.legend(handles.values(), labels, loc="outside upper center", ncols=5, frameon=False)
+    row[0].set_ylim(bottom=0)
+    row[0].set_ylabel("Size, in % of raw")
+    figure.supxlabel("CPU seconds to write 1 GB, at a tolerance of 1e-3. Lower left is better.")
+    figure.legend(handles.values(), handles, loc="outside upper center", ncols=5, frameon=False)
     _save(figure, path)
+
+
+def _point(method: str) -> tuple[str, dict]:
+    style = {"color": _COLOURS[method.removesuffix("-offline")], "marker": "o", "markersize": 8}
+    if method == OURS:
+        return "tuckerstream", style | {"marker": "*", "markersize": 15}
+    if method == HIGH:
+        return "tuckerstream, effort=high", style | {"marker": "D"}
+    if method in OFFLINE:
+        return f"{peer_name(method)}, finished array", style | {"markerfacecolor": "white"}
+    return f"{peer_name(method)}, step by step", style
 
 
 def histories(runs: Mapping[str, Mapping[str, list]], tolerance: float, path: Path) -> None:
     """Each run's time rank, error and running time, against the steps that it has seen."""
     figure = Figure(figsize=(12, 3.8), layout="constrained")
     rank, error, seconds = panels = figure.subplots(1, 3)
-    styles = [(_COLOURS["paper"], "-"), (_COLOURS["sz3"], "-"), (_COLOURS[OURS], "--")]
+    styles = [(_COLOURS["tthresh"], "-"), (_COLOURS["sz3"], "-"), (_COLOURS[OURS], "--")]
     for (label, run), (colour, line) in zip(runs.items(), styles, strict=True):
         rank.step(run["steps"], run["ranks"], line, c=colour, where="post", label=label)
         error.plot(run["steps"], run["errors"], line, c=colour)

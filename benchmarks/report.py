@@ -7,28 +7,26 @@ import platform
 import sys
 import time
 import traceback
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from types import ModuleType
 from typing import Any
 
-from .isolation import use_one_thread
-from .markdown import fill, mark_unmeasured, number, table
-from .section import Records, Run, Target, Unavailable
+from .isolation import ROOT, use_one_thread
+from .markdown import fill, mark_unmeasured, number
+from .section import Records, Run, Unavailable
 
-ROOT = Path(__file__).parents[1]
-_LIBRARIES = ("numpy", "adios2", "pysz", "zfpy", "hdf5plugin", "pyttb")
+_LIBRARIES = ("numpy", "adios2", "pysz", "zfpy", "hdf5plugin")
 
 
 def make_parser(program: str, description: str, sections: Iterable[str]) -> argparse.ArgumentParser:
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "tuckerstream-bench")
     parser = argparse.ArgumentParser(f"python -m {program}", description=description)
     add = parser.add_argument
-    add(
-        "--data", type=_folder, metavar="FOLDER", help="more fields: .npy, .npz and .nc, time first"
-    )
+    add("--data", type=existing_folder, metavar="FOLDER", help="of .npy, .npz and .nc, time first")
     add(
         "--only",
         nargs="*",
@@ -36,25 +34,30 @@ def make_parser(program: str, description: str, sections: Iterable[str]) -> argp
         metavar="SECTION",
         help="measure only these: %(choices)s. With none, just rewrite the docs from the records",
     )
-    add("--docs", type=_folder, default=ROOT / "docs", metavar="FOLDER", help="pages to rewrite")
-    add("--cache", type=Path, default=cache, metavar="FOLDER", help="for knobs, and scratch files")
+    add("--docs", type=Path, default=ROOT / "docs", metavar="FOLDER", help="for pages and records")
+    add("--cache", type=Path, default=cache, metavar="FOLDER", help="for knobs, fields and scratch")
     return parser
 
 
-def _folder(text: str) -> Path:
+def existing_folder(text: str) -> Path:
     if not Path(text).is_dir():
         raise argparse.ArgumentTypeError(f"{text} is not a folder")
     return Path(text).resolve()
+
+
+def existing_program(text: str) -> Path:
+    if not (Path(text).is_file() and os.access(text, os.X_OK)):
+        raise argparse.ArgumentTypeError(f"{text} is not a program")
+    return Path(text).absolute()  # an environment's Python is a link, which must not be followed
 
 
 def describe_machine() -> str:
     lines = Path("/proc/cpuinfo").read_text().splitlines()
     names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
     flags = next((line.split() for line in lines if line.startswith("flags")), [])
-    traits = [f"{os.cpu_count()} {'virtual ' * ('hypervisor' in flags)}cores"]
-    traits += [name for flag, name in (("avx512f", "AVX-512"), ("avx2", "AVX2")) if flag in flags][
-        :1
-    ]
+    traits = [f"{os.cpu_count()} {'virtual cores' if 'hypervisor' in flags else 'cores'}"]
+    if "avx2" in flags:
+        traits.append("AVX-512" if "avx512f" in flags else "AVX2")
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     processor = next(names, platform.machine())
     return (
@@ -77,53 +80,58 @@ class Report:
 
     def __init__(self, name: str, sections: Mapping[str, ModuleType], docs: Path) -> None:
         self._name, self._sections, self._docs = name, sections, docs
-        self._path = docs / "results" / f"{name}.json"
+        self._path = docs.absolute() / "results" / f"{name}.json"
         self._stored: dict[str, Any] = {"machine": "", "software": "", "sections": {}}
         if self._path.exists():
             self._stored = json.loads(self._path.read_text(encoding="utf-8"))
 
-    def measure(self, names: Iterable[str], cache: Path, *, merge: bool, **choices: Any) -> bool:
-        """Measure these sections anew, or `merge` into their records. False if any failed."""
+    @contextmanager
+    def _run(self, cache: Path, **choices: Any) -> Iterator[Run]:
         use_one_thread()
         cache.mkdir(parents=True, exist_ok=True)
-        self._path.parent.mkdir(exist_ok=True)
+        with TemporaryDirectory(prefix="scratch-", dir=cache.absolute()) as scratch:
+            yield Run(Path(scratch), cache.absolute(), self._path.parent, **choices)
+
+    def prepare(self, names: Iterable[str], **choices: Any) -> None:
+        """Fill the cache for these sections."""
+        with self._run(**choices) as run:
+            for name in names:
+                if hasattr(self._sections[name], "prepare"):
+                    self._sections[name].prepare(run)
+
+    def measure(self, names: Iterable[str], **choices: Any) -> bool:
+        """Measure these sections anew, or the chosen fields and methods. False if any failed."""
+        self._path.parent.mkdir(parents=True, exist_ok=True)
         sound = True
-        with TemporaryDirectory(prefix="scratch-", dir=cache) as scratch:
-            run = Run(Path(scratch), cache, self._path.parent, **choices)
+        with self._run(**choices) as run:
             for name in names:
                 self._adopt_this_machine()
-                earlier = self._stored["sections"].pop(name, {})
+                earlier = self._stored["sections"].get(name, {})
+                records = self._stored["sections"][name] = {}
+                if run.fields or run.methods:
+                    records |= earlier
                 try:
-                    records = self._measure(name, run)
+                    self._measure(name, run, records)
                 except Unavailable as reason:
                     print(f"{name}: skipped, {reason}", file=sys.stderr)
                 except Exception:  # the other sections are still worth having
                     print(f"{name}: failed\n{traceback.format_exc()}", file=sys.stderr)
                     sound = False
-                else:
-                    self._stored["sections"][name] = records
-                if merge:
-                    self._stored["sections"][name] = earlier | self._stored["sections"].get(
-                        name, {}
-                    )
                 self._save()
         return sound
 
     def _adopt_this_machine(self) -> None:
         """Figures from two machines never share a page."""
         if (machine := describe_machine()) != self._stored["machine"]:
-            self._stored = {"machine": machine, "sections": {}}
+            self._stored = {"machine": machine, "software": "", "sections": {}}
         self._stored["software"] = _describe_software()
 
-    def _measure(self, name: str, run: Run) -> Records:
-        began, records = time.perf_counter(), {}
+    def _measure(self, name: str, run: Run, records: Records) -> None:
+        began = time.perf_counter()
         for key, record in self._sections[name].measure(run):
-            records[key] = json.loads(json.dumps(record))  # as a later run will find it
-            if sys.stderr.isatty():
-                print(f"{name}: {key}\033[K", end="\r", file=sys.stderr)
-        seconds = time.perf_counter() - began
-        print(f"{name}: {len(records)} records in {seconds:.0f} s".ljust(79), file=sys.stderr)
-        return records
+            records[key] = json.loads(json.dumps(record), parse_float=_rounded)
+            print(f"{name}: {key}: {json.dumps(records[key])}", file=sys.stderr, flush=True)
+        print(f"{name}: took {time.perf_counter() - began:.0f} s", file=sys.stderr)
 
     def _save(self) -> None:
         """One record to a line, so that a new run makes a readable diff."""
@@ -140,37 +148,27 @@ class Report:
         self._path.write_text(lines(self._stored, "", encode) + "\n", encoding="utf-8")
 
     def publish(self) -> None:
-        """Rewrite every block and plot, and print the targets."""
+        """Rewrite every block and plot."""
         blocks = {f"{self._name}-machine": "{machine}; {software}.".format(**self._stored)}
-        targets: list[Target] = []
         for name, section in self._sections.items():
             if records := self._stored["sections"].get(name):
                 blocks |= section.render(records)
-                targets += section.targets(records)
                 if hasattr(section, "draw"):
                     section.draw(records, self._path.parent)
-        blocks[f"{self._name}-targets"] = _target_table(targets)
         mark_unmeasured(self._docs.glob(f"{self._name}.md"))
         fill(self._docs.glob("*.md"), blocks)
-        print(blocks[f"{self._name}-targets"])
+
+    def print_targets(self, names: Iterable[str]) -> None:
+        """The project's own aims, which are for its developers and go on no page."""
+        for name in names:
+            section, records = self._sections[name], self._stored["sections"].get(name)
+            for target in (
+                section.targets(records) if records and hasattr(section, "targets") else ()
+            ):
+                limit = f"{'≥' if target.at_least else '≤'} {target.limit:g}"
+                figure = number(target.value) + target.unit
+                print(f"{'met' if target.met else 'MISSED':7}{figure:>10} {limit:7} {target.case}")
 
 
-def _target_table(targets: list[Target]) -> str:
-    rows = [
-        [
-            target.case,
-            "yes" if target.met else "**no**",
-            _shown(target) + target.unit,
-            f"{'≥' if target.at_least else '≤'} {target.limit:,g}{target.unit}",
-        ]
-        for target in targets
-    ]
-    count = f"{sum(target.met for target in targets)} of these {len(targets)} targets are met."
-    return f"{count}\n\n{table(['Case', 'Met', 'Measured', 'Target'], rows, 2)}"
-
-
-def _shown(target: Target) -> str:
-    """With enough digits to tell which side of the limit the figure is on."""
-    texts = (number(target.value, digits) for digits in range(3, 10))
-    apart = (text for text in texts if float(text.replace(",", "")) != target.limit)
-    return next(apart, number(target.value))
+def _rounded(text: str) -> float:
+    return float(f"{float(text):.5g}")

@@ -1,150 +1,66 @@
-"""The cost to a compiled solver: a steady `put`, a whole run of the 3-D example, and start-up."""
+"""What storing adds to a Navier-Stokes solver that keeps every core busy."""
 
-import json
-import shutil
-import subprocess
-import sys
+import os
 import time
-from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from statistics import fmean, median
+from statistics import fmean
 
-from tuckerstream import installation
+import numpy as np
 
-from .isolation import cpu_seconds
-from .markdown import number, power, table
-from .methods import directory_bytes
-from .section import Measurements, Records, Run, Target, Unavailable
+from .datasets import cached
+from .isolation import Meter, isolated
+from .markdown import number
+from .section import TOLERANCE, Measurements, Records, Run
+from .trials import DEFAULT, directory_bytes, load_package
+from .turbulence import DENSE, Turbulence, developed
 
-_CELLS, _STEPS, _SETTLED = 192, 80, 32
-_STEADY = {  # ghost cells on each side, threads, and the most that put may cost in memcpys
-    "Contiguous": (0, 1, 3),
-    "Inside two layers of ghost cells": (2, 1, 4),
-    "Contiguous, `threads=2`": (0, 2, None),
-}
-_EXAMPLE = Path(__file__).parents[1] / "examples" / "cpp" / "vortex.cpp"
-_CLOCKED = ("tks_open", "tks_put", "tks_end_step", "tks_close")
-_EXAMPLE_RUNS = 3
-_PYTHON_START = """
-import sys, time
-import numpy
-began = time.perf_counter()
-from tuckerstream import Writer
-imported = time.perf_counter()
-with Writer(sys.argv[1], tolerance=1e-3, mode="overwrite"):
-    print(imported - began, time.perf_counter() - imported)
-"""
+_POINTS = 64
+_SECONDS = 35  # so that the default timer, of 30 s, flushes once
+
+
+def prepare(run: Run) -> Path:
+    def make(path: Path) -> None:
+        np.save(path, developed(_POINTS).modes)
+
+    return cached(run.cache / f"flow-{_POINTS}.npy", make)
 
 
 def measure(run: Run) -> Measurements:
-    steady, archive = build(Path(__file__).with_name("steady.c"), run.scratch), run.scratch / "s.bp"
-    for label, (ghosts, threads, _) in _STEADY.items():
-        yield label, steady_state(steady, archive, _CELLS, ghosts, threads)
-    yield "start", _start_up(steady, archive)
-    yield "example", _whole_runs(run.scratch, archive)
+    start, cores = prepare(run), len(os.sched_getaffinity(0))
+    paths = [run.scratch / f"solver-{core}.bp" for core in range(cores)]
+    with ThreadPoolExecutor(cores) as pool:
+        copies = list(pool.map(lambda path: isolated(solve, start, path, _SECONDS), paths))
+    yield "busy", {key: fmean(copy[key] for copy in copies) for key in copies[0]} | {"cores": cores}
 
 
-def build(source: Path, directory: Path, *more: object) -> Path:
-    """Compile one C or C++ file against the installed library, with optimisation."""
-    compiler, program = "cc" if source.suffix == ".c" else "c++", directory / source.stem
-    if not shutil.which(compiler):
-        raise Unavailable(f"needs {compiler}")
-    flags = [*installation.compile_flags(), *installation.link_flags(), "-lm"]
-    _output([compiler, "-O3", source, *more, "-o", program, *flags])
-    return program
-
-
-def _output(command: Sequence[object]) -> str:
-    return subprocess.check_output([str(argument) for argument in command], text=True)
-
-
-def _run_steady(program: Path, archive: Path, threads: int, *sizes: int) -> dict:
-    options = f"tolerance=1e-3, mode=overwrite, threads={threads}"
-    return json.loads(_output([program, archive, options, *sizes]))
-
-
-def steady_state(program: Path, archive: Path, cells: int, ghosts: int, threads: int) -> dict:
-    printed = _run_steady(program, archive, threads, cells, ghosts, _STEPS)
-    put, cpu, memcpy = zip(*printed["steps"], strict=True)
-    return {
-        "put": fmean(put[_SETTLED:]),
-        "cpu": fmean(cpu[_SETTLED:]),
-        "memcpy": median(memcpy),
-        "first": put[0],
-        "close": printed["close"],
-        "error": printed["error"],
-    }
-
-
-def _whole_runs(scratch: Path, archive: Path) -> dict:
+def solve(start: Path, path: Path, seconds: float) -> dict:
     """Each run is its own yardstick, as a machine's speed drifts by more than the writer adds."""
-    clocks = ["-x", "c", Path(__file__).with_name("clocked.c"), "-x", "none"]
-    program = build(_EXAMPLE, scratch, *clocks, *(f"-Wl,--wrap={name}" for name in _CLOCKED))
-    runs = []
-    for _ in range(_EXAMPLE_RUNS):
-        began, cpu = time.perf_counter(), cpu_seconds()
-        own = json.loads(_output([program, archive]))
-        runs.append({"solver": own, "process": [time.perf_counter() - began, cpu_seconds() - cpu]})
-    runs.sort(key=_added)
-    return runs[len(runs) // 2] | {"bytes": directory_bytes(archive)}
-
-
-def _added(example: dict) -> list[float]:
-    """The percentages that storing adds to the wall time and to the CPU time."""
-    pairs = zip(example["solver"], example["process"], strict=True)
-    return [100 * (whole / own - 1) for own, whole in pairs]
-
-
-def _start_up(steady: Path, archive: Path) -> dict:
-    compiled = [_run_steady(steady, archive, 1, 8, 0, 1)["open"] for _ in range(5)]
-    python = [_output([sys.executable, "-c", _PYTHON_START, archive]).split() for _ in range(5)]
-    imports, opening = (median(map(float, column)) for column in zip(*python, strict=True))
-    return {
-        "C or Fortran: the first `tks_open`, which starts Python, NumPy and the worker": median(
-            compiled
-        ),
-        "Python: importing the writer, after NumPy": imports,
-        "Python: `ts.Writer(...)`, which starts the worker": opening,
-    }
+    modes, ts = np.load(start), load_package()
+    flow = Turbulence(modes.shape[1], modes)
+    between, own, outputs = flow.steps_between(DENSE), 0.0, 0
+    meter, deadline = Meter(), time.monotonic() + seconds
+    with ts.Writer(path, tolerance=TOLERANCE) as writer:
+        while not outputs or time.monotonic() < deadline:
+            began = time.thread_time()
+            flow.advance(between)
+            velocity = flow.velocity()
+            own += time.thread_time() - began
+            writer.push(dict(zip("uvw", velocity, strict=True)))
+            outputs += 1
+    record = meter.read()
+    with ts.open(path) as archive:
+        DEFAULT.check(velocity, [archive[name][-1] for name in "uvw"])
+    ratio = outputs * velocity.nbytes / directory_bytes(path)
+    return record | {"own": own, "outputs": outputs, "between": between, "ratio": ratio}
 
 
 def render(records: Records) -> dict[str, str]:
-    steady = [
-        [
-            label,
-            *(number(1e3 * r[what]) for what in ("put", "cpu", "memcpy")),
-            f"{r['put'] / r['memcpy']:.2f}×",
-            number(1e3 * r["first"]),
-            number(1e3 * r["close"]),
-            power(r["error"], 2),
-        ]
-        for label, r in records.items()
-        if label in _STEADY
-    ]
-    header = ["Array", "In `put` (ms)", "CPU (ms)", "`memcpy` (ms)", "`put` ÷ `memcpy`"]
-    header += ["First `put` (ms)", "`close` (ms)", "Last step's error"]
-    start = [[what, number(1e3 * seconds, 2)] for what, seconds in records["start"].items()]
-    example = records["example"]
-    whole = [
-        ["The solver's own work", *(number(s, 4) for s in example["solver"]), ""],
-        [
-            "The whole process",
-            *(number(s, 4) for s in example["process"]),
-            number(example["bytes"]),
-        ],
-    ]
-    whole.append(["Added", *(f"{share:.1f}%" for share in _added(example)), ""])
+    r = records["busy"]
+    cpu, wall = (100 * (r[what] / r["own"] - 1) for what in ("cpu", "wall"))
+    own, added = (1e3 * seconds / r["outputs"] for seconds in (r["own"], r["cpu"] - r["own"]))
     return {
-        "solver-example": table(["Time of", "Wall time (s)", "CPU (s)", "Bytes"], whole),
-        "solver-steady": table(header, steady),
-        "solver-start": table(["Start-up", "ms"], start),
+        "solver": f"Storing adds **{cpu:.1f}%** to its CPU time and {wall:.1f}% to its wall time:"
+        f" {number(added, 2)} ms for each output, beside {number(own, 2)} ms for the"
+        f" {r['between']:.0f} steps between two outputs. The output shrinks {r['ratio']:.0f} times."
     }
-
-
-def targets(records: Records) -> Iterator[Target]:
-    for label, (*_, limit) in _STEADY.items():
-        if limit:
-            ratio = records[label]["put"] / records[label]["memcpy"]
-            yield Target(f"Steady state, {label.lower()}: `put` ÷ `memcpy`", ratio, limit)
-    case = "The 3-D example, storing every tenth step: added run time"
-    yield Target(case, _added(records["example"])[0], 5, "%")

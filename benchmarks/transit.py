@@ -1,126 +1,134 @@
-"""The two in-transit routes: the throughput of `stage`, and the bytes that each route stores."""
+"""The two in-transit routes: the operator beside SZ3 and ZFP, and the throughput of `stage`."""
 
-import importlib.util
 import json
+import math
 import os
 import shutil
-import subprocess
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from tuckerstream import transit
-
 from . import loopback
-from .markdown import extents, megabytes, number, power, table
-from .section import Measurements, Records, Run, Target, Unavailable
+from .compare import speeds
+from .datasets import Dataset
+from .isolation import ROOT, isolated
+from .markdown import extents, megabytes, number, table
+from .programs import output, require
+from .section import TOLERANCE, Measurements, Records, Run, Target, by_case
 from .transit_programs import SHAPE, STEPS
+from .trials import DEFAULT, directory_bytes, load_package, round_trip, trial
 
-TOLERANCE = 1e-3  # as in examples/adios2/operator.xml
-ROUNDS = 2
-FIELDS = ("thermal", "ignition/OH", "shocks")
-EXAMPLE = Path(__file__).parents[1] / "examples" / "adios2"
-PROGRAMS = [sys.executable, Path(__file__).with_name("transit_programs.py")]
-STAGE = [sys.executable, "-m", "tuckerstream", "stage", "--quiet", f"--tolerance={TOLERANCE}"]
-ROUTES = ("plain", "operator", "stage")
+_USUAL = ("dense/block", "enstrophy/block", "thermal", "ignition/OH", "shocks")
+_EXAMPLE = ROOT / "examples" / "adios2"  # its operator.xml has the usual tolerance
+_PROGRAMS = [sys.executable, Path(__file__).with_name("transit_programs.py")]
+_COMMAND = [sys.executable, "-m", "tuckerstream"]
+_STAGE = [*_COMMAND, "stage", "--quiet", "--overwrite", f"--tolerance={TOLERANCE}"]
+_TIMED = {"operator": "The operator", "sz3": "SZ3", "zfp": "ZFP"}
+
+
+class ThroughAdios:
+    """Writes and reads the variable "U" as a solver would, under one of the example's settings."""
+
+    def __init__(self, route: str) -> None:
+        import adios2
+
+        load_package()
+        self._adios2, self._config = adios2, str(_EXAMPLE / f"{route}.xml")
+
+    def write(self, path: Path, x: np.ndarray) -> None:
+        adios = self._adios2.Adios(self._config)
+        with self._adios2.Stream(adios.declare_io("output"), str(path), "w") as out:
+            for step in x:
+                out.begin_step()
+                out.write("U", step, step.shape, (0,) * step.ndim, step.shape)
+                out.end_step()
+
+    def read(self, path: Path, out: np.ndarray) -> None:
+        with self._adios2.Stream(str(path), "r") as source:
+            for t, _ in enumerate(source.steps()):
+                source.read_in_buffer("U", out[t])
+
+    def describe(self, path: Path) -> dict[str, float]:
+        return {"bytes": directory_bytes(path)}
 
 
 def measure(run: Run) -> Measurements:
-    if shutil.which("cmake") is None:
-        raise Unavailable("needs CMake: pip install cmake")
-    yield "throughput", _throughput(run.scratch)
+    from tuckerstream.transit import build_plugin
 
+    require("cmake")
     os.environ["TUCKERSTREAM_PLUGIN_DIR"] = str(run.scratch / "plugin")
-    os.environ["ADIOS2_PLUGIN_PATH"] = str(transit.build_plugin())
-    solver = _build_solver(run.scratch / "solver")
-    yield "size/example solver", _sizes(run.scratch, lambda config, out: [solver, config, out])
-    for name in FIELDS:
-        if data := run.datasets.get(name):
-            replay = [*PROGRAMS, "replay", f"{data.stem}.npy"]
-            yield f"size/{name}", _sizes(run.scratch, lambda *paths, r=replay: [*r, *paths])
+    os.environ["ADIOS2_PLUGIN_PATH"] = str(build_plugin())
+    for data in run.datasets(*_USUAL):
+        for method in run.chosen(*_TIMED):
+            record = _operator(run, data) if method == "operator" else trial(run, method, data)
+            yield f"{data.name}: {method}", record
+        if run.chosen("stage"):
+            yield f"{data.name}: stage", isolated(_stage_a_file, data, run.scratch)
+    if run.chosen("stage") and not run.fields:
+        yield "throughput", _throughput(run.scratch)
 
 
-def _throughput(scratch: Path) -> dict[str, dict[str, float]]:
-    """The best of alternating rounds, so that a disturbance favours neither reader."""
-    stream, archive = scratch / "stream", scratch / "staged.bp"
-    readers = {
-        "receive": [*PROGRAMS, "receive", stream],
-        "stage": [*STAGE, "--overwrite", stream, archive],
-    }
-    rounds = {name: [] for name in readers}
-    for _ in range(ROUNDS):
-        for name, reader in readers.items():
-            command = loopback.wrap([*PROGRAMS, "send", EXAMPLE / "stage.xml", stream, *reader])
-            rounds[name].append(json.loads(_output(command)))
-    return {name: min(found, key=lambda r: r["seconds"]) for name, found in rounds.items()}
-
-
-def _sizes(scratch: Path, writer) -> dict:
-    """`writer(config, output)` is the command that writes the field "U" through ADIOS2."""
-    paths = {route: scratch / f"{route}.bp" for route in ROUTES}
-    for route in ("plain", "operator"):
-        _output(writer(EXAMPLE / f"{route}.xml", paths[route]))
-    _output([*STAGE, "--engine=BP5", paths["plain"], paths["stage"]])
-    record = json.loads(_output([*PROGRAMS, "compare", *paths.values()]))
-    if record["error"] > TOLERANCE:
-        raise AssertionError(f"a step has the error {record['error']}, beyond {TOLERANCE}")
-    for route, path in paths.items():
-        record[route] = sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
-        shutil.rmtree(path)
+def _operator(run: Run, data: Dataset) -> dict:
+    path = run.scratch / "operator.bp"
+    record = isolated(round_trip, ThroughAdios, ("operator",), data, DEFAULT, path)
+    shutil.rmtree(path)
     return record
 
 
-def _build_solver(build: Path) -> Path:
-    wheel = Path(importlib.util.find_spec("adios2").origin).parent
-    settings = ["-DCMAKE_BUILD_TYPE=Release", f"-DADIOS2_DIR={wheel / 'cmake' / 'adios2'}"]
-    _output(["cmake", "-S", EXAMPLE, "-B", build, *settings])
-    _output(["cmake", "--build", build])
-    return build / "solver"
+def _stage_a_file(data: Dataset, scratch: Path) -> dict:
+    plain, staged = scratch / "plain.bp", scratch / "staged.bp"
+    ThroughAdios("plain").write(plain, data.load())
+    output(*_STAGE, "--engine=BP5", plain, staged)
+    with load_package().open(staged) as archive:
+        record = {"shape": data.shape, "share": DEFAULT.check(data.load(), archive["U"])}
+    record |= {"plain": directory_bytes(plain), "bytes": directory_bytes(staged)}
+    shutil.rmtree(plain)
+    return record
 
 
-def _output(command: list) -> str:
-    return subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=600).stdout
+def _throughput(scratch: Path) -> dict[str, dict[str, float]]:
+    stream = scratch / "stream"
+    readers = {
+        "receive": [*_PROGRAMS, "receive", stream],
+        "stage": [*_STAGE, stream, scratch / "staged.bp"],
+    }
+    sender = [*_PROGRAMS, "send", _EXAMPLE / "stage.xml", stream]
+    return {name: json.loads(output(*loopback.wrap(sender + r))) for name, r in readers.items()}
 
 
 def render(records: Records) -> dict[str, str]:
-    blocks = {}
+    times, sizes = [], []
+    for name, methods in by_case(records).items():
+        if "operator" in methods:
+            cells = [
+                f"{speeds(r)}, {number(r['raw'] / r['bytes'])}×" if r else number(None)
+                for r in map(methods.get, _TIMED)
+            ]
+            times.append([f"`{name}`", *cells])
+        if "operator" in methods and (staged := methods.get("stage")):
+            stored = (methods[route]["bytes"] for route in ("operator", "stage"))
+            cells = [f"{number(n)} ({number(staged['plain'] / n)}×)" for n in stored]
+            sizes.append([f"`{name}`", extents(staged["shape"]), number(staged["plain"]), *cells])
+    header = ["Field", "Steps × cells", "Plain BP5", "Operator", "`stage`"]
+    blocks = {
+        "transit-time": table(["Field", *_TIMED.values()], times),
+        "transit-sizes": table(header, sizes, 2),
+    }
     if readers := records.get("throughput"):
-        total = STEPS * int(np.prod(SHAPE)) * 8
         labels = {"receive": "A reader that only receives", "stage": "`stage`"}
-        blocks["transit-throughput"] = table(
-            ("Reader", "MB/s", "Share", "Memory at half time, MB", "At the last step, MB"),
-            (
-                (
-                    labels[name],
-                    megabytes(total / r["seconds"]),
-                    f"{readers['receive']['seconds'] / r['seconds']:.0%}",
-                    *map(megabytes, r["memory"]),
-                )
-                for name, r in readers.items()
-            ),
-        )
-    if sizes := {k.removeprefix("size/"): r for k, r in records.items() if k.startswith("size/")}:
-        blocks["transit-sizes"] = table(
-            ("Field", "Steps × cells", "Plain BP5", "Operator", "`stage`", "Worst step error"),
-            (
-                (
-                    name,
-                    extents(r["shape"]),
-                    number(r["plain"]),
-                    *(f"{number(r[k])} ({number(r['plain'] / r[k])}×)" for k in ROUTES[1:]),
-                    power(r["error"], 4),
-                )
-                for name, r in sizes.items()
-            ),
-            text_columns=2,
-        )
+        rows = []
+        for name, r in readers.items():
+            speed = megabytes(8 * STEPS * math.prod(SHAPE) / r["seconds"])
+            share = readers["receive"]["seconds"] / r["seconds"]
+            rows.append([labels[name], speed, f"{share:.0%}", *map(megabytes, r["memory"])])
+        header = ["Reader", "MB/s", "Share", "Memory at half time, MB", "At the last step, MB"]
+        blocks["transit-throughput"] = table(header, rows)
     return blocks
 
 
 def targets(records: Records) -> Iterator[Target]:
     if readers := records.get("throughput"):
         share = 100 * readers["receive"]["seconds"] / readers["stage"]["seconds"]
-        case = "`stage` on 32 MB steps: throughput against a reader that only receives"
-        yield Target(case, share, 70, "%", at_least=True)
+        yield Target("stage ÷ a reader that only receives", share, 70, "%", at_least=True)

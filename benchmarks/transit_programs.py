@@ -53,38 +53,6 @@ def receive(stream: str) -> None:
             source.read_in_buffer("U", buffer)
 
 
-def replay(array: str, config: str, output: str) -> None:
-    """Write a saved field as a solver would."""
-    import adios2
-
-    adios = adios2.Adios(config)
-    with adios2.Stream(adios.declare_io("output"), output, "w") as out:
-        for step in np.load(array):
-            out.begin_step()
-            out.write("U", step, step.shape, (0,) * step.ndim, step.shape)
-            out.end_step()
-
-
-def compare(plain: str, operated: str, staged: str) -> None:
-    """Print the shape, and the worst relative error of any step by either route."""
-    import adios2
-
-    import tuckerstream as ts
-
-    def read(path: str, name: str) -> np.ndarray:
-        with adios2.Stream(path, "r") as source:
-            return np.array([source.read(name) for _ in source.steps()], np.float64)
-
-    errors = []
-    with ts.open(staged) as archive:
-        for name in {"U", "V"} & set(archive):
-            original = read(plain, name)
-            for copy in (read(operated, name), archive[name][:]):
-                pairs = zip(original, copy, strict=True)
-                errors += [np.linalg.norm(y - z) / (np.linalg.norm(y) or 1) for y, z in pairs]
-    print(json.dumps({"shape": original.shape, "error": max(errors)}))
-
-
 if __name__ == "__main__":
-    programs = {program.__name__: program for program in (send, receive, replay, compare)}
+    programs = {program.__name__: program for program in (send, receive)}
     programs[sys.argv[1]](*sys.argv[2:])

@@ -12,10 +12,7 @@ def main(argv: list[str] | None = None) -> int:
     arguments = make_parser("benchmarks.paper", __doc__, SECTIONS).parse_args(argv)
     names = SECTIONS if arguments.only is None else arguments.only
     report = Report("paper", SECTIONS, arguments.docs)
-    fields = ("sine_waves", *evolving.FIELDS, *combustion.IGNITION)
-    sound = report.measure(
-        names, arguments.cache, merge=False, folder=arguments.data, fields=fields
-    )
+    sound = report.measure(names, cache=arguments.cache, data=arguments.data)
     report.publish()
     return 0 if sound else 1
 

@@ -8,7 +8,7 @@ from ..fields import reacting
 from ..isolation import isolated
 from ..markdown import extents, power, table
 from ..plots import side_by_side
-from ..section import Measurements, Records, Run, Target
+from ..section import Measurements, Records, Run
 from .models import HEADER, Algorithm, cells, decompose
 
 IGNITION = ("ignition/T", "ignition/OH", "ignition/HO2")
@@ -44,8 +44,8 @@ def _stand_ins(run: Run) -> Iterator[tuple[str, np.ndarray]]:
     """With the axes (step, variable, y, x)."""
     step = np.dtype((np.float64, (_VARIABLES, _CELLS, _CELLS)))
     yield "reacting", np.fromiter(reacting(_STEPS, _VARIABLES, _CELLS), step, _STEPS)
-    if all(name in run.datasets for name in IGNITION):
-        yield "ignition", np.stack([run.datasets[n].load() for n in IGNITION], 1, dtype=np.float64)
+    if all(name in run.others for name in IGNITION):
+        yield "ignition", np.stack([run.others[n].load() for n in IGNITION], 1, dtype=np.float64)
 
 
 def render(records: Records) -> dict[str, str]:
@@ -58,9 +58,3 @@ def render(records: Records) -> dict[str, str]:
             table(["Tolerance", "Algorithm", *HEADER], rows, 3),
         ]
     return {"paper-combustion": "\n\n".join(parts)}
-
-
-def targets(records: Records) -> Iterator[Target]:
-    ours = [r for r in records.values() if "StreamingTucker" in r["algorithm"]]
-    worst = max(r["worst"] / r["tolerance"] for r in ours)
-    yield Target("Many variables, `ts.StreamingTucker`: worst step ÷ tolerance", worst, 1, "")

@@ -1,23 +1,25 @@
 """The size of the model on fields whose structure keeps changing, which the paper did not try."""
 
-from collections.abc import Iterator
+import numpy as np
 
+from ..datasets import Dataset
+from ..fields import fronts
 from ..isolation import isolated
 from ..markdown import number, table
-from ..methods import first_batch
-from ..section import Measurements, Records, Run, Target
+from ..section import Measurements, Records, Run
 from .models import HEADER, Algorithm, cells, decompose
 
-FIELDS = ("thermal", "ignition/OH", "fronts")
+_FIELDS = ("thermal", "ignition/OH", "fronts")
 _TOLERANCE = 1e-2
 _COLD = Algorithm("ours")
-_LIMITS = {"thermal": 147_500, "ignition/OH": 128_000}
 
 
 def measure(run: Run) -> Measurements:
-    for name in FIELDS:
-        if data := run.datasets.get(name):
-            printed = Algorithm("printed", first_batch(data.shape[0]))
+    np.save(file := run.scratch / "fronts.npy", np.stack(list(fronts())))
+    datasets = run.others | {"fronts": Dataset.of("fronts", file)}
+    for name in _FIELDS:
+        if data := datasets.get(name):
+            printed = Algorithm("printed", data.shape[0] // 10)
             for algorithm in (Algorithm("batch"), printed, _COLD):
                 record = isolated(decompose, data.file, algorithm, _TOLERANCE)
                 yield f"{name} {algorithm}", {"field": name} | record
@@ -29,9 +31,3 @@ def render(records: Records) -> dict[str, str]:
         for r in records.values()
     ]
     return {"paper-evolving": table(["Field", "Algorithm", *HEADER, "Numbers held"], rows, 3)}
-
-
-def targets(records: Records) -> Iterator[Target]:
-    for name, limit in _LIMITS.items():
-        if record := records.get(f"{name} {_COLD}"):
-            yield Target(f"`{name}`, {_COLD}: numbers held", record["numbers"], limit, "")

@@ -1,12 +1,15 @@
 """The paper's sine-wave table, and its figure of rank, error and running time."""
 
-from collections.abc import Iterator
 from pathlib import Path
+
+import numpy as np
+
+from tuckerstream.testing import sine_waves
 
 from ..isolation import isolated
 from ..markdown import ABSENT, table
 from ..plots import histories
-from ..section import Measurements, Records, Run, Target
+from ..section import Measurements, Records, Run
 from .models import HEADER, Algorithm, cells, decompose, history
 
 _TOLERANCE = 1e-2
@@ -27,7 +30,8 @@ _PUBLISHED = {
 
 
 def measure(run: Run) -> Measurements:
-    file = run.datasets["sine_waves"].file
+    file = run.scratch / "sine_waves.npy"
+    np.save(file, np.stack(list(sine_waves())))
     for algorithm in (_BATCH, _PRINTED, *_OURS):
         yield str(algorithm), isolated(decompose, file, algorithm, _TOLERANCE)
     for algorithm in (_PRINTED, *_OURS):
@@ -40,13 +44,6 @@ def render(records: Records) -> dict[str, str]:
         rows += [_PUBLISHED[algorithm]] if algorithm in _PUBLISHED else []
         rows.append([algorithm, *cells(records[str(algorithm)])])
     return {"paper-waves": table(["Algorithm", *HEADER], rows, 2)}
-
-
-def targets(records: Records) -> Iterator[Target]:
-    for algorithm, limit in ((_BATCH, 15), *((ours, 18) for ours in _OURS)):
-        *space, time = records[str(algorithm)]["ranks"]
-        yield Target(f"Sine waves, {algorithm}: largest rank in space", max(space), 11, "")
-        yield Target(f"Sine waves, {algorithm}: rank in time", time, limit, "")
 
 
 def draw(records: Records, directory: Path) -> None:

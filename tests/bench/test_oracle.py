@@ -23,6 +23,16 @@ def decaying(shape, seed):
     return baseline.Model(rng.normal(size=shape), factors).reconstruct()
 
 
+def wake():
+    """A vortex street: statistically steady, and nearly periodic."""
+    y, x = np.ogrid[0:1:64j, 0:1:192j]
+    across = (y - 0.5 - 0.03 * x) / (0.05 + 0.1 * x)
+    for t in range(100):
+        phase = 2 * np.pi * (6 * x**0.9 - t / 23.7) + 0.4 * np.sin(t / 61 - 3 * x)
+        eddies = np.exp(-((across - 0.9 * np.tanh(8 * x) * np.sin(phase)) ** 2))
+        yield 1 - (0.9 - 0.5 * x) * eddies * (1 + 0.2 * np.cos(2 * phase))
+
+
 def distance(a, b):
     return np.linalg.norm(a - b) / np.linalg.norm(a)
 
@@ -110,7 +120,7 @@ def test_on_exact_ranks_the_stream_finds_the_oracles_model(shape, seed, start):
 @pytest.mark.parametrize("tolerance", [1e-1, 1e-2, 1e-3])
 @pytest.mark.parametrize(
     "steps",
-    [lambda: fields.fronts(60, (64, 80)), lambda: fields.blast(30, 24), lambda: fields.wake(100)],
+    [lambda: fields.fronts(60, (64, 80)), lambda: fields.blast(30, 24), wake],
     ids=["fronts", "blast", "wake"],
 )
 def test_on_evolving_fields_the_stream_is_no_larger_than_the_oracles(steps, tolerance):

@@ -1,16 +1,16 @@
 """The commands rewrite the docs from their records, and the gauges measure what they claim to."""
 
 import json
-import shutil
 import subprocess
 import sys
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from benchmarks import fields, markdown, size, solver
-from benchmarks.report import ROOT, Report
-from benchmarks.section import Target, Unavailable
+from benchmarks import compare, fields, lowrank, markdown, programs, segments
+from benchmarks.isolation import ROOT, isolated
+from benchmarks.report import Report
+from benchmarks.section import Unavailable
 
 
 def python(*arguments):
@@ -25,50 +25,56 @@ def block(page, name):
     return page.read_text().split(f"<!-- begin {name} -->\n")[1].split("\n<!-- end")[0]
 
 
+def write_page(page, names):
+    page.write_text("".join(f"text\n<!-- begin {n} -->\nold\n<!-- end {n} -->\n" for n in names))
+    return page
+
+
 def test_the_command_measures_a_folder_and_a_rerun_keeps_the_other_records(tmp_path):
-    docs, data = tmp_path / "docs", tmp_path / "data"
-    docs.mkdir()
-    data.mkdir()
-    page = shutil.copy(ROOT / "docs" / "benchmarks.md", docs / "benchmarks.md")
-    np.save(data / "dye.npy", np.stack(list(fields.fronts(12, (24, 32)))))
-    command = ["-m", "benchmarks", "--data", data, "--docs", docs, "--cache", tmp_path / "cache"]
-    command += ["--fields", "dye", "--tolerances"]
-    python(*command, 1e-3, "--only", "size", "speed")
-    python(*command, 1e-2, "--only", "size", "--methods", "tuckerstream", "sperr")
+    page = write_page(tmp_path / "benchmarks.md", ["size", "time", "large"])
+    np.save(tmp_path / "dye.npy", np.stack(list(fields.fronts(12, (24, 32)))))
+    command = ["-m", "benchmarks", "--data", tmp_path, "--docs", tmp_path, "--only", "compare"]
+    command += ["--cache", tmp_path / "cache", "--fields", "dye", "--methods"]
+    python(*command, "tuckerstream", "zfp-offline")
+    printed = python(*command, "sz3", "release", "--release", sys.executable)
 
-    records = json.loads((docs / "results" / "benchmarks.json").read_text())["sections"]
-    for key in ("dye 1e-3 tuckerstream", "dye 1e-3 pyttb", "dye 1e-2 sperr"):
-        assert f"{records['size'][key]['bytes']:,}" in block(page, "size")
-    assert "dye 1e-2 pyttb" not in records["size"]
-    assert records["speed"]["dye tuckerstream"]["worker"] > 1e6
-    assert "SPERR, offline" in block(page, "speed")
+    stored = json.loads((tmp_path / "results" / "benchmarks.json").read_text())
+    records = stored["sections"]["compare"]
+    methods = ("tuckerstream", "zfp-offline", "sz3", "release")
+    assert list(records) == [f"dye: {method}" for method in methods]
+    for method in methods[:3]:
+        kilobytes = round(records[f"dye: {method}"]["bytes"] / 1e3, 1)
+        assert markdown.number(kilobytes) in block(page, "size")
+    assert records["dye: tuckerstream"]["worker"] > 1e6
+    assert compare.speeds(records["dye: sz3"]) in block(page, "time")
     assert block(page, "large") == "Not measured in this run."
-    assert (docs / "results" / "size.png").read_bytes().startswith(b"\x89PNG")
+    assert "dye: bytes ÷ release" in printed
+    assert "release" not in page.read_text()
 
 
-def test_a_lost_case_is_listed_and_a_missed_target_is_marked():
-    records = {"thermal": {"summary": "", "shape": [1], "dtype": "float32", "raw": 10**6}}
-    sizes = {1e-2: (30_000, 90_000, 20_000), 1e-3: (50_000, 90_000, 80_000)}
-    for tolerance, row in sizes.items():
-        for method, nbytes in zip(("tuckerstream", "sz3", "sperr-offline"), row, strict=True):
-            case = {"field": "thermal", "tolerance": tolerance, "method": method}
-            key = f"thermal {markdown.power(tolerance)} {method}"
-            records[key] = case | {"bytes": nbytes, "error": 0.99 * tolerance}
-    losses = size.render(records)["size-losses"].splitlines()[2:]
-    assert losses == ["| `thermal` | 1e-2 | SPERR, offline | none | 20,000 | 30,000 | 50% |"]
-    assert [target.met for target in size.targets(records)] == [False, True, True]
+def test_a_peer_that_wins_is_marked_and_a_missed_target_is_told(tmp_path):
+    common = {"raw": 10**6, "shape": [9, 4, 4, 4], "read": 1, "memory": 0, "segments": 1}
+    figures = {"tuckerstream": (30_000, 2), "sz3": (90_000, 1), "sperr-offline": (20_000, 5)}
+    records = {
+        f"dense/block: {method}": common | {"bytes": nbytes, "cpu": cpu, "models": 1}
+        for method, (nbytes, cpu) in figures.items()
+    }
+    assert "| 30.0 | – | 90.0 | – | – | **20.0** SPERR | – |" in compare.render(records)["size"]
+    missed = [target.case for target in compare.targets(records) if not target.met]
+    assert missed == ["dense/block: write ÷ SZ3"]
+    compare.draw(records, tmp_path)
+    assert (tmp_path / "size-time.png").read_bytes().startswith(b"\x89PNG")
 
 
 def section(name, problem=None):
     def measure(run):
-        yield "seconds", 1.0004
         if problem:
             raise problem
+        yield "seconds", 1.0004
 
     return SimpleNamespace(
         measure=measure,
         render=lambda records: {name: f"{name} took {records['seconds']}"},
-        targets=lambda records: [Target(name, records["seconds"], 1, " s")],
     )
 
 
@@ -77,17 +83,14 @@ def test_a_section_that_stops_leaves_no_stale_figure_and_spares_the_rest(
     tmp_path, monkeypatch, problem, sound
 ):
     monkeypatch.setattr("benchmarks.report.use_one_thread", lambda: None)
-    page = tmp_path / "page.md"
-    names = ("a", "b", "page-targets")
-    page.write_text("".join(f"text\n<!-- begin {n} -->\nold\n<!-- end {n} -->\n" for n in names))
+    page = write_page(tmp_path / "page.md", "ab")
     for first, expected in ((section("a"), True), (section("a", problem), sound)):
         report = Report("page", {"a": first, "b": section("b")}, tmp_path)
-        assert report.measure("ab", tmp_path / "cache", merge=False) == expected
+        assert report.measure("ab", cache=tmp_path / "cache") == expected
         report.publish()
     assert block(page, "a") == "Not measured in this run."
     assert block(page, "b") == "b took 1.0004"
-    assert block(page, "page-targets").endswith("| b | **no** | 1.0004 s | ≤ 1 s |")
-    assert page.read_text().count("text\n") == 3
+    assert page.read_text().count("text\n") == 2
 
 
 @pytest.mark.parametrize(
@@ -109,7 +112,28 @@ print(meter.read()["memory"])
     assert int(python("-c", script)) == pytest.approx(40e6, rel=0.1)
 
 
+def test_the_meter_counts_the_cpu_time_of_a_child_while_it_lives_and_after():
+    script = """
+import subprocess, sys
+from benchmarks.isolation import Meter
+meter = Meter()
+burn = "import time\\nwhile time.process_time() < 0.2: pass\\nprint(flush=True); input()"
+child = subprocess.Popen([sys.executable, "-c", burn], stdin=-1, stdout=-1)
+child.stdout.readline()
+print(meter.read()["cpu"])
+child.communicate(b"\\n")
+print(meter.read()["cpu"])
+"""
+    living, ended = map(float, python("-c", script).split())
+    assert 0.19 < living <= ended < 2 * living
+
+
 def test_the_compiled_host_reads_its_last_step_back_in_bound(tmp_path):
-    program = solver.build(ROOT / "benchmarks" / "steady.c", tmp_path)
-    record = solver.steady_state(program, tmp_path / "run.bp", cells=24, ghosts=2, threads=1)
+    program = programs.build(ROOT / "benchmarks" / "steady.c", tmp_path)
+    record = lowrank.steady_state(program, tmp_path / "run.bp", cells=24, ghosts=2)
     assert 1e-5 < record["error"] <= 1e-3
+
+
+def test_the_archive_of_many_segments_gives_back_its_box(tmp_path):
+    assert segments.write(tmp_path / "run.bp", windows=1) == {"segments": 10_000}
+    assert isolated(segments.read, tmp_path / "run.bp")["cpu"] > 0  # it checks the box itself

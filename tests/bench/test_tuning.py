@@ -5,20 +5,21 @@ import math
 import numpy as np
 import pytest
 from benchmarks import datasets, fields
-from benchmarks.methods import IN_SITU, OFFLINE, OURS, make
-from benchmarks.trials import round_trip
+from benchmarks.bounds import Limit
+from benchmarks.peers import OFFLINE, STEPWISE
+from benchmarks.section import OURS, Run
+from benchmarks.trials import Theirs, trial
 from benchmarks.tuning import Trial, search, tuned
 
 from support.bound import assert_within
 
-TOLERANCE = 1e-2
+LIMIT = Limit("tolerance", 1e-2)
 
 
-def load(directory, x):
-    np.save(directory / "field.npy", x)
-    (directory / "scratch").mkdir()
-    (data,) = datasets.prepare(directory / "scratch", directory, ["field"])
-    return data
+def saved(folder, x):
+    np.save(folder / "field.npy", x)
+    run = Run(folder, folder / "cache", folder, data=folder)
+    return run, run.others["field"]
 
 
 def growing_fronts():
@@ -26,69 +27,92 @@ def growing_fronts():
     return x * np.geomspace(1e-3, 1, len(x), dtype=np.float32)[:, None, None]
 
 
-@pytest.mark.parametrize("method", [*IN_SITU, *OFFLINE])
+def through_disk(folder, method, x, limit):
+    run, data = saved(folder, x)
+    knobs = tuned(run, method, data, limit)
+    driver, copy = Theirs(method, knobs), np.full_like(x, np.nan)
+    driver.write(folder / "out", x)
+    assert (folder / "out").stat().st_size == knobs.nbytes
+    driver.read(folder / "out", copy)
+    return knobs, copy
+
+
+@pytest.mark.parametrize("method", [*STEPWISE, *OFFLINE[:-1]])
 def test_a_tuned_peer_keeps_every_step_in_bound_on_disk(tmp_path, method):
     x = growing_fronts()
-    data = load(tmp_path, x)
-    knobs = tuned(tmp_path / "cache", method, data, TOLERANCE)
-    driver, copy = make(method, data, TOLERANCE, knobs), np.full_like(x, np.nan)
-    driver.open(tmp_path / "out")
-    if method in OFFLINE:
-        driver.put_all(x)
-    else:
-        for step in x:
-            driver.put(step)
-    assert driver.close() == knobs.nbytes
-    driver.read(tmp_path / "out", copy)
-
-    share = assert_within(x, copy, TOLERANCE)
-    assert share == pytest.approx(knobs.error / TOLERANCE)
+    knobs, copy = through_disk(tmp_path, method, x, LIMIT)
+    share = assert_within(x, copy, LIMIT.value)
+    assert share == pytest.approx(knobs.share)
     assert share > (0.45 if method == "zfp-offline" else 0.75)  # ZFP's knob moves in octaves
 
 
-@pytest.mark.parametrize("method", [OURS, "sperr", "sperr-offline"])
-@pytest.mark.parametrize("kind", ["masked", "3-D"])
-def test_a_round_trip_reports_the_error_of_valid_cells(tmp_path, method, kind):
-    steps = fields.ocean(8, (24, 32)) if kind == "masked" else fields.blast(6, 16)
-    data = load(tmp_path, np.stack(list(steps)))
-    assert data.masked == (kind == "masked")
-    knobs = None if method == OURS else tuned(tmp_path / "cache", method, data, 1e-3)
-    record = round_trip(tmp_path, method, data, 1e-3, knobs)
-    assert 1e-4 < record["error"] <= 1e-3
-    assert 0 < record["bytes"] < data.nbytes
+@pytest.mark.parametrize("method", [*STEPWISE, *OFFLINE[:-1]])
+def test_a_peers_own_pointwise_mode_keeps_every_cell_in_bound(tmp_path, method):
+    x = np.stack(list(fields.blast(6, 16)))
+    _, copy = through_disk(tmp_path, method, x, Limit("max_error", 1e-2))
+    assert 1e-4 < np.abs(x.astype(np.float64) - copy).max() <= 1e-2
 
 
-@pytest.mark.parametrize("method", ["paper", "pyttb"])
-def test_a_tucker_peer_is_tuned_where_no_knob_comes_near_the_tolerance(tmp_path, method):
-    data = load(tmp_path, np.ones((12, 8, 8)))
-    assert tuned(tmp_path / "cache", method, data, 0.1).error < 1e-6
+def test_sz3_on_the_logarithm_keeps_zeros_signs_and_each_values_digits(tmp_path):
+    x = growing_fronts() - np.float32(1e-3)
+    x[:, :4] = 0
+    _, copy = through_disk(tmp_path, "sz3-log", x, Limit("max_error_of_value", 1e-2))
+    assert np.all(np.abs(x.astype(np.float64) - copy) <= 1e-2 * np.abs(x))
+    assert not np.array_equal(x, copy)
 
 
-def test_knobs_are_reused_for_the_same_content_alone(tmp_path):
-    cache, knobs = tmp_path / "cache", []
-    for name, scale in (("first", 1), ("same", 1), ("other", 1000)):
-        (tmp_path / name).mkdir()
-        data = load(tmp_path / name, scale * growing_fronts())
-        knobs.append(tuned(cache, "sz3-offline", data, TOLERANCE))
-    assert knobs[0] == knobs[1]
-    assert len(list(cache.iterdir())) == 2
+@pytest.mark.parametrize("method", [OURS, "sperr-offline"])
+def test_a_trial_reports_the_error_of_valid_cells(tmp_path, method):
+    x = np.stack(list(fields.fronts(8, (24, 32))))
+    x[:, 3:9, 20:] = np.nan
+    run, data = saved(tmp_path, x)
+    record = trial(run, method, data)
+    assert 0.1 < record["share"] <= 1
+    assert 0 < record["bytes"] < x.nbytes
 
 
-@pytest.mark.parametrize("start", [-20, -7, 3])
+def test_a_float64_cut_has_awkward_extents_and_goes_through_the_c_calls(tmp_path):
+    for flow in datasets.FLOWS:
+        np.save(tmp_path / f"{flow}.npy", np.stack(list(fields.blast(6, 32))))
+    run = Run(tmp_path, tmp_path / "cache", tmp_path, turbulence=tmp_path, fields=["dense/cut/*"])
+    (data,) = run.datasets("*")
+    x = data.for_us()
+    assert (x.shape, x.dtype, x[0].flags.c_contiguous) == ((6, 17, 25, 20), np.float64, False)
+    record = trial(run, OURS, data)
+    assert record["raw"] == x.nbytes
+    assert 0.1 < record["share"] <= 1
+
+
+def test_knobs_are_reused_until_the_field_changes(tmp_path):
+    knobs = []
+    for scale in (1, 1000):
+        run, data = saved(tmp_path, scale * growing_fronts()[scale // 1000 :])
+        knobs += [tuned(run, "sz3-offline", data, LIMIT) for _ in range(2)]
+    assert knobs[0] == knobs[1] != knobs[2] == knobs[3]
+    assert len(list((run.cache / "knobs").iterdir())) == 2
+
+
+@pytest.mark.parametrize("start", [-12, 0, 9])
 @pytest.mark.parametrize("exponent", [0.6, 1, 1.5])
-def test_the_search_ends_just_inside_the_tolerance(start, exponent):
+def test_the_search_ends_just_inside_the_bound(start, exponent):
     def attempt(octave):
         return Trial(octave, 2**octave, round(1e6 - 1e4 * octave), 2 ** (exponent * octave))
 
-    assert 0.97 * TOLERANCE <= search(attempt, start, TOLERANCE, 12, False).error <= TOLERANCE
+    assert 0.97 <= search(attempt, start, False).share <= 1
 
 
 def test_the_search_gives_up_on_a_peer_that_never_keeps_the_bound():
-    assert search(lambda octave: Trial(octave, 1, 1, 0.5), 0, TOLERANCE, 7, False) is None
+    assert search(lambda octave: Trial(octave, 1, 1, 50), 0, False) is None
 
 
-def test_the_worst_error_is_that_of_the_quietest_step():
+@pytest.mark.parametrize(
+    ("option", "error"), [("tolerance", 0.2), ("max_error", 1e-6), ("max_error_of_value", 1 / 3)]
+)
+def test_a_share_is_that_of_the_worst_step_or_cell(option, error):
     x = np.array([[3.0, 4.0, np.nan], [3e-6, 4e-6, np.nan]])
-    assert datasets.worst_error(x, x + np.array([1e-6, 0, 0])) == pytest.approx(0.2)
-    assert datasets.worst_error(x, np.full_like(x, np.nan)) == math.inf
-    assert datasets.worst_error(np.zeros((1, 2)), np.ones((1, 2))) == math.inf
+    limit = Limit(option, error / 2)
+    assert limit.share(x, x + np.array([1e-6, 0, 0])) == pytest.approx(2)
+    assert limit.share(x, np.full_like(x, np.nan)) == math.inf
+    assert limit.share(np.zeros((1, 2)), np.ones((1, 2))) >= 1e6
+    with pytest.raises(AssertionError, match=option):
+        limit.check(x, x + 1e-6)
