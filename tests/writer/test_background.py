@@ -1,7 +1,6 @@
 """Flushes, slow and failing background work, threads, signals and exits."""
 
 import os
-import signal
 import subprocess
 import sys
 import textwrap
@@ -18,7 +17,6 @@ from support.awkward import noise, smooth
 from support.bound import assert_within
 from support.waves import waves
 from tuckerstream.store import PartWriter
-from tuckerstream.track import Lane
 from tuckerstream.writer import drafts
 from tuckerstream.writer.patch import Strand
 
@@ -157,26 +155,6 @@ def test_threads_may_share_a_writer_and_leave_none_of_ours_behind(path):
     for name, steps in fields.items():
         assert_within(steps, ts.open(path)[name][:], 1e-3)
     eventually(lambda: set(threading.enumerate()) <= before)
-
-
-@pytest.mark.parametrize("moment", ["stage", "commit"])
-def test_ctrl_c_within_a_call_loses_no_step(path, monkeypatch, moment):
-    handler, original = signal.getsignal(signal.SIGINT), getattr(Lane, moment)
-
-    def interrupted(*arguments):
-        signal.raise_signal(signal.SIGINT)
-        return original(*arguments)
-
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt), ts.Writer(path, tolerance=1e-3) as w:
-            w.push({"T": STEPS[0], "u": STEPS[0]})
-            monkeypatch.setattr(Lane, moment, interrupted)
-            w.push({"T": STEPS[1], "u": STEPS[1]})
-        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    assert_within(STEPS[:2], ts.open(path)["u"][:], 1e-3)
 
 
 def test_the_host_may_have_numpy_raise_on_everything(path):

@@ -16,15 +16,16 @@ _FAULTS = {signal.SIGABRT, signal.SIGBUS, signal.SIGFPE, signal.SIGILL, signal.S
 def start_thread(work: Callable[[], None], name: str) -> threading.Thread:
     """A thread that takes none of the host's signals, and does not keep the process alive."""
     thread = threading.Thread(target=work, name=f"tuckerstream-{name}", daemon=True)
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals() - _FAULTS)
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, ())  # a handler may raise within the next call
     try:
+        signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals() - _FAULTS)
         thread.start()
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     return thread
 
 
-class Workers:
+class JobThreads:
     """Runs jobs in the order given. After one has failed, the rest fail likewise without running.
 
     The standard executors take no jobs once the interpreter has begun to exit, which is just when
@@ -47,8 +48,6 @@ class Workers:
         with suppress(queue.Empty):
             while entry := self._jobs.get_nowait():
                 self._run(*entry)
-                if not isinstance(self.failure, Exception | None):  # such as KeyboardInterrupt
-                    raise self.failure
 
     def stop(self) -> None:
         """Let the running jobs end, and drop those that wait."""

@@ -22,15 +22,19 @@ class Definitions:
         self._options = options
         self._wording = wording
         self._stored = {record.name: record for record in stored}
-        self._exact: set[str] = set()
+        self._amended: dict[str, FieldOptions] = {}
         self._dims: dict[str, tuple[str, ...]] = {}
 
     def options(self, name: str) -> FieldOptions:
-        options = self._options.of(name)
-        return dataclasses.replace(options, exact=True) if name in self._exact else options
+        return self._amended.get(name) or self._options.of(name)
 
     def make_exact(self, name: str) -> None:
-        self._exact.add(name)
+        self._amended[name] = dataclasses.replace(self.options(name), exact=True)
+
+    def declare_missing(self, name: str, marker: float | None) -> None:
+        """Take the fill value that the field's attributes declare, unless an option gives one."""
+        if self._options.of(name).missing is None:
+            self._amended[name] = dataclasses.replace(self.options(name), missing=marker)
 
     def name_axes(self, name: str, dims: tuple[str, ...], shape: tuple[int, ...] | None) -> None:
         """Note a field's dimensions. `shape` is that of its latest array, if it has had one."""

@@ -1,20 +1,30 @@
 """Names, attributes and coordinates: checked, and copied so that the caller may change its own."""
 
+import math
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..conventions import FILLS
 from ..errors import InputError, InputTypeError
 from ..store.records import NoteRecord
 from ..store.wire import MAX_AXES, MAX_NOTE_BYTES
 from .arrays import as_name
+from .blocks import Block, place
+from .refusal import Refusal
+from .wording import Wording
 
 
 def about_field(field: Any, dims: Any, attrs: Any) -> NoteRecord:
     if field is not None:
-        return NoteRecord("field", as_name(field, "a field's name"), _dims(dims), _attrs(attrs))
+        attrs = _attrs(attrs)
+        for key in FILLS:
+            if isinstance(attrs.get(key), str):
+                attrs[key] = _fill_from_text(attrs[key])
+        return NoteRecord("field", as_name(field, "a field's name"), _dims(dims), attrs)
     if dims is not None:
         raise InputError(f"dims={dims!r} names the axes of a field: give that field's name too.")
     return NoteRecord("archive", "", None, _attrs(attrs))
@@ -36,6 +46,42 @@ def coordinate(name: Any, values: Any, dims: Any, attrs: Any) -> NoteRecord:
             "Name each axis in dims."
         )
     return NoteRecord("coordinate", name, dims, _attrs(attrs), values)
+
+
+def block_of(note: NoteRecord, start: Any, shape: Any, wording: Wording) -> Block | None:
+    """Where a coordinate's values lie in the whole of it, if the caller has said so."""
+    if start is None and shape is None:
+        return None
+    assert note.values is not None
+    try:
+        block = place(note.values.shape, start, shape, wording)
+    except Refusal as refusal:
+        raise refusal.kind(f'coordinate "{note.name}": {refusal.cause}. {refusal.remedy}') from None
+    if math.prod(block.shape) * note.values.itemsize > MAX_NOTE_BYTES:
+        raise InputError(
+            f'coordinate "{note.name}" of shape {wording.shape(block.shape)} would pass '
+            f"{MAX_NOTE_BYTES} bytes. Put it once, as a field with the option exact."
+        )
+    return block
+
+
+def fill_values(attrs: Mapping[str, Any]) -> dict[str, list[float]]:
+    """The numbers that these attributes declare to mark missing cells."""
+    arrays = {key: np.ravel(attrs[key]) for key in FILLS if key in attrs}
+    return {
+        key: array.astype(float).tolist()
+        for key, array in arrays.items()
+        if array.dtype.kind in "iuf"
+    }
+
+
+def _fill_from_text(text: str) -> Any:
+    """The number in such text as "1e20", "1.d20" or "-999.f", or else the text."""
+    number = re.sub(r"(?<=[\d.])(f|_\w+)$", "", text.strip().lower())
+    try:
+        return np.float64(number.replace("d", "e"))
+    except ValueError:
+        return text
 
 
 def _dims(dims: Any) -> tuple[str, ...] | None:

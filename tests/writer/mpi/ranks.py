@@ -9,17 +9,21 @@ import os
 import resource
 import signal
 import sys
+import threading
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 import tuckerstream as ts
+from support.interrupts import Alarm, interrupted_at
 from support.waves import waves
 
 T = waves(12, (19, 23))
 Y = np.stack([1e5 * T, 1e-200 * T[::-1], 1e250 * T**2], 1)
 SEA = np.where(np.arange(23) < 12, np.nan, T).astype(np.float32)  # whole blocks are missing
+LAND = np.where(np.arange(23) < 3, 1e20, 280 + T)
 NOISE = np.random.default_rng(0).standard_normal((12, 40, 60))
 BUSY = 300 + 5 * NOISE
 LAYERS = np.linspace(290, 310, 40)[:, None]
@@ -176,15 +180,69 @@ def resume(path, comm):
         feed(w, comm, T[6:])
 
 
+def labels(path, comm):
+    """Returns this rank's warnings."""
+    last = comm.rank == comm.size - 1
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        with ts.Writer(path, tolerance=1e-3, comm=comm) as w:
+            w.describe("y", attrs={"units": "m"})
+            w.describe("T", dims=("y", "x"))
+            w.describe("tmep", attrs={"units": "K"})
+            if last:
+                w.describe("T", attrs={"_FillValue": 1e20})
+            for name, whole in (("y", T[0, :, 0]), ("lon", T[1]), ("holed", T[2])):
+                values, start, shape = piece(whole, comm).values()
+                if name != "holed" or not last:
+                    dims = ("y", "x")[: whole.ndim]
+                    w.set_coordinate(name, values, dims=dims, start=start, shape=shape)
+            w.set_coordinate("x", T[0, 0], start=[0], shape=[23])  # all share it
+            w.set_coordinate("own", [comm.rank], start=[0], shape=[1])
+            w.set_coordinate("unplaced", piece(T[0, :, 0], comm)["array"], dims="y")
+            feed(w, comm, LAND)
+            if last:
+                w.describe("T", attrs={"missing_value": -9.0})
+        with ts.Writer(path, tolerance=1e-3, comm=comm, mode="append", resume_time=3.0) as w:
+            w.describe("T", attrs={"_FillValue": 1e20})
+            w.push({"T": LAND[4]}, time=2.5)
+    return [str(warning.message) for warning in caught]
+
+
+def signals(path, comm):
+    """A handler raises on one rank, at each point of each call in turn. Returns the steps."""
+    with ts.Writer(path, tolerance=1e-3, comm=comm, fields={"Y": {"variable_axis": 0}}) as w:
+        for moment in range(0, 400, 7):
+            step = w.stats().steps
+            block, start, shape = piece(Y[step % 12], comm, axis=1 + step % 2).values()
+            while w.stats().steps == step:
+                try:
+                    with interrupted_at(moment if comm.rank == 1 else -1):
+                        w.push({"Y": block}, start=start, shape=shape)
+                except Alarm:
+                    moment = -1
+        return w.stats().steps
+
+
+def other_thread(path, comm):
+    """Returns the warnings, and whether MPI's thread level lets any thread call."""
+    from mpi4py import MPI
+
+    caught = warnings.catch_warnings(record=True, action="always")
+    with caught as found, ts.Writer(path, tolerance=1e-3, comm=comm) as w:
+        thread = threading.Thread(target=feed, args=(w, comm, T))
+        thread.start()
+        thread.join()
+    return [str(each.message) for each in found], MPI.Query_thread() >= MPI.THREAD_SERIALIZED
+
+
 def left_open(path, comm):
     feed(ts.Writer(path, tolerance=1e-3, comm=comm, writers=2), comm, T)
 
 
 def stranded(path, comm):
     """One rank fails while the other waits for it in the solver's own code. Ends the job."""
-    from tuckerstream.writer.mpi import team
+    from tuckerstream.writer.mpi import communicator
 
-    team._PATIENCE = 0.1
+    communicator._PATIENCE = 0.1
     try:
         with ts.Writer(path, tolerance=1e-3, comm=comm) as w:
             feed(w, comm, T[:4])

@@ -14,7 +14,7 @@ import tuckerstream as ts
 from support import compilers, loopback
 from support.bound import assert_within
 from writer.mpi import ranks
-from writer.mpi.ranks import BUSY, LAYERS, NOISE, QUIET, SEA, T, Y
+from writer.mpi.ranks import BUSY, LAND, LAYERS, NOISE, QUIET, SEA, T, Y
 
 pytestmark = pytest.mark.mpi
 
@@ -22,16 +22,18 @@ LAYOUTS = ["fields", "fields_by_two"]
 FAULTS = ["refusals", "full_disk", "one_rank_raises", "timed_flush", "left_open"]
 JOBS = {
     ("openmpi", 1): LAYOUTS,
-    ("openmpi", 2): [*LAYOUTS, "quiet", "layered"],
-    ("openmpi", 3): [*LAYOUTS, "resume", *FAULTS],
+    ("openmpi", 2): [*LAYOUTS, "quiet", "layered", "signals", "other_thread"],
+    ("openmpi", 3): [*LAYOUTS, "resume", "labels", *FAULTS],
     ("openmpi", 4): [*LAYOUTS, "split"],
-    ("mpich", 2): ["fields_by_two", *FAULTS],
+    ("mpich", 2): ["fields_by_two", "signals", "other_thread", *FAULTS],
 }
 
 
 def launch(mpi, count, scenes, directory):
     command = [*compilers.mpiexec(count, mpi), sys.executable, "-W", "error", ranks.__file__]
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
+    if mpi == "mpich":  # mpi4py's default is the highest level
+        environment["MPI4PY_RC_THREAD_LEVEL"] = "funneled"
     return loopback.run([*command, *scenes], timeout=240, cwd=directory, env=environment)
 
 
@@ -128,6 +130,39 @@ def test_reading_touches_only_the_blocks_that_it_needs(scene, tmp_path):
     assert np.allclose(field[:, :5], ts.open(scene[0])["T"][:, :5])
     with pytest.raises(ts.StorageError):
         field[0]
+
+
+@after("labels")
+def test_coordinates_are_assembled_from_blocks_and_one_ranks_fill_value_counts(scene):
+    archive = ts.open(scene[0])
+    assert archive.coords.keys() == {"x", "y", "lon", "own", "unplaced"}
+    for name, whole in (("x", T[0, 0]), ("y", T[0, :, 0]), ("lon", T[1])):
+        assert np.array_equal(archive.coords[name].values, whole)
+    assert (archive.coords["y"].attrs, archive.coords["lon"].dims) == ({"units": "m"}, ("y", "x"))
+    assert archive.times.tolist() == [0, 1, 2, 3, 2.5]
+    assert_within(LAND[:5], archive["T"][:], 1e-3, missing=1e20)
+
+
+@after("labels")
+def test_rank_0_alone_warns_and_for_all(scene):
+    first, *others = scene[1]
+    expected = ['"own"', "missing_value=-9", '"tmep"', '"holed"', '"unplaced"', "times go back"]
+    assert [sum(word in each for each in first) for word in expected] == [1] * len(first)
+    assert not any(others)
+
+
+@after("signals")
+def test_a_handler_that_raises_on_one_rank_keeps_the_ranks_in_step(scene):
+    steps = Y[np.arange(common(scene[1])) % 12]
+    assert len(steps) == 58
+    assert_within(steps, ts.open(scene[0])["Y"][:], 1e-3, variable_axis=0)
+
+
+@after("other_thread")
+def test_calls_that_the_thread_level_forbids_get_one_warning(scene):
+    (first, allowed), (second, _) = scene[1]
+    assert ["MPI_THREAD_SERIALIZED" in each for each in first + second] == [True] * (not allowed)
+    assert_within(T, ts.open(scene[0])["T"][:], 1e-3)
 
 
 @after("refusals")

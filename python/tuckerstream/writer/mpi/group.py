@@ -4,20 +4,20 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from mpi4py import MPI
-from mpi4py.util import pkl5
 
 from ...store.records import Record
+from .relay import RelayedComm
 
 
 class Group:
     """By default the ranks of one node, or else one of `writers` runs of consecutive ranks."""
 
-    def __init__(self, comm: MPI.Intracomm, writers: int | None) -> None:
+    def __init__(self, comm: RelayedComm, writers: int | None) -> None:
         if writers is None:
             members = comm.Split_type(MPI.COMM_TYPE_SHARED, comm.rank)
         else:
             members = comm.Split(comm.rank * min(writers, comm.size) // comm.size, comm.rank)
-        self._members = pkl5.Intracomm(members)  # whose messages may pass 2 GB
+        self._members = RelayedComm(members)
         self.writes = members.rank == 0
         self.parts: int = comm.allreduce(int(self.writes))
         self.part: int = comm.scan(int(self.writes)) - 1  # meaningful where `writes`
@@ -33,7 +33,7 @@ class Group:
             yield from records
             for member, count in enumerate(counts[1:].tolist(), 1):
                 for _ in range(count):
-                    yield self._members.recv(source=member)
+                    yield self._members.recv(member)
         else:
             for record in records:
                 self._members.ssend(record, 0)

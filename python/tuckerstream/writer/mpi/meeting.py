@@ -10,7 +10,9 @@ from mpi4py import MPI
 
 from ...errors import Error, InputError
 from .. import budget
-from ..team import ClosedElsewhere
+from ..communicator import ClosedElsewhere
+from ..interrupts import on_caller
+from .relay import RelayedComm
 
 CLOSE = "close"
 NUMBERS = budget.TERMS + 1
@@ -22,7 +24,7 @@ _POLL_SECONDS = 0.002
 _SAME_CALLS = (
     "Every rank makes the same calls in the same order, with the same options, types and global "
     "shapes. Give each block its start and global shape, even an empty one; without them, every "
-    "rank must pass the same values."
+    "rank must pass the same values. Threads that put must keep one order on all ranks."
 )
 
 
@@ -33,7 +35,7 @@ class Meetings:
     come away with the same verdict.
     """
 
-    def __init__(self, comm: MPI.Intracomm) -> None:
+    def __init__(self, comm: RelayedComm) -> None:
         self._comm = comm
         self._size = comm.size
         self._mine = np.zeros(_HEADER + NUMBERS)
@@ -44,12 +46,17 @@ class Meetings:
         self, call: str, numbers: Sequence[float] = (), error: Exception | None = None
     ) -> list[float]:
         """The sums of `numbers`, if all ranks make this `call` and none has an `error`."""
-        self._begin(call, numbers, error).Wait()
-        self._request = None
+        if self._request is None:
+            self._fill_in(call, numbers, error)
+            # Always the kind that can be polled, since that matches no blocking reduction.
+            self._comm.sum_and_wait(self._mine, self._sums)
+        else:
+            on_caller(self._request.Wait)
+            self._request = None
         failed, closing, *moments = map(int, self._sums[:_HEADER].tolist())
         if 0 < closing < self._size:
-            closer, _ = self._first(call == CLOSE, None)
-            other, doing = self._first(call != CLOSE, call)
+            closer, _ = self.first(call == CLOSE, None)
+            other, doing = self.first(call != CLOSE, call)
             raise ClosedElsewhere(
                 f"rank {closer} closed the writer while rank {other} was in {doing}. It is now "
                 "closed on every rank, with the ended steps stored. Close it on all ranks together."
@@ -59,7 +66,7 @@ class Meetings:
         # Numbers are all equal exactly if their variance is 0.
         if any(x * x != self._size * xx for x, xx in (moments[:2], moments[2:])):
             first = self._comm.bcast(call)
-            other, doing = self._first(call != first, call)
+            other, doing = self.first(call != first, call)
             raise InputError(
                 f"the ranks disagree, and nothing was done: rank 0 is in {first}, but "
                 f"rank {other} is in {doing}. {_SAME_CALLS}"
@@ -68,25 +75,23 @@ class Meetings:
 
     def others_come(self, seconds: float) -> bool:
         """Wait a while for the others, in order to close. The next meeting must be for that."""
-        request = self._begin(CLOSE, (), None)
+        if self._request is None:
+            self._fill_in(CLOSE, (), None)
+            self._request = self._comm.Iallreduce(self._mine, self._sums)
         deadline = time.monotonic() + seconds
-        while not request.Test():
+        while not on_caller(self._request.Test):
             if time.monotonic() > deadline:
                 return False
             time.sleep(_POLL_SECONDS)
         return True
 
-    def _begin(self, call: str, numbers: Sequence[float], error: Exception | None) -> MPI.Request:
-        if self._request is None:
-            # In halves, so that the sums of squares are exact for up to two million ranks.
-            high, low = divmod(zlib.crc32(call.encode(errors="replace")), 2**16)
-            header = [error is not None, call == CLOSE, high, high * high, low, low * low]
-            self._mine[:] = [*header, *numbers, *[0.0] * (NUMBERS - len(numbers))]
-            # Always the kind that can be polled, since it matches no blocking reduction.
-            self._request = self._comm.Iallreduce(self._mine, self._sums)
-        return self._request
+    def _fill_in(self, call: str, numbers: Sequence[float], error: Exception | None) -> None:
+        # In halves, so that the sums of squares are exact for up to two million ranks.
+        high, low = divmod(zlib.crc32(call.encode(errors="replace")), 2**16)
+        header = [error is not None, call == CLOSE, high, high * high, low, low * low]
+        self._mine[:] = [*header, *numbers, *[0.0] * (NUMBERS - len(numbers))]
 
-    def _first(self, concerned: bool, value: Any) -> tuple[int, Any]:
+    def first(self, concerned: bool, value: Any) -> tuple[int, Any]:
         """The lowest rank that is concerned, and its value."""
         rank = self._comm.allreduce(self._comm.rank if concerned else self._size, MPI.MIN)
         return rank, self._comm.bcast(value, rank)
@@ -98,7 +103,7 @@ class Meetings:
             parts = (type(error), str(error), getattr(error, "errno", None))
         elif isinstance(error, MemoryError):
             parts = (MemoryError, f"out of memory. {error}", None)
-        rank, (kind, message, errno) = self._first(error is not None, parts)
+        rank, (kind, message, errno) = self.first(error is not None, parts)
         others = f" and {failed - 1} more" if failed > 1 else ""
         shared = kind(message if failed == self._size == 1 else f"rank {rank}{others}: {message}")
         if isinstance(shared, OSError):

@@ -1,6 +1,7 @@
-"""A team of MPI ranks. Each seals its own blocks, and a few of them write the files.
+"""The MPI ranks that write one archive. Each seals its own blocks, and a few write the files.
 
-All MPI calls are made within the writer's collective calls, on the caller's thread.
+All MPI calls are made within the writer's collective calls, on the caller's thread. A
+`RelayedComm` sees to that, wherever this code runs.
 """
 
 import dataclasses
@@ -23,30 +24,34 @@ from ...store.records import FieldRecord, Record, SegmentRecord
 from ...track import Measure
 from .. import budget
 from ..blocks import check_tiling
-from ..outlet import Item, Outlet, records
+from ..communicator import Communicator, storage_error
 from ..patch import Patch
 from ..refusal import Refusal
-from ..team import Team, storage_error
+from ..store_queue import Item, StoreQueue, records
 from ..wording import Wording
 from . import finalize
 from .group import Group
 from .loading import check_launcher
 from .meeting import CLOSE, Meetings
+from .relay import RelayedComm
 
 _PATIENCE = 10.0  # seconds that a rank which is on its way out waits for the others
 
 
-class MpiTeam(Team):
+class MpiCommunicator(Communicator):
     def __init__(self, comm: Any, before_finalize: Callable[[], None]) -> None:
         super().__init__()
         _check(comm)
-        self._comm: MPI.Intracomm = MPI.Intracomm(comm).Dup()  # without a topology or a subclass
+        self._comm = RelayedComm(MPI.Intracomm(comm).Dup())  # without a topology or a subclass
         self._comm.Set_errhandler(MPI.ERRORS_RETURN)
         self.rank = self._comm.rank
         self.alone = False
         self._meetings = Meetings(self._comm)
         self._group: Group | None = None
         self._sealing: list[Future[list[SegmentRecord]]] = []
+        self._outbox: list[Any] = []
+        self._unspoken: list[tuple[str, str]] = []  # warnings, and their topics
+        self._any_thread = MPI.Query_thread() >= MPI.THREAD_SERIALIZED
         self._stepped_at = time.monotonic()
         self._patience = _PATIENCE
         self._before_finalize = before_finalize
@@ -63,11 +68,13 @@ class MpiTeam(Team):
         self._group = group = Group(self._comm, options.writers)
         with self.together("open"):
             if self.rank == 0:
-                self._session = store.begin(path, options.mode, options.resume_step, group.parts)
+                self._session = store.begin(
+                    path, options.mode, options.resume_step, group.parts, options.resume_time
+                )
         plan = self._comm.bcast(self._session and self._session.plan)
         with self.together("open"):
             if group.writes:
-                self.outlet = Outlet(store.PartWriter(plan, group.part))
+                self.store_queue = StoreQueue(store.PartWriter(plan, group.part))
         return plan
 
     def refuse(self, error: Exception) -> NoReturn:
@@ -75,7 +82,40 @@ class MpiTeam(Team):
         raise AssertionError("a meeting with an error raises it")
 
     def agree(self, call: str) -> None:
-        self._meetings.meet(call)
+        self._meet(call)
+
+    def _meet(self, call: str, *numbers: float) -> list[float]:
+        """A meeting, after which rank 0 has what the ranks have posted, and their warnings."""
+        mail = (self._outbox, self._unspoken)
+        any_mail, *sums = self._meetings.meet(call, [any(mail), *numbers])
+        if any_mail:
+            self._outbox, self._unspoken = [], []
+            for items, warnings in self._comm.gather(mail):
+                self._posted += items
+                for message, topic in warnings:
+                    self.warn(message, topic)
+        return sums
+
+    def _issue(self, message: str, topic: str) -> None:
+        if self.rank == 0:
+            super()._issue(message, topic)
+        else:
+            self._unspoken.append((message, topic))
+
+    def post(self, item: Any) -> None:
+        self._outbox.append(item)
+
+    def first_given(self, call: str, value: Any) -> Any:
+        (givers,) = self._meetings.meet(call, [value is not None])
+        return self._meetings.first(value is not None, value)[1] if givers else None
+
+    def check_thread(self) -> None:
+        if not self._any_thread and not MPI.Is_thread_main():
+            self.warn(
+                "the writer was called from another thread than the one that started MPI, which "
+                "MPI's thread level forbids. Call it from that thread, or ask MPI_Init_thread "
+                "for MPI_THREAD_SERIALIZED."
+            )
 
     @contextmanager
     def together(self, call: str) -> Iterator[None]:
@@ -130,7 +170,7 @@ class MpiTeam(Team):
         pace, self._stepped_at = now - self._stepped_at, now
         due = self.rank == 0 and self.until_flush() <= pace
         sealed = any(future.done() for future in self._sealing)
-        any_due, any_busy, any_sealed = self._meetings.meet(verb, [due, self._flushing(), sealed])
+        any_due, any_busy, any_sealed = self._meet(verb, due, self._flushing(), sealed)
         if any_sealed:
             self._deliver()
         return bool(any_due and not any_busy)
@@ -139,8 +179,8 @@ class MpiTeam(Team):
         if isinstance(item, Future):
             self._sealing.append(item)
             return item
-        if self.outlet and (self.rank == 0 or isinstance(item, FieldRecord)):
-            self.outlet.write([item])
+        if self.store_queue and (self.rank == 0 or isinstance(item, FieldRecord)):
+            self.store_queue.write([item])
         return None
 
     def _deliver(self) -> None:
@@ -154,8 +194,8 @@ class MpiTeam(Team):
             elif future.exception() is None:
                 sealed += future.result()
         for record in self._group.collect(sealed):
-            assert self.outlet
-            self.outlet.write_in_turn(record)
+            assert self.store_queue
+            self.store_queue.write_in_turn(record)
 
     def _deliver_all(self, call: str, provisional: Sequence[Item] = ()) -> list[Record]:
         """Wait for every seal, and deliver. Returns the provisional records, as sealed."""
@@ -171,7 +211,7 @@ class MpiTeam(Team):
     def begin_flush(self, steps: int, provisional: Sequence[Item]) -> None:
         assert self._group
         collected = list(self._group.collect(self._deliver_all("flush", provisional)))
-        if self.outlet:
+        if self.store_queue:
             super().begin_flush(steps, collected)
 
     def flush(self, steps: int, provisional: Sequence[Item]) -> None:
@@ -189,7 +229,7 @@ class MpiTeam(Team):
     def close(self, steps: int) -> None:
         self._deliver_all("closing")
         with self.together("closing"):
-            if self.outlet:
+            if self.store_queue:
                 super().close(steps)
             super().release()  # so that no rank returns while the archive is still locked
 

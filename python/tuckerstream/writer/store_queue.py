@@ -6,7 +6,7 @@ from concurrent.futures import Future, wait
 
 from ..store import PartWriter
 from ..store.records import Record, SegmentRecord
-from .background import Workers
+from .background import JobThreads
 
 _QUEUE_BYTES = 2**24
 _RECORD_BYTES = 2**12  # what a record takes up beside its payload, roughly
@@ -20,13 +20,13 @@ def records(items: Iterable[Item]) -> list[Record]:
     return [r for item in items for r in (item.result() if isinstance(item, Future) else [item])]
 
 
-class Outlet:
+class StoreQueue:
     """Each method queues its work and returns a future; a failure is also kept in `failure`."""
 
     def __init__(self, part: PartWriter) -> None:
         self.nbytes = part.nbytes
         self._part = part
-        self._thread = Workers(1, "store")
+        self._thread = JobThreads(1, "store")
         self._queued: collections.deque[tuple[Future[None], int]] = collections.deque()
         self._queued_bytes = 0
 

@@ -15,8 +15,8 @@ from ..options import ENVIRONMENT, Options
 from ..track import Measure
 from . import budget
 from .blocks import check_tiling
-from .outlet import Item, Outlet
 from .patch import Patch
+from .store_queue import Item, StoreQueue
 from .wording import Wording
 
 
@@ -36,14 +36,22 @@ def storage_error(failure: BaseException) -> StorageError:
     return error
 
 
-class Team:
+def is_echo(error: BaseException) -> bool:
+    """Whether rank 0 has got this error too, so that no other rank need print it."""
+    return getattr(error, "_echo", False)
+
+
+class Communicator:
     """Agrees on each call, and takes records to the disk in the order in which they are sent."""
 
     rank = 0
     alone = True  # no other process takes part, so any thread may flush at any time
 
     def __init__(self) -> None:
-        self.outlet: Outlet | None = None
+        self.store_queue: StoreQueue | None = None
+        self.warnings: list[str] = []  # for `Writer` to issue as the call returns
+        self._topics: set[str] = set()
+        self._posted: list[Any] = []
         self._session: store.Session | None = None
         self._commit: Future[None] | None = None
         self._interval = math.inf
@@ -54,13 +62,46 @@ class Team:
 
     def open(self, path: str, options: Options) -> store.Plan:
         self._interval = options.flush_seconds or math.inf
-        self._session = store.begin(path, options.mode, options.resume_step, 1)
-        self.outlet = Outlet(store.PartWriter(self._session.plan, 0))
+        self._session = store.begin(path, options.mode, options.resume_step, 1, options.resume_time)
+        self.store_queue = StoreQueue(store.PartWriter(self._session.plan, 0))
         return self._session.plan
 
     def refuse(self, error: Exception) -> NoReturn:
         """Fail the current call with this rank's error."""
         raise error
+
+    def warn(self, message: str, topic: str | None = None) -> None:
+        """Warn the user, once for each topic, which is by default the message. Not collective.
+
+        Python gets a `UserWarning`, and C and Fortran a line on stderr. Any ranks may warn: rank 0
+        speaks for them, at the latest in the next `end_step`, `flush` or `close`.
+        """
+        topic = topic or message
+        if topic not in self._topics:
+            self._topics.add(topic)
+            self._issue(message, topic)
+
+    def _issue(self, message: str, topic: str) -> None:
+        self.warnings.append(message)
+
+    def post(self, item: Any) -> None:
+        """Hand something to rank 0, which has it after the next agreement. Not collective."""
+        self._posted.append(item)
+
+    def take_posted(self) -> list[Any]:
+        posted, self._posted = self._posted, []
+        return posted
+
+    def first_given(self, call: str, value: Any) -> Any:
+        """The value of the lowest rank that has one, or None."""
+        return value
+
+    def check_thread(self) -> None:
+        """Called on the caller's own thread, before each collective call."""
+
+    def mark_shared(self, error: Exception) -> None:
+        """Note that every rank has got this error: see `is_echo`."""
+        error._echo = self.rank != 0  # type: ignore[attr-defined]
 
     def agree_on_put(
         self,
@@ -91,12 +132,12 @@ class Team:
 
     def send(self, item: Item) -> Future[Any] | None:
         """Queue a final record. The future ends when its run no longer takes up memory."""
-        assert self.outlet
-        return self.outlet.write([item])
+        assert self.store_queue
+        return self.store_queue.write([item])
 
     def begin_flush(self, steps: int, provisional: Sequence[Item]) -> None:
-        assert self.outlet
-        self._watch(self.outlet.commit(steps, provisional))
+        assert self.store_queue
+        self._watch(self.store_queue.commit(steps, provisional))
 
     def flush(self, steps: int, provisional: Sequence[Item]) -> None:
         """Return once those steps are durable."""
@@ -108,14 +149,14 @@ class Team:
         return True
 
     def close(self, steps: int) -> None:
-        assert self.outlet
-        self._await(self.outlet.close(steps))
+        assert self.store_queue
+        self._await(self.store_queue.close(steps))
 
     def release(self) -> None:
         """Give up the threads, the worker and the lock, whatever has happened."""
         try:
-            if self.outlet:
-                self.outlet.release()
+            if self.store_queue:
+                self.store_queue.release()
         finally:
             if self._session:
                 self._session.release()
