@@ -32,6 +32,7 @@ def test_it_is_the_original_dataset_within_the_tolerance(ocean, options):
     with xr.open_dataset(ocean.with_suffix(".nc"), **options) as before:
         assert_within(before.sst, after.sst, 1e-3, missing=np.nan)
         after["sst"].values = before.sst.values
+        del after.sst.attrs["tuckerstream_tolerance"], after.sst.attrs["lossy_compression"]
         xr.testing.assert_identical(after, before)
 
 
@@ -117,3 +118,29 @@ def test_steps_may_be_labelled_by_text(tmp_path):
     write_netcdf(tmp_path / "a.nc", variables)
     command("compress", tmp_path / "a.nc", tmp_path / "a.bp", "--tolerance", "1e-3")
     assert_allclose(xr.open_dataset(tmp_path / "a.bp").u.sel(time="c"), waves()[2], rtol=1e-2)
+
+
+@pytest.mark.parametrize("options", [{}, {"chunks": {}}, {"group": "sea"}], ids=str)
+def test_a_tree_has_the_groups_of_the_original(tmp_path, options):
+    variables = {
+        "time": (("time",), np.arange(6.0), {"units": "days since 2000-01-01"}),
+        "y": (("y",), np.arange(5.0)),
+        "sea/x": (("sea/x",), np.arange(7.0)),
+        "sea/height": (("y", "sea/x"), waves()[0]),
+        "sea/v": (("time", "y", "sea/x"), waves(), {"coordinates": "height"}),
+        "sea/deep/u": (("time", "y", "sea/x"), waves()),
+        "air/u": (("time", "y", "air/x"), waves(6, (5, 3))),
+    }
+    write_netcdf(tmp_path / "a.nc", variables, {"title": "coupled"})
+    command("compress", tmp_path / "a.nc", tmp_path / "a.bp", "--tolerance", "1e-12")
+    after = xr.open_datatree(tmp_path / "a.bp", **options)
+    with xr.open_datatree(tmp_path / "a.nc") as before:
+        expected = before[options.get("group", ".")].copy()
+        assert (after.groups, after.attrs) == (expected.groups, expected.attrs)
+        for node in expected.subtree:
+            xr.testing.assert_allclose(after[node.path].to_dataset(), node.to_dataset())
+
+
+def test_a_tree_without_groups_is_the_dataset(ocean):
+    tree = xr.open_datatree(ocean, engine="tuckerstream")
+    xr.testing.assert_identical(tree.to_dataset(), xr.open_dataset(ocean))

@@ -1,4 +1,4 @@
-"""`xarray.open_dataset("run.bp", engine="tuckerstream")`.
+"""`xarray.open_dataset("run.bp", engine="tuckerstream")`, and `xarray.open_datatree`.
 
 xarray imports every backend to list them, so the rest of the package loads only on opening.
 """
@@ -15,7 +15,7 @@ import xarray as xr
 from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
-from .conventions import BOUNDS, LOCATING, references, resolve
+from .conventions import BOUNDS, LOCATING, base_name, references, resolve
 
 if TYPE_CHECKING:
     from .archive import Field
@@ -26,6 +26,7 @@ __all__ = ["Backend"]
 
 class Backend(BackendEntrypoint):
     description = "Open tuckerstream archives lazily"
+    supports_groups = True
 
     def open_dataset(  # type: ignore[override]
         self,
@@ -76,6 +77,23 @@ class Backend(BackendEntrypoint):
         dataset.encoding["unlimited_dims"] = {view.time_dim}
         return dataset
 
+    def open_groups_as_dict(  # type: ignore[override]
+        self, filename_or_obj: str | os.PathLike[str], *, group: str | None = None, **options: Any
+    ) -> dict[str, xr.Dataset]:
+        groups = _split(self.open_dataset(filename_or_obj, **options))
+        if not (top := (group or "").strip("/")):
+            return groups
+        if f"/{top}" not in groups:
+            raise OSError(f'{filename_or_obj} has no group "{group}". It has {", ".join(groups)}.')
+        # The group becomes the root, so it takes over the coordinates that it would inherit.
+        tree = xr.DataTree.from_dict(groups)[top].copy()
+        return {node.path: node.to_dataset(inherit=False) for node in tree.subtree}
+
+    def open_datatree(  # type: ignore[override]
+        self, filename_or_obj: str | os.PathLike[str], **options: Any
+    ) -> xr.DataTree:
+        return xr.DataTree.from_dict(self.open_groups_as_dict(filename_or_obj, **options))
+
     def guess_can_open(self, filename_or_obj: Any) -> bool:
         if not isinstance(filename_or_obj, str | os.PathLike) or not os.path.isdir(filename_or_obj):
             return False
@@ -114,3 +132,57 @@ def _variable(item: Item, items: Mapping[str, Item]) -> xr.Variable:
     chunks = {item.dims[0]: 1} if item.is_lossy else {}
     data = indexing.LazilyIndexedArray(_LazyField(item.data))
     return xr.Variable(item.dims, data, attrs, {"preferred_chunks": chunks})
+
+
+def _split(flat: xr.Dataset) -> dict[str, xr.Dataset]:
+    """A dataset for each group, from one whose names are paths."""
+    from .sinks.names import legal_paths
+
+    moved = {dim: _place_in_tree(str(dim), flat) for dim in flat.dims}
+    wanted = {name: moved.get(name, str(name)) for name in [*flat.variables, *flat.dims]}
+    legal = legal_paths(wanted.values(), lambda part: "_" if part in (".", "..") else part)
+    paths = {name: legal[path] for name, path in wanted.items()}
+    groups: dict[str, dict[str, Any]] = {}
+
+    def contents(path: str, kind: str) -> Any:
+        """The part of the group in which `path` lies."""
+        home = path.rpartition("/")[0]
+        if home and f"/{home}" not in groups:
+            contents(home, kind)
+        return groups.setdefault(f"/{home}", {"data_vars": {}, "coords": {}, "attrs": {}})[kind]
+
+    contents("", "attrs")
+    for name, variable in flat.variables.items():
+        variable = variable.to_base_variable()
+        variable.dims = tuple(base_name(paths[dim]) for dim in variable.dims)
+        chunks = variable.encoding.get("preferred_chunks", {})
+        variable.encoding["preferred_chunks"] = {base_name(paths[d]): n for d, n in chunks.items()}
+        for described in (variable.attrs, variable.encoding):
+            for key in described.keys() & LOCATING:
+                described[key] = " ".join(map(base_name, str(described[key]).split()))
+        kind = "coords" if name in flat.coords else "data_vars"
+        contents(paths[name], kind)[base_name(paths[name])] = variable
+    for name, value in flat.attrs.items():
+        if f"/{name.rpartition('/')[0]}" in groups:
+            contents(name, "attrs")[base_name(name)] = value
+        else:
+            contents("", "attrs")[name] = value
+    return {path: xr.Dataset(**parts) for path, parts in groups.items()}
+
+
+def _place_in_tree(dim: str, flat: xr.Dataset) -> str:
+    """A dimension stays in its group if it can. Otherwise it goes to the root, as `group_name`.
+
+    A tree's variables see only the dimensions of the groups above them, and none can hide another.
+    """
+    home = dim.removesuffix(base_name(dim))
+    users = [str(name) for name, variable in flat.variables.items() if dim in variable.dims]
+    hides = any(
+        other != dim
+        and base_name(other) == base_name(dim)
+        and home.startswith(other.removesuffix(base_name(other)))
+        for other in map(str, flat.dims)
+    )
+    if hides or not all(user.startswith(home) for user in users):
+        return dim.replace("/", "_")
+    return dim

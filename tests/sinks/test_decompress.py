@@ -96,6 +96,7 @@ def test_all_but_the_values_survives_two_round_trips(ocean, ending):
         assert_within(before.sst, after.sst, 2.001e-3, missing=np.nan)
         assert after.sst.encoding["_FillValue"] == np.float32(1e20)
         after["sst"].values = before.sst.values
+        del after.sst.attrs["tuckerstream_tolerance"], after.sst.attrs["lossy_compression"]
         xr.testing.assert_identical(after, before)
 
 
@@ -129,17 +130,6 @@ def test_groups_and_their_dimensions_come_back():
         assert file["sea/deep/u"].dimensions == file["air/u"].dimensions == ("time", "y", "x")
         assert (file["sea/x"][:].tolist(), file["sea"].model) == ([1, 2], "tides")
         assert file["air/u"].shape == (6, 5, 2)
-
-
-def test_a_value_moved_past_the_valid_range_is_not_masked():
-    rain = np.maximum(waves(6, (20, 30)) - 10.5, 0)
-    write_netcdf("a.nc", {"rain": (("time", "y", "x"), rain, {"valid_range": [0.0, 500.0]})})
-    command("compress", "a.nc", "a.bp", "--tolerance", "0.05")
-    command("decompress", "a.bp", "o.nc")
-    with netCDF4.Dataset("o.nc") as file:
-        assert not np.ma.is_masked(file["rain"][:])
-        assert file["rain"].valid_range.tolist() == [file["rain"][:].min(), 500]
-        assert file["rain"][:].min() < 0
 
 
 def rebuild(path, name):

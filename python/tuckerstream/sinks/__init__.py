@@ -1,8 +1,12 @@
 """An archive's contents, written out in other people's formats.
 
 view         the chosen fields, steps and box, as variables with named dimensions
+claims       what the attributes say of a compressed field: its bound, and nothing untrue
+limits       valid ranges, kept true of the decompressed values
+names        the nearest names that a format can hold
 destination  an output that appears whole or not at all
 netcdf, hdf5, npy, bp, factors    one writer each
+paraview     a reader for ParaView, which writes no file
 """
 
 from collections.abc import Callable

@@ -2,8 +2,8 @@
 
 import os
 import re
+import secrets
 import shutil
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +11,7 @@ from pathlib import Path
 from ..errors import Error, InputError, PathExistsError, PathNotFoundError, StorageError
 from ..store.layout import marks_an_archive
 
-_BP_FILE = re.compile(r"(data|md|mmd)\.[0-9]+|md\.idx|profiling\.json")
+_BP_FILE = re.compile(r"(data|md|mmd)\.[0-9]+|md\.idx|profiling\.json|tuckerstream\.json")
 
 
 def check(path: Path, overwrite: bool) -> None:
@@ -41,15 +41,32 @@ def creating(path: Path, overwrite: bool, nbytes: int = 0) -> Iterator[Path]:
             f"{path} needs {nbytes:,} bytes, and its disk has {free:,} free. Choose less with "
             "--var, --steps or --box, or write elsewhere."
         )
+    # A signal may raise between any two lines. So the names are known before anything is made.
+    scratch = target.with_name(f".tuckerstream-{secrets.token_hex(8)}")
+    draft = scratch / target.name
+    replaced = scratch / ("replaced" if target.name != "replaced" else "old")
     try:
-        with tempfile.TemporaryDirectory(prefix=".tuckerstream-", dir=target.parent) as scratch:
-            draft = Path(scratch, target.name)
+        try:
+            scratch.mkdir(mode=0o700)
             yield draft
             check(path, overwrite)
             if target.is_dir() or (target.exists() and draft.is_dir()):
-                target.rename(f"{draft}.replaced")
+                target.rename(replaced)
             draft.replace(target)
+        finally:
+            _clear(scratch, replaced, target)
     except OSError as error:
         if isinstance(error, Error) or not error.errno:
             raise
         raise OSError(error.errno, os.strerror(error.errno), str(path)) from None
+
+
+def _clear(scratch: Path, replaced: Path, target: Path) -> None:
+    """Remove the scratch directory, even if interrupted. An output not yet replaced goes back."""
+    try:
+        if replaced.exists() and not target.exists():
+            replaced.rename(target)
+        shutil.rmtree(scratch, ignore_errors=True)
+    except KeyboardInterrupt:
+        _clear(scratch, replaced, target)
+        raise

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, StorageError
+from ..errors import StorageError
 from ..tucker.optional import require
 from .limits import Limits
 from .view import Output, View
@@ -14,25 +14,20 @@ from .view import Output, View
 
 def write(view: View, path: Path, output: Output) -> None:
     library = require("h5py", "writing HDF5", "io")
-    items = view.regular("HDF5", output.warn)
+    items = view.regular("HDF5", _legal, output.warn).values()
     try:
         with library.File(path, "w", track_order=True) as file:
-            datasets = {}
+            datasets, attrs = {}, {}
             for item in items:
                 dtype = library.string_dtype() if item.dtype.kind == "U" else item.dtype
-                try:
-                    dataset = file.create_dataset(item.name, item.shape, dtype, track_order=True)
-                except (TypeError, ValueError) as error:
-                    raise InputError(
-                        f'HDF5 cannot hold "{item.name}" ({error}). Write BP, or leave it out '
-                        "with --var."
-                    ) from None
+                dataset = file.create_dataset(item.name, item.shape, dtype, track_order=True)
                 limits = Limits(item)
                 for index, values in item.batches():
-                    dataset[index] = values.astype(dtype, copy=False)
-                    limits.see(values)
+                    if values.size:
+                        dataset[index] = values.astype(dtype, copy=False)
+                    limits.see_batch(index, values)
                     output.advance(values.nbytes)
-                _set_attrs(dataset, item.attrs | limits.widened(), output)
+                attrs[item.name] = item.attrs | limits.final(output.warn)
                 datasets[item.name] = dataset
             scales = {item.name for item in items if item.dims == (item.name,)}
             for name in scales:
@@ -42,17 +37,29 @@ def write(view: View, path: Path, output: Output) -> None:
                     axis.label = dim
                     if dim in scales and item.name not in scales:
                         axis.attach_scale(datasets[dim])
+            for name, dataset in datasets.items():  # only now, or they could pass for scales' own
+                _set_attrs(dataset, attrs[name], output)
             for name, value in view.attrs.items():
                 group, _, key = name.rpartition("/")
-                owner = file[group] if group in datasets else file.require_group(group or "/")
-                _set_attrs(owner, {key: value}, output)
+                try:
+                    owner = file[group] if group in datasets else file.require_group(group or "/")
+                except (TypeError, ValueError):  # a dataset is in the way
+                    owner, key = file, name
+                _set_attrs(owner, {key or name: value}, output)
     except RuntimeError as error:
         raise StorageError(f"{path.name} cannot be written: {error}") from None
 
 
+def _legal(name: str) -> str:
+    return "_" if name == "." else name
+
+
 def _set_attrs(owner: Any, attrs: Mapping[str, Any], output: Output) -> None:
     for name, value in attrs.items():
+        if name in owner.attrs:
+            output.warn(f'attribute "{name}" of "{owner.name}" is left out: the name is taken')
+            continue
         try:
             owner.attrs[name] = value if isinstance(value, str | list) else np.asarray(value)
-        except (TypeError, ValueError) as error:
+        except (OSError, TypeError, ValueError) as error:
             output.warn(f'attribute "{name}" is left out: HDF5 cannot hold it ({error})')

@@ -12,13 +12,17 @@ from ..archive import Archive, Field
 from ..conventions import (
     FILLS,
     LOCATING,
+    TIME_TYPE,
     AxisNames,
     base_name,
     references,
+    typed_times,
     units_of,
     with_descriptions,
 )
 from ..errors import InputError
+from .claims import exported_attrs
+from .names import legal_paths, unused
 
 Array = NDArray[Any]
 Box = Sequence[slice] | Mapping[str, slice]
@@ -116,42 +120,53 @@ class View:
             self._keep(names)
         self._cut(self._by_dim(box))
 
-    def regular(self, form: str, warn: Callable[[str], None]) -> list[Item]:
-        """The items that are arrays, for a format that can hold no others."""
+    def regular(
+        self, form: str, legal: Callable[[str], str], warn: Callable[[str], None]
+    ) -> dict[str, Item]:
+        """`items` as a format with groups can hold them: arrays alone, renamed where need be.
+
+        `legal` gives the nearest name that the format allows for a group or a variable.
+        """
         for name, item in self.items.items():
             if item.is_ragged:
                 problem = f'"{name}" changes shape between steps, which {form} cannot hold'
                 if self.chosen == [name]:
                     raise InputError(f"{problem}. Write BP, or read it with tuckerstream.open.")
                 warn(f"{problem}; it is left out. BP and tuckerstream.open have it.")
-        return [item for item in self.items.values() if not item.is_ragged]
+        items = [item for item in self.items.values() if not item.is_ragged]
+        paths = legal_paths([name for item in items for name in (item.name, *item.dims)], legal)
+        for name, path in paths.items():
+            if path != name.lstrip("/"):
+                warn(f'"{name}" is written as "{path}", since {form} cannot hold that name')
+        return {
+            item.name: replace(item, name=paths[item.name], dims=tuple(paths[d] for d in item.dims))
+            for item in items
+        }
 
     def _everything(self, archive: Archive, steps: slice) -> dict[str, Item]:
         items = {}
         clocks = {np.arange(len(archive.times)).tobytes(): self.time_dim}
-        time_attrs = {k: v for k, v in archive.time_attrs.items() if k not in FILLS}
-        items[self.time_dim] = Item(
-            self.time_dim, archive.times, (self.time_dim,), time_attrs, (steps,)
-        )
+        time_attrs = {k: v for k, v in archive.time_attrs.items() if k not in (*FILLS, TIME_TYPE)}
+        times = typed_times(archive.times, archive.time_attrs)
+        items[self.time_dim] = Item(self.time_dim, times, (self.time_dim,), time_attrs, (steps,))
         for name, field in archive.items():
             rows = np.flatnonzero(np.isin(field.steps, self.steps))
             key = field.steps.astype(np.int_).tobytes()
             if key not in clocks:
-                dim = clocks[key] = self._axes.claim(f"{name}_time", len(field))
+                dim = unused(f"{name}_time", {*archive, *archive.coords})
+                dim = clocks[key] = self._axes.claim(dim, len(field))
                 attrs = units_of(time_attrs)
-                items[dim] = Item(dim, field.times[rows], (dim,), attrs, (slice(None),))
+                times = typed_times(field.times[rows], archive.time_attrs)
+                items[dim] = Item(dim, times, (dim,), attrs, (slice(None),))
             dims = (clocks[key], *self._dims(field.dims, field.shape[1:]))
-            attrs = (time_attrs if name == self.time_dim else {}) | _with_fill(field)
+            attrs = (time_attrs if name == self.time_dim else {}) | exported_attrs(field)
             items[name] = Item(name, field, dims, attrs, (slice(None),) * len(dims), rows)
         for name, coordinate in archive.coords.items():
             dims = self._dims(coordinate.dims, coordinate.values.shape)
             cuts = tuple(steps if dim == self.time_dim else slice(None) for dim in dims)
             labels_steps = dims == (name,) == (self.time_dim,) and _is_numbered(archive)
-            name = (
-                f"{name}_static"
-                if name in archive or (name in items and not labels_steps)
-                else name
-            )
+            if name in archive or (name in items and not labels_steps):
+                name = unused(f"{name}_static", {*items, *archive.coords})
             items[name] = Item(name, coordinate.values, dims, coordinate.attrs, cuts)
         return items
 
@@ -206,6 +221,15 @@ class View:
             self.items[name] = replace(item, cuts=own)
 
 
+def texts(values: Array) -> Array:
+    """As Unicode. NetCDF's arrays of single characters are joined along their last axis."""
+    if values.dtype == "S1" and values.ndim and values.size:
+        values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
+    return np.asarray(
+        np.strings.decode(values, errors="replace") if values.dtype.kind == "S" else values
+    )
+
+
 def _time_name(archive: Archive) -> str:
     """A field with the time axis's name stands in for the times, unless that would hide them."""
     field = archive.get(archive.time_name)
@@ -214,16 +238,9 @@ def _time_name(archive: Archive) -> str:
     is_clock = field.shape == archive.times.shape and field.dtype.kind in "iuf"
     if is_clock and (_is_numbered(archive) or (field[:].astype(np.float64) == archive.times).all()):
         return archive.time_name
-    return f"{archive.time_name}_axis"
+    return unused(f"{archive.time_name}_axis", {*archive})
 
 
 def _is_numbered(archive: Archive) -> bool:
     """Whether the steps were given no times."""
     return np.array_equal(archive.times, np.arange(len(archive.times)))
-
-
-def _with_fill(field: Field) -> dict[str, Any]:
-    """Its attributes, which name the missing value so that other tools mask it."""
-    if field.missing is None or math.isnan(field.missing) or field.attrs.keys() & set(FILLS):
-        return dict(field.attrs)
-    return field.attrs | {"_FillValue": field.dtype.type(field.missing)}

@@ -1,0 +1,123 @@
+"""What exports and xarray say about a field: its bound, its valid limits, and nothing untrue."""
+
+import adios2
+import h5py
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import tuckerstream as ts
+from support.commands import command
+from support.samples import waves, write_netcdf
+
+DIMS = ("time", "y", "x")
+
+
+@pytest.fixture(autouse=True)
+def _in_empty_directory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def exported(form, name, *flags):
+    """A field's attributes, as that format's own library reads them."""
+    if form == "xarray":
+        return xr.open_dataset("a.bp")[name].attrs
+    path = f"o.{form}"
+    command("decompress", "a.bp", path, "--overwrite", *flags)
+    if form == "nc":
+        with netCDF4.Dataset(path) as file:
+            return vars(file[name])
+    if form == "h5":
+        with h5py.File(path) as file:
+            return dict(file[name].attrs)
+    with adios2.FileReader(path) as file:
+        keys = [key for key in file.available_attributes() if key.startswith(f"{name}/")]
+        return {key.partition("/")[2]: file.read_attribute(key) for key in keys}
+
+
+def bounds(attrs):
+    numbers = {key: value for key, value in attrs.items() if key.startswith("tuckerstream_")}
+    return {key.partition("_")[2]: np.ravel(value)[0] for key, value in numbers.items()}
+
+
+def write(values, attrs, **options):
+    with ts.Writer("a.bp", **options) as writer:
+        writer.describe("u", attrs=attrs)
+        for step in values:
+            writer.push({"u": step})
+
+
+@pytest.mark.parametrize("words", ["nc", "h5", "bp", "bp --factors", "xarray"])
+def test_a_compressed_field_has_its_bound_and_no_claim_to_more(words):
+    form, *flags = words.split()
+    claims = {"_QuantizeBitGroomNumberOfSignificantDigits": 5, "least_significant_digit": 3}
+    claims |= {"quantization_nsd": 5, "actual_range": [9.0, 12.0], "units": "K"}
+    with ts.Writer("a.bp", tolerance=0.05, abs_tolerance=0.25, fields={"e": {"exact": True}}) as w:
+        for name in "ue":
+            w.describe(name, attrs=claims)
+        for step in waves():
+            w.push({"u": step, "e": step})
+    attrs = exported(form, "u", *flags)
+    assert bounds(attrs) == {"tolerance": 0.05, "abs_tolerance": 0.25}
+    assert "at most 0.05 of the rms value or 0.25" in attrs["lossy_compression"]
+    assert attrs.keys() & claims.keys() == {"units"}
+    attrs = exported(form, "e", *flags)
+    assert not bounds(attrs) and "lossy_compression" not in attrs
+    assert "least_significant_digit" in attrs and "actual_range" in attrs
+
+
+def test_a_second_compression_does_not_hide_the_first():
+    write(waves(), {}, tolerance=0.05)
+    command("decompress", "a.bp", "first.nc")
+    command("compress", "first.nc", "a.bp", "--abs-tolerance", "1e-4", "--overwrite")
+    attrs = exported("nc", "u")
+    assert bounds(attrs) == {"abs_tolerance": 1e-4}
+    assert "0.05" in attrs["lossy_compression"].partition("Before that")[2]
+
+
+def masked():
+    with netCDF4.Dataset("o.nc") as file:
+        return np.ma.getmaskarray(file["u"][:])
+
+
+def test_a_value_moved_past_the_valid_range_is_not_masked():
+    rain = np.maximum(waves(6, (20, 30)) - 10.5, 0)
+    write_netcdf("a.nc", {"u": (DIMS, rain, {"valid_range": [0.0, 500.0]})})
+    command("compress", "a.nc", "a.bp", "--tolerance", "0.05")
+    lowest = ts.open("a.bp")["u"][:].min()
+    assert lowest < 0
+    for form in ("h5", "bp", "nc"):
+        assert_allclose(exported(form, "u")["valid_range"], [lowest, 500], rtol=1e-12)
+    assert not masked().any()
+
+
+@pytest.mark.parametrize("limits", [{"valid_range": [0, 500]}, {"valid_min": 0, "valid_max": 5e2}])
+@pytest.mark.parametrize("flag", [1300, -999])
+def test_a_solvers_flagged_cells_stay_invalid_beside_valid_ones_that_moved(limits, flag):
+    rain = np.clip(400 * (waves(6, (20, 30)) - 9.8), 0, 500)
+    rain[:, 5:8, 5:8] = flag
+    write(rain, limits, tolerance=1e-3)
+    read = ts.open("a.bp")["u"][:][rain != flag]
+    assert read.min() < 0 and read.max() > 500
+    assert not command("decompress", "a.bp", "o.nc").err
+    assert_array_equal(masked(), rain == flag)
+    exported("nc", "u", "--box", "2:9,:")
+    assert_array_equal(masked(), rain[:, 2:9] == flag)
+
+
+def test_flags_close_to_the_limit_stay_invalid_with_a_warning():
+    ice = 0.5 + 0.3 * (waves(6, (20, 30)) - 10.2)
+    ice[:, :5] = 1.02
+    write(ice, {"valid_max": 1.0}, tolerance=1e-3)
+    assert "too close to its limit of 1" in command("decompress", "a.bp", "o.nc").err
+    assert_array_equal(masked(), ice > 1)
+
+
+def test_cells_that_are_missing_as_nan_stay_masked():
+    values = waves()
+    values[:, 0] = np.nan
+    write(values, {"valid_min": 0.0}, tolerance=1e-3, missing=np.nan)
+    command("decompress", "a.bp", "o.nc")
+    assert_array_equal(masked(), np.isnan(values))
