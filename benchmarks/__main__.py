@@ -9,7 +9,7 @@ _USUAL = (
     *("compare", "pointwise", "tolerances", "errors", "reading", "limits", "lowrank"),
     *("segments", "solver", "transit", "mpi"),
 )
-SECTIONS = (*_USUAL, "large")  # the others run only when they are named
+SECTIONS = (*_USUAL, "cluster", "large")  # the others run only when they are named
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -41,7 +41,7 @@ def main(argv: list[str] | None = None) -> int:
         report.prepare(names, **choices)
         return 0
     sound = report.measure(names, **choices)
-    report.publish()
+    report.publish("benchmarks.md", "mpi.md", "in-transit.md")
     report.print_targets(names or SECTIONS)
     return 0 if sound else 1
 

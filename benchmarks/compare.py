@@ -10,6 +10,7 @@ from .section import HIGH, OURS, RELEASE, Measurements, Records, Run, Target, by
 from .trials import bytes_only, trial
 
 LABELS = {OURS: "tuckerstream", HIGH: "`effort=high`"} | {m: NAMES[m] for m in STEPWISE}
+_PLOT = "size-time.png"
 _DEFAULT_MEMORY = 256e6  # bytes, or 8 steps if those are more
 
 
@@ -79,22 +80,29 @@ def render(records: Records) -> dict[str, str]:
         if flow not in FLOWS or cut in ("", "block"):
             sizes.append([f"`{name}`", megabytes(ours["raw"]), *_size_row(methods)])
     offline = ["Best of those, offline", "TTHRESH, offline"]
+    picture = f"\n![Size against CPU time, for both efforts and for each peer](results/{_PLOT})"
     return {
+        "size-time": picture if _panels(records) else "",
         "time": table(["Field", "Steps × cells", *LABELS.values()], times, 2),
         "size": table(["Field", "Raw (MB)", *LABELS.values(), *offline], sizes),
     }
 
 
-def draw(records: Records, directory: Path) -> None:
-    from .plots import size_against_time
-
+def _panels(records: Records) -> dict[str, Records]:
+    """The blocks, since every method is timed on them."""
     panels = {}
     for name, methods in by_case(records).items():
         if name.endswith("/block") and OURS in methods:
             title = f"{name.partition('/')[0]}: {extents(methods[OURS]['shape'])}"
             panels[title] = {m: r for m, r in methods.items() if m != RELEASE}
-    if panels:
-        size_against_time(panels, directory / "size-time.png")
+    return panels
+
+
+def draw(records: Records, directory: Path) -> None:
+    from .plots import size_against_time
+
+    if panels := _panels(records):
+        size_against_time(panels, directory / _PLOT)
 
 
 def targets(records: Records) -> Iterator[Target]:

@@ -39,20 +39,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns:
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in (header, rule, *rows))
 
 
-def fill(pages: Iterable[Path], blocks: Mapping[str, str]) -> None:
-    """Replace what stands between each block's markers, and leave the rest of the pages alone."""
+def fill(page: Path, blocks: Mapping[str, str]) -> None:
+    """Replace what stands between each pair of markers, so that no figure outlives its record."""
 
     def replace(match: re.Match[str]) -> str:
-        return f"{match[1]}{blocks[match[2]]}\n{match[3]}" if match[2] in blocks else match[0]
+        return f"{match[1]}{blocks.get(match[2], 'Not measured in this run.')}\n{match[3]}"
 
-    for page in pages:
-        text = page.read_text(encoding="utf-8")
-        if (filled := _BLOCK.sub(replace, text)) != text:
-            page.write_text(filled, encoding="utf-8")
-
-
-def mark_unmeasured(pages: Iterable[Path]) -> None:
-    """Empty every block of these pages, so that no figure outlives its record."""
-    for page in pages:
-        names = (match[2] for match in _BLOCK.finditer(page.read_text(encoding="utf-8")))
-        fill([page], dict.fromkeys(names, "Not measured in this run."))
+    page.write_text(_BLOCK.sub(replace, page.read_text(encoding="utf-8")), encoding="utf-8")

@@ -16,7 +16,7 @@ from types import ModuleType
 from typing import Any
 
 from .isolation import ROOT, use_one_thread
-from .markdown import fill, mark_unmeasured, number
+from .markdown import fill, number
 from .section import Records, Run, Unavailable
 
 _LIBRARIES = ("numpy", "adios2", "pysz", "zfpy", "hdf5plugin")
@@ -147,16 +147,19 @@ class Report:
 
         self._path.write_text(lines(self._stored, "", encode) + "\n", encoding="utf-8")
 
-    def publish(self) -> None:
-        """Rewrite every block and plot."""
-        blocks = {f"{self._name}-machine": "{machine}; {software}.".format(**self._stored)}
+    def publish(self, *pages: str) -> None:
+        """Rewrite every plot, and every block of these pages."""
+        blocks = {}
+        if self._stored["machine"]:
+            blocks[f"{self._name}-machine"] = "{machine}; {software}.".format(**self._stored)
         for name, section in self._sections.items():
             if records := self._stored["sections"].get(name):
                 blocks |= section.render(records)
                 if hasattr(section, "draw"):
                     section.draw(records, self._path.parent)
-        mark_unmeasured(self._docs.glob(f"{self._name}.md"))
-        fill(self._docs.glob("*.md"), blocks)
+        for page in (self._docs / name for name in pages):
+            if page.exists():
+                fill(page, blocks)
 
     def print_targets(self, names: Iterable[str]) -> None:
         """The project's own aims, which are for its developers and go on no page."""

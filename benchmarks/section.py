@@ -4,7 +4,7 @@ A section is a module with these functions, of which only the first two are requ
 
     measure(run)      yields (key, record) pairs, where a record is anything that JSON can hold
     render(records)   returns {name: Markdown}, to go between the markers `<!-- begin name -->` and
-                      `<!-- end name -->` in whichever page of the docs has them
+                      `<!-- end name -->` in the docs
     prepare(run)      fills the cache with all that depends neither on timing nor on our code
     targets(records)  yields the Targets that its records can decide, for the terminal
     draw(records, directory)  makes its plots

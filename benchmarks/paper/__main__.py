@@ -13,7 +13,7 @@ def main(argv: list[str] | None = None) -> int:
     names = SECTIONS if arguments.only is None else arguments.only
     report = Report("paper", SECTIONS, arguments.docs)
     sound = report.measure(names, cache=arguments.cache, data=arguments.data)
-    report.publish()
+    report.publish("paper.md")
     return 0 if sound else 1
 
 

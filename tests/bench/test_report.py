@@ -87,7 +87,7 @@ def test_a_section_that_stops_leaves_no_stale_figure_and_spares_the_rest(
     for first, expected in ((section("a"), True), (section("a", problem), sound)):
         report = Report("page", {"a": first, "b": section("b")}, tmp_path)
         assert report.measure("ab", cache=tmp_path / "cache") == expected
-        report.publish()
+        report.publish("page.md")
     assert block(page, "a") == "Not measured in this run."
     assert block(page, "b") == "b took 1.0004"
     assert page.read_text().count("text\n") == 2
