@@ -19,6 +19,7 @@ find_package(pybind11 CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 add_subdirectory(csrc/kernels)
+add_subdirectory(csrc/fortran)
 add_subdirectory(csrc/mpich_alias)
 add_subdirectory(csrc/bridge)
 add_subdirectory(csrc/shim)

@@ -32,10 +32,18 @@ typedef enum tks_status {
     TKS_ERR_INTERNAL = 6     /* a fault of ours, or an interrupt; flushed steps are safe */
 } tks_status;
 
-typedef enum tks_type { TKS_FLOAT32 = 1, TKS_FLOAT64 = 2, TKS_INT32 = 3, TKS_INT64 = 4 } tks_type;
+typedef enum tks_type {
+    TKS_FLOAT32 = 1,
+    TKS_FLOAT64 = 2,
+    TKS_INT32 = 3,
+    TKS_INT64 = 4,
+    TKS_COMPLEX64 = 5, /* two floats, the real part first, as in C's float complex */
+    TKS_COMPLEX128 = 6 /* two doubles; complex fields are exact without compress_complex */
+} tks_type;
 
 /* The message of this thread's latest failure, or "". It stays valid until the next one.
- * Failures are also written to stderr, repeated ones ever more rarely. */
+ * Failures are also written to stderr, repeated ones ever more rarely. Under MPI, rank 0 alone
+ * writes those of collective calls. */
 const char *tks_last_error(void);
 
 /* ---- Writing ------------------------------------------------------------------------------- */
@@ -65,11 +73,6 @@ int tks_flush(tks_writer *w);
 /* Store the ended steps and release the writer, even on failure. A normal exit does the same. */
 int tks_close(tks_writer *w);
 
-/* Attach text such as units to a field, before or after its first put. */
-int tks_set_attribute(tks_writer *w,
-                      const char *name, /* of the field; NULL or "" for the archive itself */
-                      const char *key, const char *value);
-
 typedef struct tks_stats {
     int64_t steps;        /* ended steps */
     int64_t raw_bytes;    /* handed over in those steps */
@@ -85,14 +88,48 @@ int tks_get_ranks(tks_writer *w, const char *name,
                   int *count,                   /* receives 0 if there are none */
                   int64_t ranks[TKS_MAX_DIMS]); /* receives `count` ranks */
 
+/* ---- Labels, which are optional and may come in any order ---------------------------------- */
+
+/* A list of names has commas between them. A name that has a comma goes in double quotes. */
+
+/* Name the axes of a field, as in "z,y,x". Axes that differ, as on a staggered grid, take different
+ * names, as in "z,y,x_face". */
+int tks_describe(tks_writer *w, const char *name, const char *dims);
+
+int tks_describe_time(tks_writer *w,
+                      const char *name,   /* of the time axis, which is "time" by default */
+                      const char *units); /* such as "s" or "days since 2000-01-01"; may be NULL */
+
+/* Store positions that do not change with time, exactly. The array is given as to tks_put. */
+int tks_set_coordinate(tks_writer *w, const char *name, const void *data, tks_type type, int ndim,
+                       const int64_t *shape, const int64_t *byte_strides,
+                       const char *dims); /* such as "y,x"; NULL if it lies along the axis `name` */
+
+/* Name the entries along an axis, such as the variables of variable_axis. */
+int tks_set_names(tks_writer *w,
+                  const char *dim,    /* the axis, as tks_describe names it */
+                  const char *names); /* such as "H2,O2,OH" */
+
+/* Attach text such as units. A _FillValue or missing_value, as text or as a number, counts as the
+ * option `missing` if it comes before the field's first put. */
+int tks_set_attribute(tks_writer *w,
+                      const char *name, /* a field, coordinate or time axis; NULL: the archive */
+                      const char *key, const char *value);
+
+int tks_set_numeric_attribute(tks_writer *w, const char *name, const char *key, const void *values,
+                              tks_type type, int64_t count); /* one value is stored as a scalar */
+
 /* ---- Writing from MPI ranks ---------------------------------------------------------------- */
 
 /* Open, put, end_step, flush and close are then collective, with the same fields in the same order
- * on every rank. A failure on one rank comes back from the same call on all of them. */
+ * on every rank. A failure on one rank comes back from the same call on all of them. MPI is
+ * called on the calling thread alone, so MPI_THREAD_FUNNELED will do. Labels are rank 0's. */
 int tks_open_mpi(tks_writer **w, const char *path, const char *options,
                  int fortran_comm); /* MPI_Comm_c2f(comm); it is duplicated */
 
-/* Say where this rank's later puts of a field lie in the global array. Not collective. */
+/* Say where this rank's later puts of a field lie in the global array. Before
+ * tks_set_coordinate it does the same for a coordinate, whose blocks may overlap.
+ * Not collective. */
 int tks_set_block(tks_writer *w, const char *name, int ndim, const int64_t *global_shape,
                   const int64_t *start);
 
@@ -115,6 +152,7 @@ int tks_field_count(tks_reader *r, int *count);
 int tks_field_name(tks_reader *r, int index,
                    const char **name); /* receives a string that lasts until the reader closes */
 
+/* This call and tks_read also take the name of a coordinate, which has one step. */
 int tks_field_info(tks_reader *r, const char *name, tks_field *info);
 
 int tks_step_info(tks_reader *r, const char *name, int64_t step,
@@ -129,6 +167,24 @@ int tks_read(tks_reader *r, const char *name, int64_t step,
              const int64_t *shape,        /* of the array, and so of the box */
              const int64_t *byte_strides, /* or NULL for C order */
              const int64_t *start);       /* of the box, or NULL for the whole step */
+
+/* The labels, as they were given. Each string lasts until the reader closes. */
+
+int tks_get_dims(tks_reader *r, const char *name, /* of a field or a coordinate */
+                 const char **dims);              /* receives a list, or "" if they have no names */
+
+int tks_get_time_name(tks_reader *r, const char **name); /* its units are an attribute */
+
+int tks_get_coordinates(tks_reader *r, const char **names); /* with those of tks_set_names */
+
+int tks_get_names(tks_reader *r, const char *dim, const char **names);
+
+int tks_get_attribute(tks_reader *r, const char *name, const char *key, const char **value);
+
+int tks_get_numeric_attribute(tks_reader *r, const char *name, const char *key,
+                              double *values,   /* receives the first `capacity` values */
+                              int64_t capacity, /* may be 0, to ask for the count */
+                              int64_t *count);  /* receives how many there are, unless NULL */
 
 int tks_reader_close(tks_reader *r);
 

@@ -3,6 +3,7 @@
 #ifndef TUCKERSTREAM_HPP
 #define TUCKERSTREAM_HPP
 
+#include <complex>
 #include <memory>
 #include <stdexcept>
 #include <string>
@@ -35,10 +36,14 @@ inline void check(int status) {
 template <class T> constexpr tks_type type_of() {
     static_assert(std::is_arithmetic<T>::value && std::is_signed<T>::value &&
                       (sizeof(T) == 4 || sizeof(T) == 8),
-                  "tuckerstream takes float, double, and signed integers of 32 or 64 bits");
+                  "tuckerstream takes float, double, their std::complex, and signed integers of "
+                  "32 or 64 bits");
     return std::is_floating_point<T>::value ? (sizeof(T) == 4 ? TKS_FLOAT32 : TKS_FLOAT64)
                                             : (sizeof(T) == 4 ? TKS_INT32 : TKS_INT64);
 }
+
+template <> constexpr tks_type type_of<std::complex<float>>() { return TKS_COMPLEX64; }
+template <> constexpr tks_type type_of<std::complex<double>>() { return TKS_COMPLEX128; }
 
 inline int ndim(const Dims &shape) { return static_cast<int>(shape.size()); }
 
@@ -84,6 +89,43 @@ public:
 
     void set_attribute(const std::string &name, const std::string &key, const std::string &value) {
         detail::check(tks_set_attribute(get(), name.c_str(), key.c_str(), value.c_str()));
+    }
+
+    template <class T, class = typename std::enable_if<std::is_arithmetic<T>::value>::type>
+    void set_attribute(const std::string &name, const std::string &key, T value) {
+        set_attribute(name, key, std::vector<T>{value});
+    }
+
+    template <class T>
+    void set_attribute(const std::string &name, const std::string &key,
+                       const std::vector<T> &values) {
+        detail::check(tks_set_numeric_attribute(get(), name.c_str(), key.c_str(), values.data(),
+                                                detail::type_of<T>(),
+                                                static_cast<int64_t>(values.size())));
+    }
+
+    void describe(const std::string &name, const std::string &dims) {
+        detail::check(tks_describe(get(), name.c_str(), dims.c_str()));
+    }
+
+    void describe_time(const std::string &name, const std::string &units = "") {
+        detail::check(tks_describe_time(get(), name.c_str(), units.c_str()));
+    }
+
+    template <class T>
+    void set_coordinate(const std::string &name, const T *data, const Dims &shape,
+                        const Dims &byte_strides = {}, const std::string &dims = "") {
+        detail::check(tks_set_coordinate(
+            get(), name.c_str(), data, detail::type_of<T>(), detail::ndim(shape), shape.data(),
+            detail::per_axis("byte_strides", byte_strides, shape), dims.c_str()));
+    }
+
+    template <class T> void set_coordinate(const std::string &name, const std::vector<T> &values) {
+        set_coordinate(name, values.data(), {static_cast<int64_t>(values.size())});
+    }
+
+    void set_names(const std::string &dim, const std::string &names) {
+        detail::check(tks_set_names(get(), dim.c_str(), names.c_str()));
     }
 
     template <class T>
@@ -170,9 +212,37 @@ public:
                                detail::per_axis("start", start, shape)));
     }
 
+    std::string dims(const std::string &name) const { return text(tks_get_dims, name.c_str()); }
+
+    std::string time_name() const { return text(tks_get_time_name); }
+
+    std::string coordinates() const { return text(tks_get_coordinates); }
+
+    std::string names(const std::string &dim) const { return text(tks_get_names, dim.c_str()); }
+
+    std::string attribute(const std::string &name, const std::string &key) const {
+        return text(tks_get_attribute, name.c_str(), key.c_str());
+    }
+
+    std::vector<double> numeric_attribute(const std::string &name, const std::string &key) const {
+        int64_t count;
+        detail::check(
+            tks_get_numeric_attribute(get(), name.c_str(), key.c_str(), nullptr, 0, &count));
+        std::vector<double> values(static_cast<size_t>(count));
+        detail::check(tks_get_numeric_attribute(get(), name.c_str(), key.c_str(), values.data(),
+                                                count, nullptr));
+        return values;
+    }
+
     tks_reader *get() const noexcept { return r_.get(); }
 
 private:
+    template <class Call, class... Keys> std::string text(Call call, Keys... keys) const {
+        const char *found;
+        detail::check(call(get(), keys..., &found));
+        return found;
+    }
+
     std::unique_ptr<tks_reader, detail::Close> r_;
 };
 

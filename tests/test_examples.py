@@ -34,6 +34,9 @@ def test_the_heat_solver_stores_numpys_solution(heat, tmp_path, name):
         np.testing.assert_allclose(archive.times, times)
         assert_within(original, archive["T"][:], 1e-3)
         assert archive["T"].attrs == {"long_name": "temperature"}
+        assert (archive["T"].dims, archive.time_attrs) == (("y", "x"), {"units": "s"})
+        for axis, cells in (("x", 192), ("y", 128)):
+            assert np.array_equal(archive.coords[axis].values, (np.arange(cells) + 0.5) / 128)
         assert archive.nbytes < original.nbytes / 100
 
 
@@ -46,6 +49,7 @@ def test_the_vortex_decays_at_the_known_rate_and_is_stored_in_bound(tmp_path):
         assert set(archive) == set(tolerances)
         for name, tolerance in tolerances.items():
             assert archive[name].shape == (6, 24, 24, 24)
+            assert [len(archive.coords[dim].values) for dim in archive[name].dims] == [24] * 3
             assert assert_within(exact[name][:], archive[name][:], tolerance) > 0
         energy = np.mean(exact["rho"][-1] * sum(exact[name][-1] ** 2 for name in "uvw")) / 2
         # At first the kinetic energy falls from 1/8 at the rate 3ν/4.

@@ -5,6 +5,7 @@
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
 
+#include <complex>
 #include <cstdlib>
 #include <cstring>
 #include <string>
@@ -37,7 +38,8 @@ private:
 int translate(const py::error_already_set &error) {
     const py::tuple failure =
         calls.attr("explain")(error.value(), error.trace() ? error.trace() : py::none());
-    return fail(failure[0].cast<int>(), "%s", failure[1].cast<std::string>().c_str());
+    const int status = fail(failure[0].cast<int>(), "%s", failure[1].cast<std::string>().c_str());
+    return failure[2].cast<bool>() ? status | BRIDGE_ECHO : status;
 }
 
 template <class Body> int guarded(Body body) {
@@ -115,9 +117,12 @@ py::dtype dtype_of(int type) {
         case TKS_FLOAT64: return py::dtype::of<double>();
         case TKS_INT32: return py::dtype::of<int32_t>();
         case TKS_INT64: return py::dtype::of<int64_t>();
+        case TKS_COMPLEX64: return py::dtype::of<std::complex<float>>();
+        case TKS_COMPLEX128: return py::dtype::of<std::complex<double>>();
     }
     throw BadArgument("the type " + std::to_string(type) +
-                      " is not TKS_FLOAT32, TKS_FLOAT64, TKS_INT32 or TKS_INT64.");
+                      " is not TKS_FLOAT32, TKS_FLOAT64, TKS_INT32, TKS_INT64, "
+                      "TKS_COMPLEX64 or TKS_COMPLEX128.");
 }
 
 py::array view(void *data, int type, int ndim, const int64_t *shape, const int64_t *strides) {
@@ -238,6 +243,40 @@ int set_attribute(tks_writer *w, const char *name, const char *key, const char *
     });
 }
 
+int set_numeric_attribute(tks_writer *w, const char *name, const char *key, const void *values,
+                          int type, int64_t count) {
+    return guarded([&] {
+        calls.attr("set_attribute")(serial(w), text(name), text(required(key, "key")),
+                                    read_only(values, type, count == 1 ? 0 : 1, &count, nullptr));
+    });
+}
+
+int describe(tks_writer *w, const char *name, const char *dims) {
+    return guarded([&] {
+        calls.attr("describe")(serial(w), text(required(name, "name")),
+                               text(required(dims, "dims")));
+    });
+}
+
+int describe_time(tks_writer *w, const char *name, const char *units) {
+    return guarded([&] { calls.attr("describe_time")(serial(w), text(name), text(units)); });
+}
+
+int set_coordinate(tks_writer *w, const char *name, const void *data, int type, int ndim,
+                   const int64_t *shape, const int64_t *strides, const char *dims) {
+    return guarded([&] {
+        calls.attr("set_coordinate")(serial(w), text(required(name, "name")),
+                                     read_only(data, type, ndim, shape, strides), text(dims));
+    });
+}
+
+int set_names(tks_writer *w, const char *dim, const char *names) {
+    return guarded([&] {
+        calls.attr("set_names")(serial(w), text(required(dim, "dim")),
+                                text(required(names, "names")));
+    });
+}
+
 int set_block(tks_writer *w, const char *name, int ndim, const int64_t *global_shape,
               const int64_t *start) {
     return guarded([&] {
@@ -268,6 +307,9 @@ int get_ranks(tks_writer *w, const char *name, int *count, int64_t *ranks) {
 
 py::object reader(tks_reader *r) { return calls.attr("reader")(serial(r)); }
 
+// The reader keeps the bytes that it returns, until it closes.
+const char *lasting(const py::bytes &kept) { return PyBytes_AS_STRING(kept.ptr()); }
+
 int open_reader(tks_reader **r, const char *path, bool fortran) {
     return guarded([&] {
         required(r, "r");
@@ -282,10 +324,7 @@ int field_count(tks_reader *r, int *count) {
 }
 
 int field_name(tks_reader *r, int index, const char **name) {
-    return guarded([&] {
-        const py::bytes kept = reader(r).attr("name")(index);  // by the reader, until it closes
-        *required(name, "name") = PyBytes_AS_STRING(kept.ptr());
-    });
+    return guarded([&] { *required(name, "name") = lasting(reader(r).attr("name")(index)); });
 }
 
 int field_info(tks_reader *r, const char *name, tks_field *info) {
@@ -314,6 +353,44 @@ int read_box(tks_reader *r, const char *name, int64_t step, void *data, int type
     });
 }
 
+int get_dims(tks_reader *r, const char *name, const char **dims) {
+    return guarded([&] {
+        *required(dims, "dims") = lasting(reader(r).attr("dims")(text(required(name, "name"))));
+    });
+}
+
+int get_time_name(tks_reader *r, const char **name) {
+    return guarded([&] { *required(name, "name") = lasting(reader(r).attr("time_name")()); });
+}
+
+int get_coordinates(tks_reader *r, const char **names) {
+    return guarded([&] { *required(names, "names") = lasting(reader(r).attr("coordinates")()); });
+}
+
+int get_names(tks_reader *r, const char *dim, const char **names) {
+    return guarded([&] {
+        *required(names, "names") = lasting(reader(r).attr("entries")(text(required(dim, "dim"))));
+    });
+}
+
+int get_attribute(tks_reader *r, const char *name, const char *key, const char **value) {
+    return guarded([&] {
+        *required(value, "value") =
+            lasting(reader(r).attr("text")(text(name), text(required(key, "key"))));
+    });
+}
+
+int get_numeric_attribute(tks_reader *r, const char *name, const char *key, double *values,
+                          int64_t capacity, int64_t *count) {
+    return guarded([&] {
+        const py::list found = reader(r).attr("numbers")(text(name), text(required(key, "key")));
+        const auto size = static_cast<int64_t>(found.size());
+        for (int64_t i = 0; i < size && i < capacity; ++i)
+            required(values, "values")[i] = found[i].cast<double>();
+        if (count) *count = size;
+    });
+}
+
 int close_reader(tks_reader *r) {
     return guarded([&] { calls.attr("close_reader")(serial(r)); });
 }
@@ -335,10 +412,16 @@ int encode_block(const char *options, const void *data, int type, int ndim, cons
 }  // namespace
 
 const bridge *tuckerstream_bridge() {
-    static const bridge table = {start,      close_all, open_writer,  put,           refuse,
-                                 end_step,   flush,     close_writer, set_attribute, set_block,
-                                 get_stats,  get_ranks, open_reader,  field_count,   field_name,
-                                 field_info, step_info, read_box,     close_reader,  encode_block};
+    // clang-format off
+    static const bridge table = {
+        start, close_all,
+        open_writer, put, refuse, end_step, flush, close_writer,
+        set_attribute, set_numeric_attribute, describe, describe_time, set_coordinate, set_names,
+        set_block, get_stats, get_ranks,
+        open_reader, field_count, field_name, field_info, step_info, read_box,
+        get_dims, get_time_name, get_coordinates, get_names, get_attribute, get_numeric_attribute,
+        close_reader, encode_block};
+    // clang-format on
     return &table;
 }
 
@@ -356,4 +439,6 @@ PYBIND11_MODULE(_bridge, module) {
     EXPORT(FLOAT64);
     EXPORT(INT32);
     EXPORT(INT64);
+    EXPORT(COMPLEX64);
+    EXPORT(COMPLEX128);
 }

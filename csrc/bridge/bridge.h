@@ -13,6 +13,9 @@ extern "C" {
 /* Records a failure as this thread's latest, and returns its status. */
 typedef int bridge_fail(int status, const char *format, ...) __attribute__((format(printf, 2, 3)));
 
+/* Added to a status if rank 0 has the same failure, so that this rank need not print it. */
+#define BRIDGE_ECHO 0x100
+
 /* Handles are never NULL here; any other pointer may be. */
 struct bridge {
     /* Starts `python` and sets `embedded`, unless the host already runs an interpreter. `site` is
@@ -29,6 +32,13 @@ struct bridge {
     int (*flush)(tks_writer *);
     int (*close)(tks_writer *);
     int (*set_attribute)(tks_writer *, const char *name, const char *key, const char *value);
+    int (*set_numeric_attribute)(tks_writer *, const char *name, const char *key,
+                                 const void *values, int type, int64_t count);
+    int (*describe)(tks_writer *, const char *name, const char *dims);
+    int (*describe_time)(tks_writer *, const char *name, const char *units);
+    int (*set_coordinate)(tks_writer *, const char *name, const void *data, int type, int ndim,
+                          const int64_t *shape, const int64_t *byte_strides, const char *dims);
+    int (*set_names)(tks_writer *, const char *dim, const char *names);
     int (*set_block)(tks_writer *, const char *name, int ndim, const int64_t *global_shape,
                      const int64_t *start);
     int (*get_stats)(tks_writer *, tks_stats *);
@@ -41,6 +51,13 @@ struct bridge {
     int (*step_info)(tks_reader *, const char *name, int64_t step, double *time, int64_t *shape);
     int (*read)(tks_reader *, const char *name, int64_t step, void *data, int type, int ndim,
                 const int64_t *shape, const int64_t *byte_strides, const int64_t *start);
+    int (*get_dims)(tks_reader *, const char *name, const char **dims);
+    int (*get_time_name)(tks_reader *, const char **name);
+    int (*get_coordinates)(tks_reader *, const char **names);
+    int (*get_names)(tks_reader *, const char *dim, const char **names);
+    int (*get_attribute)(tks_reader *, const char *name, const char *key, const char **value);
+    int (*get_numeric_attribute)(tks_reader *, const char *name, const char *key, double *values,
+                                 int64_t capacity, int64_t *count);
     int (*reader_close)(tks_reader *);
 
     int (*encode_block)(const char *options, const void *data, int type, int ndim,

@@ -58,6 +58,7 @@ void prepare_interpreter(const char *site) {
         py::list path = py::module_::import("sys").attr("path");
         if (!path.contains(directory)) path.insert(0, directory);
     }
+    py::module_::import("tuckerstream.abi.bundle").attr("install")();
     py::module_::import("tuckerstream.abi.guest").attr("move_in")();
 }
 

@@ -34,12 +34,12 @@ static int enter(struct visit *visit, bool has_handle) {
 }
 
 static int leave(struct visit *visit, const char *call, int status) {
-    if (status != TKS_OK) announce(call, status);
+    if (status != TKS_OK && !(status & BRIDGE_ECHO)) announce(call, status);
     --depth;
     fesetenv(&visit->floating_point);
     pthread_setcancelstate(visit->cancel_state, NULL);
     errno = visit->error_number;
-    return status;
+    return status & ~BRIDGE_ECHO;
 }
 
 /* The body of a function. `call` is a member of the bridge with its arguments. */
@@ -104,6 +104,28 @@ int tks_set_attribute(tks_writer *w, const char *name, const char *key, const ch
     FORWARD(w, set_attribute(w, name, key, value));
 }
 
+int tks_set_numeric_attribute(tks_writer *w, const char *name, const char *key, const void *values,
+                              tks_type type, int64_t count) {
+    FORWARD(w, set_numeric_attribute(w, name, key, values, (int)type, count));
+}
+
+int tks_describe(tks_writer *w, const char *name, const char *dims) {
+    FORWARD(w, describe(w, name, dims));
+}
+
+int tks_describe_time(tks_writer *w, const char *name, const char *units) {
+    FORWARD(w, describe_time(w, name, units));
+}
+
+int tks_set_coordinate(tks_writer *w, const char *name, const void *data, tks_type type, int ndim,
+                       const int64_t *shape, const int64_t *byte_strides, const char *dims) {
+    FORWARD(w, set_coordinate(w, name, data, (int)type, ndim, shape, byte_strides, dims));
+}
+
+int tks_set_names(tks_writer *w, const char *dim, const char *names) {
+    FORWARD(w, set_names(w, dim, names));
+}
+
 int tks_set_block(tks_writer *w, const char *name, int ndim, const int64_t *global_shape,
                   const int64_t *start) {
     FORWARD(w, set_block(w, name, ndim, global_shape, start));
@@ -142,6 +164,29 @@ int tks_step_info(tks_reader *r, const char *name, int64_t step, double *time,
 int tks_read(tks_reader *r, const char *name, int64_t step, void *data, tks_type type, int ndim,
              const int64_t *shape, const int64_t *byte_strides, const int64_t *start) {
     FORWARD(r, read(r, name, step, data, (int)type, ndim, shape, byte_strides, start));
+}
+
+int tks_get_dims(tks_reader *r, const char *name, const char **dims) {
+    FORWARD(r, get_dims(r, name, dims));
+}
+
+int tks_get_time_name(tks_reader *r, const char **name) { FORWARD(r, get_time_name(r, name)); }
+
+int tks_get_coordinates(tks_reader *r, const char **names) {
+    FORWARD(r, get_coordinates(r, names));
+}
+
+int tks_get_names(tks_reader *r, const char *dim, const char **names) {
+    FORWARD(r, get_names(r, dim, names));
+}
+
+int tks_get_attribute(tks_reader *r, const char *name, const char *key, const char **value) {
+    FORWARD(r, get_attribute(r, name, key, value));
+}
+
+int tks_get_numeric_attribute(tks_reader *r, const char *name, const char *key, double *values,
+                              int64_t capacity, int64_t *count) {
+    FORWARD(r, get_numeric_attribute(r, name, key, values, capacity, count));
 }
 
 int tks_reader_close(tks_reader *r) { FORWARD(r, reader_close(r)); }

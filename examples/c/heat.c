@@ -3,6 +3,7 @@
  *   cc -O2 heat.c $(tuckerstream config --cflags --libs) -lm -o heat && ./heat [ARCHIVE]
  */
 #include <math.h>
+#include <stddef.h>
 #include <tuckerstream.h>
 
 enum { NX = 192, NY = 128, STEPS = 2000, EVERY = 10 };
@@ -39,8 +40,16 @@ static void advance(double time) {
 
 int main(int argc, char **argv) {
     const int64_t shape[] = {NY, NX}, strides[] = {sizeof T[0], sizeof T[0][0]};
+    double centres[NX]; /* the cells are square, so y has the first NY of these */
+    for (int i = 0; i < NX; ++i) centres[i] = (i + 0.5) * H;
+
     tks_writer *w;
     if (tks_open(&w, argc > 1 ? argv[1] : "heat.bp", "tolerance=1e-3, mode=overwrite")) return 1;
+    /* Labels are optional. */
+    tks_describe(w, "T", "y,x");
+    tks_describe_time(w, "time", "s");
+    tks_set_coordinate(w, "y", centres, TKS_FLOAT64, 1, &shape[0], NULL, NULL);
+    tks_set_coordinate(w, "x", centres, TKS_FLOAT64, 1, &shape[1], NULL, NULL);
     tks_set_attribute(w, "T", "long_name", "temperature");
 
     for (int step = 1; step <= STEPS; ++step) {

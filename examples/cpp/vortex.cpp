@@ -136,7 +136,14 @@ int main(int argc, char **argv) try {
     // Density and temperature are small ripples on a large mean, and so need a tighter tolerance.
     const char *options = "tolerance=1e-3, rho.tolerance=1e-5, T.tolerance=1e-5, mode=overwrite";
     std::unique_ptr<tks::Writer> w;
-    if (every) w.reset(new tks::Writer(argc > 1 ? argv[1] : "vortex.bp", options));
+    if (every) {
+        w.reset(new tks::Writer(argc > 1 ? argv[1] : "vortex.bp", options));
+        std::vector<double> positions;
+        for (long i = 0; i < n; ++i) positions.push_back(i * flow.h);
+        for (const char *axis : {"x", "y", "z"}) w->set_coordinate(axis, positions);
+        for (const char *name : NAMES) w->describe(name, "z,y,x");
+        w->describe_time("time", "s");
+    }
 
     for (long step = 1; step <= steps; ++step) {
         flow.advance();

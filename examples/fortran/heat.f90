@@ -12,11 +12,16 @@ program heat
   real(dp) :: T(0:nx + 1, 0:ny + 1) = 0, change(nx, ny) = 0  ! T has one layer of ghost cells
   character(4096) :: path = "heat.bp"
   type(tks_writer) :: w
-  integer :: step, ierr
+  integer :: cell, step, ierr
 
   if (command_argument_count() > 0) call get_command_argument(1, path)
   call tks_open(w, path, "tolerance=1d-3, mode=overwrite", ierr)
   if (ierr /= TKS_OK) stop 1
+  ! Labels are optional.
+  call tks_describe(w, "T", "x,y")
+  call tks_describe_time(w, "time", "s")
+  call tks_set_coordinate(w, "x", [((cell - 0.5_dp) * h, cell = 1, nx)])
+  call tks_set_coordinate(w, "y", [((cell - 0.5_dp) * h, cell = 1, ny)])
   call tks_set_attribute(w, "T", "long_name", "temperature")
 
   do step = 1, steps

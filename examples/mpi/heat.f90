@@ -25,6 +25,7 @@ program heat
   call tks_open_mpi(w, path, options, grid%MPI_VAL, ierr)  ! with `use mpi`, pass the integer itself
   if (ierr /= TKS_OK) call MPI_Abort(grid, 1)
   call tks_set_block(w, "T", cells, first)
+  call label()
   do step = 1, outputs*substeps
     call exchange_halos()
     call advance()
@@ -53,6 +54,18 @@ contains
     first = place*cells/dims + 1
     nx = (place(1) + 1)*cells(1)/dims(1) + 1 - first(1)
     ny = (place(2) + 1)*cells(2)/dims(2) + 1 - first(2)
+  end subroutine
+
+  ! Optional. Each rank gives the positions of its own cells.
+  subroutine label()
+    integer :: i
+
+    call tks_describe(w, "T", "x,y")
+    call tks_describe_time(w, "time", "s")
+    call tks_set_block(w, "x", cells(1:1), first(1:1))
+    call tks_set_coordinate(w, "x", [(first(1) + i - 1.5_dp, i = 1, nx)])
+    call tks_set_block(w, "y", cells(2:2), first(2:2))
+    call tks_set_coordinate(w, "y", [(first(2) + i - 1.5_dp, i = 1, ny)])
   end subroutine
 
   subroutine exchange_halos()

@@ -38,5 +38,8 @@ if __name__ == "__main__":
     path = sys.argv[1] if len(sys.argv) > 1 else "heat.bp"
     with ts.Writer(path, tolerance=1e-3, mode="overwrite") as w:
         w.describe("T", dims=("y", "x"), attrs={"long_name": "temperature"})
+        w.describe_time("time", attrs={"units": "s"})
+        w.set_coordinate("x", (np.arange(NX) + 0.5) * H)
+        w.set_coordinate("y", (np.arange(NY) + 0.5) * H)
         for time, T in solve():
             w.push({"T": T}, time=time)

@@ -9,3 +9,5 @@ FLOAT32: int
 FLOAT64: int
 INT32: int
 INT64: int
+COMPLEX64: int
+COMPLEX128: int

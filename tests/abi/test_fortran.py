@@ -1,6 +1,9 @@
 """The Fortran module, in hosts that are built with every check that the compiler has."""
 
+import os
+import shutil
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,12 +11,15 @@ import pytest
 import tuckerstream as ts
 from support.bound import assert_within
 from support.hosts import assert_stored, run
+from tuckerstream import installation
 
 pytestmark = pytest.mark.fortran
 
 
-@pytest.fixture
-def host(program):
+@pytest.fixture(params=["gfortran", "flang"])
+def host(program, request):
+    if request.param == "flang":
+        return program("calls.f90", flang=True)
     return program("calls.f90", "-ffpe-trap=invalid,zero,overflow", "-fcheck=all")
 
 
@@ -37,6 +43,7 @@ def test_arrays_of_any_layout_come_back_with_their_axes_reversed(host):
         "empty": n[:, :, :0],
         "seven": deep[::-1, ..., 1],
         "eight": deep,
+        "eight reversed": deep[::-1],
         "scalar": np.array(2**40),
         "doubles": n[:, 0] / 2,
     }
@@ -59,10 +66,28 @@ def test_every_kind_of_actual_argument_is_found(host):
     assert stored == dict.fromkeys(stored, np.arange(1, 13).reshape(3, 4).tolist())
 
 
+@pytest.mark.parametrize("host", ["gfortran"], indirect=True)
 def test_a_host_keeps_its_traps(host):
     assert run(host, "trap", status=-signal.SIGFPE).stdout == "closed\n"
     assert_stored("a.bp")
 
 
 def test_the_constants_are_those_of_the_header(host):
-    assert run(host, "constants").stdout.split() == list(map(str, [*range(7), 1, 2, 3, 4, 15]))
+    assert run(host, "constants").stdout.split() == list(map(str, [*range(7), *range(1, 7), 15]))
+
+
+def test_a_cmake_project_may_insist_on_fortran_2008(tmp_path):
+    cmake = shutil.which("cmake") or pytest.skip("needs cmake: apt-get install cmake")
+    source = Path(__file__).parent / "programs" / "labels.f90"
+    Path("CMakeLists.txt").write_text(f"""
+        cmake_minimum_required(VERSION 3.18)
+        project(solver Fortran)
+        add_compile_options(-std=f2008 -pedantic -Werror)
+        find_package(tuckerstream REQUIRED)
+        add_executable(labels "{source}")
+        target_link_libraries(labels tuckerstream::fortran)
+    """)
+    for arguments in (["-B.", f"-Dtuckerstream_DIR={installation.cmake_dir()}"], ["--build", "."]):
+        run(cmake, *arguments, PATH=os.environ["PATH"])
+    run(tmp_path / "labels")
+    assert ts.open("a.bp").time_name == "t"

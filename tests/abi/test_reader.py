@@ -61,7 +61,7 @@ def test_fields_are_listed_with_their_types_and_shapes(reader):
     assert found == {
         "T": (6, lib.TKS_FLOAT64, [24, 40]),
         "ids": (6, lib.TKS_INT32, [-1]),
-        "z": (6, 0, []),
+        "z": (6, lib.TKS_COMPLEX128, []),
         NAME: (3, lib.TKS_FLOAT32, [24, 40]),
     }
 

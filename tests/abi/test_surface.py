@@ -16,6 +16,12 @@ PUBLIC = {
     "tks_flush": "int(tks_writer *)",
     "tks_close": "int(tks_writer *)",
     "tks_set_attribute": "int(tks_writer *, char *, char *, char *)",
+    "tks_set_numeric_attribute": "int(tks_writer *, char *, char *, void *, tks_type, int64_t)",
+    "tks_describe": "int(tks_writer *, char *, char *)",
+    "tks_describe_time": "int(tks_writer *, char *, char *)",
+    "tks_set_coordinate": "int(tks_writer *, char *, void *, tks_type, int, int64_t *, int64_t *, "
+    "char *)",
+    "tks_set_names": "int(tks_writer *, char *, char *)",
     "tks_get_stats": "int(tks_writer *, tks_stats *)",
     "tks_get_ranks": "int(tks_writer *, char *, int *, int64_t *)",
     "tks_open_mpi": "int(tks_writer **, char *, char *, int)",
@@ -27,6 +33,12 @@ PUBLIC = {
     "tks_step_info": "int(tks_reader *, char *, int64_t, double *, int64_t *)",
     "tks_read": "int(tks_reader *, char *, int64_t, void *, tks_type, int, int64_t *, int64_t *, "
     "int64_t *)",
+    "tks_get_dims": "int(tks_reader *, char *, char **)",
+    "tks_get_time_name": "int(tks_reader *, char **)",
+    "tks_get_coordinates": "int(tks_reader *, char **)",
+    "tks_get_names": "int(tks_reader *, char *, char **)",
+    "tks_get_attribute": "int(tks_reader *, char *, char *, char **)",
+    "tks_get_numeric_attribute": "int(tks_reader *, char *, char *, double *, int64_t, int64_t *)",
     "tks_reader_close": "int(tks_reader *)",
 }
 # Called by the Fortran module and the ADIOS2 operator, which users have compiled.
@@ -48,6 +60,8 @@ CONSTANTS = {
     "TKS_FLOAT64": 2,
     "TKS_INT32": 3,
     "TKS_INT64": 4,
+    "TKS_COMPLEX64": 5,
+    "TKS_COMPLEX128": 6,
     "TKS_MAX_DIMS": 15,
 }
 

@@ -3,9 +3,11 @@
 A missing tool skips the calling test, with the command that installs it.
 """
 
+import atexit
 import functools
 import shutil
 import subprocess
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -21,12 +23,19 @@ _STANDARDS = {
     "c++": ["-std=c++17", "-pedantic", "-DOMPI_SKIP_MPICXX", "-DMPICH_SKIP_MPICXX"],
     "fortran": ["-std=f2018"],
 }
+_WARNINGS = ["-O1", "-Wall", "-Wextra", "-Werror"]
+_FLANGS = ("flang-new-19", "flang-19", "flang-new", "flang")
 
 
 def require(language):
     """The compiler for "c", "c++" or "fortran"."""
     command, package = _COMPILERS[language]
     return shutil.which(command) or pytest.skip(f"needs {command}: apt-get install {package}")
+
+
+def require_flang():
+    found = next(filter(None, map(shutil.which, _FLANGS)), None)
+    return found or pytest.skip("needs flang: apt-get install flang-19")
 
 
 @functools.cache
@@ -58,7 +67,28 @@ def mpiexec(ranks, mpi=None):
     return [shutil.which("mpiexec" + _mpi_suffix(mpi)), *flags, "-n", str(ranks)]
 
 
-def build(source, directory, *, mpi=None, flags=(), link=True):
+def wrapper(language, mpi=None):
+    """That MPI's compiler."""
+    return _WRAPPERS[language] + _mpi_suffix(require_mpi(mpi))
+
+
+@functools.cache
+def _fortran_module(compiler, *flags):
+    """A directory with the compiled module, which takes seconds and so is shared."""
+    from tuckerstream import installation
+
+    directory = tempfile.TemporaryDirectory(prefix="tuckerstream-module-")
+    _compile([compiler, *flags, "-fPIC", "-c", installation.fortran_source()], directory.name)
+    atexit.register(directory.cleanup)
+    return Path(directory.name)
+
+
+def _compile(command, directory):
+    done = subprocess.run(command, cwd=directory, capture_output=True, text=True)
+    assert done.returncode == 0, f"{command} fails:\n{done.stderr}"
+
+
+def build(source, directory, *, mpi=None, flags=(), link=True, flang=False):
     """Compile one source file in `directory`, with warnings as errors, and return the program.
 
     `mpi` is one of `MPIS`, or True for any. `flags` come last, so they may name libraries.
@@ -68,23 +98,17 @@ def build(source, directory, *, mpi=None, flags=(), link=True):
 
     source, directory = Path(source).resolve(), Path(directory)
     language = _LANGUAGES[source.suffix]
-    compiler = require(language)
+    compiler = require_flang() if flang else require(language)
+    strict = ["-Werror"] if flang else [*_STANDARDS[language], *_WARNINGS]
+    ours = installation.compile_flags()
+    if language == "fortran":
+        own = [flag for flag in flags if flag.startswith(("-fdefault", "-fcheck"))]
+        module = _fortran_module(compiler, *strict, *own)
+        ours = [f"-I{module}", module / "tuckerstream.o"]
     if mpi:
-        compiler = _WRAPPERS[language] + _mpi_suffix(require_mpi(None if mpi is True else mpi))
+        compiler = wrapper(language, None if mpi is True else mpi)
     directory.mkdir(parents=True, exist_ok=True)
     program = directory / source.stem
-    command = [
-        compiler,
-        *_STANDARDS[language],
-        *("-O1", "-Wall", "-Wextra", "-Werror"),
-        *installation.compile_flags(),
-        *([installation.fortran_source()] if language == "fortran" else []),
-        source,
-        *("-o", program),
-        *(installation.link_flags() if link else []),
-        "-lm",
-        *flags,
-    ]
-    done = subprocess.run(command, cwd=directory, capture_output=True, text=True)
-    assert done.returncode == 0, f"{source.name} does not build:\n{done.stderr}"
+    libraries = [*(installation.link_flags() if link else []), "-lm"]
+    _compile([compiler, *strict, *ours, source, "-o", program, *libraries, *flags], directory)
     return program

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from .. import _bridge, errors
 from ..options import ENVIRONMENT
 from ..writer import Stats, Writer, close_all
+from ..writer.communicator import is_echo
+from . import bundle, lists
 
 if TYPE_CHECKING:
     from .reader import Reader
@@ -49,7 +51,18 @@ class _Handles(dict[int, T]):
 @dataclass(frozen=True)
 class _Output:
     writer: Writer
-    blocks: dict[str, dict[str, _Shape]] = field(default_factory=dict)  # as arguments of `put`
+    fortran: bool
+    first_rank: bool
+    blocks: dict[str, dict[str, Any]] = field(default_factory=dict)  # as arguments of `put`
+
+    def dims(self, text: str) -> list[str]:
+        """The names of axes, slowest first."""
+        names = lists.split(text)
+        return names[::-1] if self.fortran else names
+
+    def save_bundle(self) -> None:
+        if self.first_rank:
+            bundle.save()
 
 
 embedded = False  # the bridge sets it if the interpreter is ours, and not the host's
@@ -58,8 +71,8 @@ _outputs: _Handles[_Output] = _Handles("writer")
 _readers: "_Handles[Reader]" = _Handles("reader")
 
 
-def explain(error: BaseException, trace: TracebackType | None) -> tuple[int, bytes]:
-    """The status and the message for an exception."""
+def explain(error: BaseException, trace: TracebackType | None) -> tuple[int, bytes, bool]:
+    """The status and the message for an exception, and whether another rank prints that."""
     status = next((code for kind, code in _STATUSES if isinstance(error, kind)), None)
     message = str(error)
     if status is None:
@@ -68,7 +81,7 @@ def explain(error: BaseException, trace: TracebackType | None) -> tuple[int, byt
         message = f"internal error: {error!r}, at\n{frames}".rstrip()
     elif status == _bridge.ERR_MEMORY:
         message = f"out of memory; a lower memory_limit may help. {message}".rstrip()
-    return status, message.encode(errors="backslashreplace")
+    return status, message.encode(errors="backslashreplace"), is_echo(error)
 
 
 def open_writer(
@@ -87,7 +100,9 @@ def open_writer(
     writer = Writer._from_string(
         path, options, fortran=fortran, comm=communicator, embedded=embedded
     )
-    return _outputs.add(_Output(writer))
+    output = _Output(writer, fortran, communicator is None or communicator.rank == 0)
+    output.save_bundle()
+    return _outputs.add(output)
 
 
 def put(handle: int, name: str, array: NDArray[Any]) -> None:
@@ -111,13 +126,44 @@ def flush(handle: int) -> None:
 
 
 def close_writer(handle: int) -> None:
-    _outputs.remove(handle).writer.close()
+    output = _outputs.remove(handle)
+    output.writer.close()
+    output.save_bundle()  # with what the codecs have imported since
 
 
-def set_attribute(handle: int, name: str | None, key: str, value: str) -> None:
-    if value.encode(errors="replace").decode() != value:
-        raise errors.InputError(f'the value of attribute "{key}" is not UTF-8: {value!r}.')
+def set_attribute(handle: int, name: str | None, key: str, value: str | NDArray[Any]) -> None:
+    if isinstance(value, str):
+        _check_text(value, f'the value of attribute "{key}"')
     _outputs[handle].writer.describe(name or None, attrs={key: value})
+
+
+def describe(handle: int, name: str, dims: str) -> None:
+    output = _outputs[handle]
+    output.writer.describe(name, dims=output.dims(dims))
+
+
+def describe_time(handle: int, name: str | None, units: str | None) -> None:
+    _check_text(units or "", "the time's unit")
+    _outputs[handle].writer.describe_time(name or "time", attrs={"units": units} if units else None)
+
+
+def set_coordinate(handle: int, name: str, values: NDArray[Any], dims: str | None) -> None:
+    output = _outputs[handle]
+    names = output.dims(dims or "") or None
+    output.writer.set_coordinate(name, values, dims=names, **output.blocks.get(name, {}))
+
+
+def set_names(handle: int, dim: str, names: str) -> None:
+    _check_text(names, f'a name along "{dim}"')
+    entries = lists.split(names)
+    if not entries:
+        raise errors.InputError(f'the names along "{dim}" are empty. Give them as in "H2,O2,OH".')
+    _outputs[handle].writer.set_coordinate(dim, entries)
+
+
+def _check_text(text: str, what: str) -> None:
+    if text.encode(errors="replace").decode() != text:
+        raise errors.InputError(f"{what} is not UTF-8: {text!r}.")
 
 
 def set_block(handle: int, name: str, shape: _Shape, start: _Shape) -> None:

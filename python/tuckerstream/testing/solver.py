@@ -40,7 +40,7 @@ class MockSolver:
         self._ffi, self._lib = c_interface()
         self._types = {
             np.dtype(name): getattr(self._lib, f"TKS_{name.upper()}")
-            for name in ("float32", "float64", "int32", "int64")
+            for name in ("float32", "float64", "int32", "int64", "complex64", "complex128")
         }
         out = self._ffi.new("tks_writer **")
         self._check(self._lib.tks_open(out, os.fsencode(path), options.encode()))
@@ -52,7 +52,7 @@ class MockSolver:
         if array.dtype not in self._types:
             raise errors.InputTypeError(
                 f'field "{name}": C cannot pass {array.dtype.str!r}. '
-                "Use native float32, float64, int32 or int64."
+                "Use native float32, float64, int32, int64, complex64 or complex128."
             )
         data = self._ffi.cast("void *", array.ctypes.data)
         layout = self._types[array.dtype], array.ndim, array.shape, array.strides

@@ -20,7 +20,7 @@ program calls
   case ("constants")
     print *, TKS_OK, TKS_ERR_REFUSED, TKS_ERR_STORAGE, TKS_ERR_DAMAGED, TKS_ERR_MEMORY, &
       TKS_ERR_ENVIRONMENT, TKS_ERR_INTERNAL, TKS_FLOAT32, TKS_FLOAT64, TKS_INT32, TKS_INT64, &
-      TKS_MAX_DIMS
+      TKS_COMPLEX64, TKS_COMPLEX128, TKS_MAX_DIMS
   end select
 
 contains
@@ -57,11 +57,6 @@ contains
     end do
   end subroutine
 
-  subroutine put_assumed_size(a)
-    real(real64), intent(in) :: a(nx, *)
-    call tks_put(w, "T", a, ierr)
-  end subroutine
-
   subroutine write_and_misuse()
     character(80) :: path = "a.bp", options = "tolerance = 1d-4"
     type(tks_stats) :: stats
@@ -81,8 +76,6 @@ contains
     call refused('field "T", step 4: NaN at index (17, 3)')
     call tks_put(w, "T", T(1:5, 1:7), ierr)
     call refused("(5, 7)")
-    call put_assumed_size(T)
-    call refused("assumed-size")
     call tks_set_block(w, "T", [nx, ny], [1], ierr)
     call refused("one entry for each axis")
 
@@ -121,8 +114,7 @@ contains
     call tks_put(w, "doubles", 0.5_real64 * n(:, 2, :))
     call tks_put(w, "Y", Y)
     call tks_put(w, "saddle", saddle)
-    call tks_put(w, "refused", deep(:, :, :, :, :, :, :, 2:1:-1), ierr)
-    call refused("more than 7 axes")
+    call tks_put(w, "eight reversed", deep(:, :, :, :, :, :, :, 2:1:-1))
     call tks_end_step(w, 0.1_real64)
     call tks_get_ranks(w, "saddle", ranks)
     call check(size(ranks) == 3 .and. all(ranks == [2, 2, 1]), "ranks")

@@ -20,6 +20,8 @@ program ranks
   if (index(tks_last_error(), "overlap at index (7, 1)") == 0) error stop
 
   call tks_set_block(w, "T", [nx, ny], [first, 1])
+  call tks_set_block(w, "x", [nx], [first])
+  call tks_set_coordinate(w, "x", [(0.5_real64 * i, i=first, last)])
   do step = 0, 5
     do concurrent(i=first:last, j=1:ny)
       T(i, j) = 16.0_real64 / (13 + i + 2 * j + 3 * step)

@@ -23,6 +23,9 @@ def test_the_example_on_several_ranks_matches_its_exact_run_on_one(mpi, tmp_path
         assert "tuckerstream" not in done.stderr, done.stderr
     exact, field = (ts.open(tmp_path / name)["T"] for name in ("exact.bp", "a.bp"))
     assert field.shape == (40, 90, 121)
+    coords = ts.open(tmp_path / "a.bp").coords
+    for dim, cells in zip(field.dims, (90, 121), strict=True):
+        assert np.array_equal(coords[dim].values, np.arange(cells) + 0.5)
     assert sum(segment.steps.start == 0 for segment in field.segments) == count
     assert_within(exact[:], field[:], 1e-3)
 
