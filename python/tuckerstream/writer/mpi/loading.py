@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import os
+import re
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -11,9 +12,12 @@ from ... import installation
 from ...errors import InputError, MissingDependencyError
 
 _WHEEL_MPICH = "libmpi.so.12"  # the name under which mpi4py's wheel looks for MPICH
-_OTHER_MPICHS = ("libmpich.so.12", "libmpi_cray.so.12")
+_DEBIAN_MPICH = "libmpich.so.12"
+# Cray names its MPICH after the compiler: libmpi_cray.so.12, libmpi_gnu_123.so.12 and so on.
+_CRAY_MPICH = re.compile(r"libmpi(ch)?_\w+\.so\.12(\.\d+)*")
 _OPEN_MPI = "libmpi.so.40"
-_LAUNCHED = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+_MPIEXEC_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+_SLURM_SIZES = ("SLURM_STEP_NUM_TASKS", "SLURM_NTASKS")
 
 
 def comm_from_handle(handle: int) -> Any:
@@ -52,17 +56,36 @@ def world() -> Any:
     if launched_ranks() < 2:
         return None
     own = os.path.exists(os.path.join(sys.prefix, "lib", _WHEEL_MPICH))
-    if "PMI_SIZE" in os.environ and not own and "MPI4PY_LIBMPI" not in os.environ:
+    if not own and "OMPI_COMM_WORLD_SIZE" not in os.environ and "MPI4PY_LIBMPI" not in os.environ:
         # Left to itself, mpi4py takes the system's default MPI, whichever launcher this is.
-        any(_load(name) for name in (_WHEEL_MPICH, *_OTHER_MPICHS))
+        # PMI is MPICH's protocol. PMIx may be either's, and then only a loaded module tells.
+        names = _mpichs_on_the_path()
+        if "PMI_SIZE" in os.environ:
+            names = [_WHEEL_MPICH, *names, _DEBIAN_MPICH]
+        any(_load(name) for name in names)
     mpi = _import()
     check_launcher(mpi)
     return mpi.COMM_WORLD
 
 
+def _mpichs_on_the_path() -> list[str]:
+    """Cray's libraries, where `module load` has put them."""
+    found = []
+    for variable in ("LD_LIBRARY_PATH", "CRAY_LD_LIBRARY_PATH"):
+        for directory in filter(os.path.isabs, os.environ.get(variable, "").split(os.pathsep)):
+            with contextlib.suppress(OSError):
+                names = sorted(filter(_CRAY_MPICH.fullmatch, os.listdir(directory)))
+                found += [os.path.join(directory, name) for name in names]
+    return found
+
+
 def launched_ranks() -> int:
-    sizes = (os.environ.get(name, "") for name in _LAUNCHED)
-    return max(int(size) if size.isdecimal() else 1 for size in sizes)
+    """How many ranks the launcher says that it has started."""
+    sizes = [os.environ[name] for name in _MPIEXEC_SIZES if name in os.environ]
+    # Slurm's count is set in the job script too, and is the whole job's under mpiexec.
+    if not sizes and "PMIX_RANK" in os.environ:
+        sizes = [os.environ[name] for name in _SLURM_SIZES if name in os.environ][:1]
+    return max((int(size) for size in sizes if size.isdecimal()), default=1)
 
 
 def check_launcher(mpi: Any) -> None:
@@ -70,7 +93,7 @@ def check_launcher(mpi: Any) -> None:
     if mpi.COMM_WORLD.size == 1 < launched_ranks():
         raise InputError(
             f"the launcher started {launched_ranks()} ranks, but {mpi.get_vendor()[0]} sees only "
-            "one. Use the mpiexec that belongs to that MPI."
+            "one. Use the mpiexec that belongs to that MPI, or the `srun --mpi=` that it supports."
         )
 
 
@@ -93,11 +116,19 @@ def _import(**settings: Any) -> Any:
 
 def _expose_loaded_mpi() -> None:
     """Put the MPI that is already in this process where mpi4py looks, under the name it expects."""
-    for name in (_OPEN_MPI, _WHEEL_MPICH, *_OTHER_MPICHS):
-        if _load(name, os.RTLD_NOLOAD):
-            if name in _OTHER_MPICHS:
-                ctypes.CDLL(os.fspath(installation.prefix() / "libexec" / "mpich_alias.so"))
-            return
+    if _load(_OPEN_MPI, os.RTLD_NOLOAD) or _load(_WHEEL_MPICH, os.RTLD_NOLOAD):
+        return
+    if any(_load(path, os.RTLD_NOLOAD) for path in (_DEBIAN_MPICH, *_mapped_mpichs())):
+        ctypes.CDLL(os.fspath(installation.prefix() / "libexec" / "mpich_alias.so"))
+
+
+def _mapped_mpichs() -> list[str]:
+    try:
+        with open("/proc/self/maps", errors="surrogateescape") as maps:
+            paths = {line.rstrip("\n").split(maxsplit=5)[-1] for line in maps}
+    except OSError:
+        return []
+    return sorted(path for path in paths if _CRAY_MPICH.fullmatch(os.path.basename(path)))
 
 
 def _load(name: str, flags: int = 0) -> bool:
