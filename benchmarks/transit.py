@@ -79,7 +79,7 @@ def _operator(run: Run, data: Dataset) -> dict:
 
 def _stage_a_file(data: Dataset, scratch: Path) -> dict:
     plain, staged = scratch / "plain.bp", scratch / "staged.bp"
-    ThroughAdios("plain").write(plain, data.load())
+    ThroughAdios("plain").write(plain, data.for_us())
     output(*_STAGE, "--engine=BP5", plain, staged)
     with load_package().open(staged) as archive:
         record = {"shape": data.shape, "share": DEFAULT.check(data.load(), archive["U"])}
