@@ -14,8 +14,11 @@ _PLOT = "size-time.png"
 _DEFAULT_MEMORY = 256e6  # bytes, or 8 steps if those are more
 
 
-def _methods(data: Dataset) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Those that are timed, and those for which bytes will do. Slow ones skip the large fields."""
+def _methods(run: Run, data: Dataset) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Those that are timed, and those for which bytes will do.
+
+    The slow ones are timed on the small fields alone, but for a high effort that is asked for.
+    """
     flow, _, cut = data.name.partition("/")
     if data.ghosted:
         return (OURS, "sz3"), (RELEASE,) if cut == "block/f64" else ()
@@ -23,14 +26,13 @@ def _methods(data: Dataset) -> tuple[tuple[str, ...], tuple[str, ...]]:
         return (OURS, HIGH, *STEPWISE, RELEASE), OFFLINE
     if cut == "block":
         return (OURS, HIGH, *STEPWISE, *OFFLINE, RELEASE), ()
-    if cut == "cut":
-        return (OURS, HIGH, "sz3"), (RELEASE,)
-    return (OURS, HIGH, "sz3", "zfp"), ("sperr", RELEASE)
+    timed = (OURS, HIGH, "sz3") if HIGH in run.methods else (OURS, "sz3")
+    return timed, (RELEASE,) if cut == "cut" else ("zfp", "sperr", RELEASE)
 
 
 def prepare(run: Run) -> None:
     for data in run.datasets("*"):
-        timed, sized = _methods(data)
+        timed, sized = _methods(run, data)
         peers = [method for method in timed if method not in (OURS, HIGH, RELEASE)]
         for method in run.chosen(*peers, *sized):
             bytes_only(run, method, data)
@@ -38,7 +40,7 @@ def prepare(run: Run) -> None:
 
 def measure(run: Run) -> Measurements:
     for data in run.datasets("*"):
-        timed, sized = _methods(data)
+        timed, sized = _methods(run, data)
         for method in run.chosen(*timed, *sized):
             if record := (trial if method in timed else bytes_only)(run, method, data):
                 yield f"{data.name}: {method}", record | {"shape": data.shape}

@@ -81,9 +81,12 @@ class Report:
     def __init__(self, name: str, sections: Mapping[str, ModuleType], docs: Path) -> None:
         self._name, self._sections, self._docs = name, sections, docs
         self._path = docs.absolute() / "results" / f"{name}.json"
-        self._stored: dict[str, Any] = {"machine": "", "software": "", "sections": {}}
-        if self._path.exists():
-            self._stored = json.loads(self._path.read_text(encoding="utf-8"))
+        self._stored = self._load()
+
+    def _load(self) -> dict[str, Any]:
+        if not self._path.exists():
+            return {"machine": "", "software": "", "sections": {}}
+        return json.loads(self._path.read_text(encoding="utf-8"))
 
     @contextmanager
     def _run(self, cache: Path, **choices: Any) -> Iterator[Run]:
@@ -105,11 +108,9 @@ class Report:
         sound = True
         with self._run(**choices) as run:
             for name in names:
-                self._adopt_this_machine()
+                self._reload()
                 earlier = self._stored["sections"].get(name, {})
-                records = self._stored["sections"][name] = {}
-                if run.fields or run.methods:
-                    records |= earlier
+                records = earlier if run.fields or run.methods else {}
                 try:
                     self._measure(name, run, records)
                 except Unavailable as reason:
@@ -117,11 +118,14 @@ class Report:
                 except Exception:  # the other sections are still worth having
                     print(f"{name}: failed\n{traceback.format_exc()}", file=sys.stderr)
                     sound = False
+                self._reload()  # another run may have saved another section meanwhile
+                self._stored["sections"][name] = records
                 self._save()
         return sound
 
-    def _adopt_this_machine(self) -> None:
-        """Figures from two machines never share a page."""
+    def _reload(self) -> None:
+        """Records from another machine are dropped, so that two never share a page."""
+        self._stored = self._load()
         if (machine := describe_machine()) != self._stored["machine"]:
             self._stored = {"machine": machine, "software": "", "sections": {}}
         self._stored["software"] = _describe_software()
