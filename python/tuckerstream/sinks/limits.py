@@ -78,9 +78,8 @@ class Limits:
     def _present(self, values: Array) -> Array:
         """The cells that are not missing."""
         fills = [np.ravel(self._item.attrs.get(key, [])) for key in FILLS]
-        marked = np.isin(
-            values, np.concatenate([f for f in fills if f.dtype.kind in "iuf"] or [[]])
-        )
+        marks = [mark for fill in fills if fill.dtype.kind in "iuf" for mark in fill]
+        marked = np.isin(values, marks)
         return values[np.isfinite(values) & ~marked].astype(np.float64)
 
     def _judge(self, cells: Array, bound: Bound) -> None:
