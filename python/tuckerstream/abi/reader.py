@@ -77,7 +77,8 @@ class Reader:
                 f"{where}: a box of shape {words.shape(out.shape)} at {words.index(start)} does "
                 f"not lie within its shape {words.shape(shape)}."
             )
-        out[...] = field[step, *box]
+        index: tuple[int | slice, ...] = (step, *box)
+        out[...] = field[index]
 
     def dims(self, name: str) -> bytes:
         is_field = isinstance(self._steps(name), Field)
