@@ -44,7 +44,8 @@ def _sort_words(
 ) -> tuple[list[int], list[int]]:
     """The places of the words that follow no flag, and of those that may be a switch's field."""
     flags = {flag: action for action in parser._actions for flag in action.option_strings}
-    paths, doubtful = [], []
+    paths: list[int] = []
+    doubtful: list[int] = []
     for at, word in enumerate(argv):
         if word == "--":
             paths += range(at + 1, len(argv))
