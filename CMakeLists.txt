@@ -23,6 +23,7 @@ add_subdirectory(csrc/fortran)
 add_subdirectory(csrc/mpich_alias)
 add_subdirectory(csrc/bridge)
 add_subdirectory(csrc/shim)
+add_subdirectory(csrc/worker)
 
 include(CMakePackageConfigHelpers)
 write_basic_package_version_file(tuckerstream-config-version.cmake

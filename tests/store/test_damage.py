@@ -4,21 +4,23 @@ import os
 import shutil
 import warnings
 
+import adios2
 import numpy as np
 import pytest
 
 import tuckerstream as ts
 from support import archives
-from tuckerstream.store import container, encoding, layout, read_catalog
+from tuckerstream.store import encoding, layout, read_catalog, worker
 
 RUNS = [0] * 5 + [1] * 5 + [2] * 3
 EXPECTED = archives.expected(RUNS)
 FILES = [
     *layout.BP5_FILES,
     *(f"tks.{session}.0.commit" for session in range(3)),
+    *(f"tks.{session}.0.0.journal" for session in (1, 2)),
     *(f"tks.{session}.0.bp/{name}" for session in (1, 2) for name in layout.BP5_FILES),
 ]
-OURS = [name for name in FILES if name.endswith(("data.0", "commit"))]
+OURS = [name for name in FILES if name.endswith(("data.0", "commit", "journal"))]
 
 
 @pytest.fixture(scope="module")
@@ -122,7 +124,7 @@ def test_harm_to_adios2s_metadata_loses_nothing_and_check_reports_it(tmp_path, n
 @pytest.mark.soak
 @pytest.mark.parametrize("name", ["md.0", "md.idx", "mmd.0"])
 def test_no_flipped_byte_of_adios2s_metadata_hangs_or_crashes_check(tmp_path, name, monkeypatch):
-    monkeypatch.setattr(container, "TIMEOUT", 3)
+    monkeypatch.setattr(worker, "CHECK_TIMEOUT", 3)
     path = archives.write(tmp_path / "run.bp", 4)
     data = (path / name).read_bytes()
     noticed = 0
@@ -186,16 +188,39 @@ def test_files_of_two_runs_are_not_mixed(tmp_path):
         ts.open(one)
 
 
-def test_an_archive_that_was_overwritten_after_opening_gives_no_wrong_numbers(tmp_path):
-    archive = ts.open(archives.write(tmp_path / "run.bp", 5))
-    archives.write(tmp_path / "run.bp", 5, run=1, mode="overwrite")
-    with pytest.raises(ts.DamagedError, match="checksum"):
-        archive["T"][0]
+@pytest.mark.parametrize("how", ["overwrite", "remove"])
+@pytest.mark.parametrize("step", [0, 4])
+def test_a_handle_from_before_an_overwrite_says_to_reopen(tmp_path, how, step):
+    path = archives.write(archives.write(tmp_path / "run.bp", 3), 5, mode="append")
+    archive = ts.open(path)
+    if how == "remove":
+        shutil.rmtree(path)
+    archives.write(path, 5, run=1, mode="overwrite")
+    with pytest.raises(ts.StorageError, match=r"overwritten.* Reopen it") as caught:
+        archive["T"][step]
+    assert "checksum" not in str(caught.value)
+
+
+@pytest.mark.parametrize("preamble", [False, True])
+def test_a_copy_made_through_adios2_says_how_to_copy(tmp_path, preamble):
+    path, copy = archives.write(tmp_path / "run.bp", 5), tmp_path / "copy.bp"
+    with adios2.Stream(str(path), "r") as source, adios2.Stream(str(copy), "w") as target:
+        for _ in source.steps():
+            records = source.read("records")
+            target.begin_step()
+            if preamble:  # the records then start elsewhere, and only the attribute tells
+                target.write("other", np.ones(3), [3], [0], [3])
+                target.write_attribute("format", source.read_attribute("format"))
+            target.write("records", records, records.shape, [0], records.shape)
+            target.end_step()
+    for use in (ts.open, lambda path: archives.write(path, 7, mode="append")):
+        with pytest.raises(ts.StorageError, match=r"made through ADIOS2.* cp -r"):
+            use(copy)
 
 
 def test_append_asks_where_to_resume_when_the_end_is_lost(path):
     os.unlink(path / "tks.2.0.commit")
-    with pytest.raises(ts.DamagedError, match="Set resume_step, to 10 at most"):
+    with pytest.raises(ts.DamagedError, match="Set resume_step, to 12 at most"):
         archives.write(path, 13, mode="append")
     archives.write(path, 13, run=2, mode="append", resume_step=10)
     assert len(survivors(path)) == sum(map(len, EXPECTED.values()))

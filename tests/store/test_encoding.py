@@ -1,6 +1,8 @@
 """Records come back bit for bit, and no bytes can do more than raise an error."""
 
+import collections
 import random
+import shutil
 import tracemalloc
 import warnings
 
@@ -20,11 +22,14 @@ from tuckerstream.store import (
     arrays,
     encoding,
     frames,
+    scan,
     wire,
 )
 from tuckerstream.store.layout import PartId
+from tuckerstream.store.records import Kind
 
 PART = PartId(0, 0)
+Frame = collections.namedtuple("Frame", "kind sequence label payload")
 
 
 def assert_times_return(times, first=0):
@@ -133,13 +138,23 @@ def mutate(data, rng):
 def framed(records):
     data = b""
     for record in records:
-        data += record.header(PART, len(data)) + record.payload
+        data += frames.header(*record, PART, len(data)) + record.payload
     return data
 
 
+def unframed(path):
+    with scan.StoredFile(str(path.parent), None, PART, str(path)).open() as reader:
+        return [Frame(f.kind, f.sequence, f.label, f.payload.read()) for f in reader.scan()]
+
+
 @pytest.mark.parametrize("rounds", [600, pytest.param(30_000, marks=pytest.mark.soak)])
-def test_nonsense_with_valid_checksums_raises_only_our_errors(tmp_path, rounds):
-    """Mutates the records that a flush has left in the commit file, and frames them anew."""
+def test_nonsense_with_valid_checksums_raises_only_our_errors(tmp_path, rounds, monkeypatch):
+    """Mutates the records that a flush has left in the commit file, and frames them anew.
+
+    It also gets the journal's segments, as in format 1, and the indexes of both other files.
+    """
+    monkeypatch.setattr(frames, "_WORTH_AN_INDEX", 1)
+    monkeypatch.setattr(frames, "_FEW_FRAMES", 1)
     path = tmp_path / "run.bp"
     options = {"tolerance": archives.TOLERANCE, "fields": {"Y": {"variable_axis": 0}}}
     with ts.Writer(path, missing=np.nan, **options) as writer:
@@ -149,9 +164,12 @@ def test_nonsense_with_valid_checksums_raises_only_our_errors(tmp_path, rounds):
             writer.put("Y", np.array([[1.0, np.nan, index], [2.0, 3.0, 4.0]]))
             archives.push(writer, index + 1)
         writer.flush()
-        with frames.reading(str(path / "tks.0.0.commit")) as file:
-            found = list(frames.scan(file, PART))
-            records = [frames.Frame(f.kind, f.sequence, f.label, f.payload.read()) for f in found]
+        path = shutil.copytree(path, tmp_path / "killed.bp")
+    records = unframed(path / "tks.0.0.commit") + unframed(path / "tks.0.0.0.journal")
+    state = encoding.unpack_state(wire.Cursor(records[0].payload))
+    state.journal.current[:] = False  # or else each of those segments would be there twice
+    packed = encoding.pack_state(state)
+    records = [r._replace(payload=packed) if r.kind == Kind.STATE else r for r in records]
     rng = random.Random(rounds)
     outcomes = set()
     for _ in range(rounds):
@@ -164,7 +182,7 @@ def test_nonsense_with_valid_checksums_raises_only_our_errors(tmp_path, rounds):
                 new = old.kind, old.sequence, old.label, mutate(old.payload, rng)
             else:
                 new = rng.randrange(8), rng.randrange(20), old.label, old.payload
-            mutated[at] = frames.Frame(*new)
+            mutated[at] = Frame(*new)
         (path / "tks.0.0.commit").write_bytes(framed(mutated))
         outcomes.add(use(path))
     assert outcomes == {"read", "warned", "refused"}
@@ -172,7 +190,7 @@ def test_nonsense_with_valid_checksums_raises_only_our_errors(tmp_path, rounds):
 
 def use(path):
     with warnings.catch_warnings(record=True) as caught:
-        warnings.filterwarnings("always", ".* is damaged")
+        warnings.filterwarnings("always", ".* is (damaged|left out)")
         try:
             archive = ts.open(path)
             for field in archive.values():

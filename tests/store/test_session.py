@@ -1,5 +1,6 @@
 """Modes, the lock, restarts, and reading beside a writer."""
 
+import fcntl
 import os
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import pytest
 import tuckerstream as ts
 from support import archives
 from support.archives import TOLERANCE, assert_holds, push, write
+from tuckerstream import store
 
 
 @pytest.fixture
@@ -171,11 +173,66 @@ def test_readers_race_a_writer_that_flushes_every_step(path):
     assert_holds(ts.open(path), [0] * 40)
 
 
-def test_flushing_does_not_change_the_final_bytes(tmp_path):
+def test_flushing_changes_no_segment_and_leaves_no_file(tmp_path):
     calm, flushed = write(tmp_path / "a.bp", 12), write(tmp_path / "b.bp", 12, flush_every=1)
-    assert {file.name: data for file, data in contents(calm).items()} == {
-        file.name: data for file, data in contents(flushed).items()
-    }
+    assert sorted(os.listdir(calm)) == sorted(os.listdir(flushed))
+    for name in ("T", "n"):
+        stored = [store.read_catalog(str(path)).fields[name].segments for path in (calm, flushed)]
+        assert [s.payload.read() for s in stored[0]] == [s.payload.read() for s in stored[1]]
+
+
+@pytest.fixture
+def local_locks(monkeypatch):
+    """As if each writer were on a node of its own, and locks reached no further."""
+    monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+
+
+@pytest.mark.parametrize("mode", ["append", "overwrite"])
+@pytest.mark.parametrize("second_ends_first", [False, True])
+def test_an_overtaken_writer_fails(path, local_locks, mode, second_ends_first):
+    first = ts.Writer(path, tolerance=TOLERANCE)
+    push(first, 5)
+    first.flush()
+    with ts.Writer(path, tolerance=TOLERANCE, mode=mode) as second:
+        push(second, 8, run=1)
+        if second_ends_first:
+            second.close()
+        with pytest.raises(ts.StorageError, match="another writer has taken it over"), first:
+            push(first, 6)
+            first.flush()
+    assert_holds(ts.open(path), [0] * 5 + [1] * 3 if mode == "append" else [1] * 8)
+
+
+def test_a_flush_that_returns_while_a_second_writer_opens_is_kept(path, local_locks, monkeypatch):
+    take_over = store.Session.take_over
+    with archives.parts(path) as [first]:
+
+        def just_too_late(session):
+            first.commit(4, [archives.listing("u", range(4))])
+            take_over(session)
+
+        monkeypatch.setattr(store.Session, "take_over", just_too_late)
+        second = store.begin(path, "append", None, 1)
+        second.release()
+    assert second.plan.first_step == 4
+
+
+def test_a_refused_writer_does_not_stop_the_running_one(path, local_locks):
+    with ts.Writer(path, tolerance=TOLERANCE) as writer:
+        with pytest.raises(ts.OptionError):
+            write(path, 9, mode="append", resume_step=4)
+        push(writer, 3)
+    assert_holds(ts.open(path), [0] * 3)
+
+
+def test_a_new_archive_is_written_without_the_reading_side(path):
+    solver = (
+        "import sys, tuckerstream as ts; w = ts.Writer(sys.argv[1], tolerance=0.1);"
+        "w.push({'n': 1}); w.flush(); w.close(); print(*sys.modules)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", solver, path], text=True).split()
+    assert "tuckerstream.store.part" in loaded
+    assert not {f"tuckerstream.store.{n}" for n in ("catalog", "scan", "history")} & set(loaded)
 
 
 def test_the_solver_never_loads_adios2(path):

@@ -23,15 +23,14 @@ static volatile struct {
   int64_t count, trigger, action, solver, worker;
 } *control;
 static const char *root;
-static int log_file;
+static char log_path[PATH_MAX];
 
 #define REAL(name) ((__typeof__(&name))dlsym(RTLD_NEXT, #name))
 
 __attribute__((constructor)) static void attach(void) {
   char path[PATH_MAX];
   root = getenv("FAULTS_ROOT");
-  snprintf(path, sizeof path, "%s/log", root);
-  log_file = open(path, O_WRONLY | O_APPEND | O_CLOEXEC);
+  snprintf(log_path, sizeof log_path, "%s/log", root);
   snprintf(path, sizeof path, "%s/control", root);
   int file = open(path, O_RDWR);
   control = mmap(NULL, sizeof *control, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
@@ -45,7 +44,9 @@ static int moment(const char *call, const char *path, const char *other) {
   if (strcmp(path, root) && !strstr(path, ".bp")) return 0; /* the control file, or the log */
   char line[3 * PATH_MAX];
   int length = snprintf(line, sizeof line, "%s\t%s\t%s\n", call, path, other);
+  int log_file = open(log_path, O_WRONLY | O_APPEND); /* anew: the worker closes what it inherits */
   syscall(SYS_write, log_file, line, length);
+  close(log_file);
   int64_t now = __atomic_add_fetch(&control->count, 1, __ATOMIC_SEQ_CST);
   if (!control->trigger || now < control->trigger) return 0;
   if (now == control->trigger) {

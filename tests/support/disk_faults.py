@@ -21,6 +21,7 @@ import numpy as np
 
 import tuckerstream as ts
 from support import archives, compilers
+from tuckerstream.store import part, worker
 
 KILL_SOLVER, KILL_WORKER, KILL_BOTH, FULL, STALL = 1, 2, 3, 4, 8
 _COUNT, _TRIGGER, _ACTION, _SOLVER, _WORKER, _ENDED = range(6)
@@ -52,10 +53,10 @@ class Faults:
         settings = {"LD_PRELOAD": str(library), "FAULTS_ROOT": str(self.root)}
         # The worker inherits no variables, so it is started through a script that sets them.
         exports = shlex.join(f"{key}={value}" for key, value in settings.items())
-        python = self.root / "python"
-        real = shlex.quote(sys.executable)
-        python.write_text(f'#!/bin/sh\nexport FAULTS_WORKER=1 {exports}\nexec {real} "$@"\n')
-        python.chmod(0o755)
+        script = self.root / "worker"
+        real = shlex.quote(worker.find_program())
+        script.write_text(f'#!/bin/sh\nexport FAULTS_WORKER=1 {exports}\nexec {real} "$@"\n')
+        script.chmod(0o755)
         settings |= {"OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": str(Path(__file__).parents[1])}
         self._server = subprocess.Popen(
             [sys.executable, "-m", __name__],
@@ -146,13 +147,11 @@ def _kill_worker(root, pid):
 
 
 def _serve(root):
-    from tuckerstream.store import part
-
     ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)  # to wait for orphaned workers
     control = np.memmap(root / "control", np.int64, "r+")
     archives.write(root / "warm-up", 2)  # so that no solver has to import anything
     part.BATCH_BYTES = 200  # a short run then has BP5 steps between its flushes, as a long one does
-    sys.executable = str(root / "python")
+    worker.find_program = lambda: str(root / "worker")
     print("ready", flush=True)
     for line in sys.stdin:
         path, after, job = json.loads(line)

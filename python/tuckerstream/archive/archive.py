@@ -10,8 +10,10 @@ from typing import Any, Self
 from numpy.typing import NDArray
 
 from ..errors import DamagedError, InputError, InputTypeError, UnknownFieldError
-from ..store import Catalog, NoteRecord, read_catalog
-from ..store.container import check_container
+from ..store.catalog import Catalog, read_catalog
+from ..store.records import NoteRecord
+from ..store.scan import SUPERSEDED
+from ..store.worker import check_container
 from .cache import Cache, decode
 from .field import Field
 from .segment import naming_damage
@@ -39,7 +41,7 @@ class Archive(Mapping[str, Field]):
     def __init__(self, catalog: Catalog, cache_bytes: int | None) -> None:
         self._catalog = catalog
         self._cache = Cache(catalog.path, cache_bytes)
-        self._fields = {name: Field(catalog, name, self._cache) for name in catalog.fields}
+        self._fields: dict[str, Field] = {}  # those that have been asked for
         own = catalog.notes.get(("archive", ""))
         time = catalog.notes.get(("time", ""), NoteRecord("time", "time", None, {}))
         self.times = catalog.times
@@ -58,34 +60,42 @@ class Archive(Mapping[str, Field]):
         self.nbytes = catalog.nbytes
 
     def __getitem__(self, name: str) -> Field:
-        if name in self.coords and name not in self._fields:
+        if name in self.coords and name not in self._catalog.fields:
             raise UnknownFieldError(
                 f'"{name}" does not change with time, so it is no field. '
                 f'Read it as archive.coords["{name}"].values.'
             )
-        if name not in self._fields:
+        if name not in self._catalog.fields:
             names = ", ".join(f'"{known}"' for known in self) or "none"
             raise UnknownFieldError(f'{self._catalog.path} has no field "{name}". It has {names}.')
+        if name not in self._fields:
+            self._fields.setdefault(name, Field(self._catalog, name, self._cache))
         return self._fields[name]
 
+    def __contains__(self, name: object) -> bool:
+        return name in self._catalog.fields
+
     def __iter__(self) -> Iterator[str]:
-        return iter(self._fields)
+        return iter(self._catalog.fields)
 
     def __len__(self) -> int:
-        return len(self._fields)
+        return len(self._catalog.fields)
 
     def check(self) -> tuple[str, ...]:
         """Decodes every segment, and has stock ADIOS2 read every part. Returns the faults found."""
         self._cache.check_open()
         faults = list(self.damage)
         for field in self._catalog.fields.values():
-            for segment in field.segments:
+            for number in range(field.segment_count):
                 try:
+                    segment = field.segment(number)
                     with naming_damage(segment):
                         # Not from the cache: the file may have changed since.
                         decode(segment).read((slice(0, 1),) * (1 + len(segment.label.count)))
                 except DamagedError as error:
-                    faults.append(str(error))
+                    # A running writer may have replaced a provisional segment, which is no fault.
+                    if not (field.is_superseded() and SUPERSEDED in str(error)):
+                        faults.append(str(error))
         faults += filter(
             None, (check_container(*part) for part in self._catalog.containers.items())
         )

@@ -1,14 +1,15 @@
 """Rebuilds a selection of a field from the segments that it touches."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..codec.basics import extents
 from ..errors import DamagedError
-from ..store.catalog import StoredField, StoredSegment
+from ..store.catalog import Catalog, StoredSegment, read_catalog
 from ..store.presence import name_steps
 from .cache import Cache
 from .segment import naming_damage
@@ -16,7 +17,12 @@ from .selection import Axis, overlap
 
 _FAST_CELLS = 1 << 18  # temporaries of this size stay in the processor's cache
 _MOST_CELLS = 1 << 22  # and of this size, small beside the result
+_AT_ONCE_CELLS = (
+    1 << 27
+)  # from one segment: beyond this, a codec's temporaries cost more than a copy
+_ATTEMPTS = 8  # of a read that a running writer keeps overtaking
 _FEW_STEPS = 8  # products with fewer rows wait for memory
+_Result = TypeVar("_Result")
 
 
 def steps_at_once(cells: int) -> int:
@@ -25,21 +31,22 @@ def steps_at_once(cells: int) -> int:
 
 
 class Assembler:
-    def __init__(self, field: StoredField, cache: Cache) -> None:
-        self.field = field
+    def __init__(self, catalog: Catalog, name: str, cache: Cache) -> None:
+        self.field = catalog.fields[name]
         self.cache = cache
-        self._starts = np.array([segment.indices.start for segment in field.segments], np.int64)
-        self._reach = np.maximum.accumulate(
-            np.array([segment.indices.stop for segment in field.segments], np.int64)
-        )
+        self._origin = catalog.path, catalog.sessions
 
-    def during(self, first: int, last: int) -> list[StoredSegment]:
-        """The segments with a step from `first` to `last`."""
-        low, high = (
-            self._reach.searchsorted(first, "right"),
-            self._starts.searchsorted(last, "right"),
-        )
-        return [s for s in self.field.segments[low:high] if s.indices.stop > first]
+    def following_the_writer(self, action: Callable[[], _Result]) -> _Result:
+        """Tries again if a running writer has moved provisional steps that `action` needs."""
+        for _ in range(_ATTEMPTS - 1):
+            field = self.field
+            try:
+                return action()
+            except DamagedError:
+                if not field.is_superseded():
+                    raise
+                self.field = read_catalog(*self._origin).fields.get(field.definition.name, field)
+        return action()
 
     def read(self, axes: tuple[Axis, ...]) -> NDArray[Any]:
         """The outer product of `axes`, time first."""
@@ -49,10 +56,13 @@ class Assembler:
             return np.empty(shape, self.field.definition.dtype)
         pieces = self.cover(axes)
         last = int(self.field.steps[axes[0][-1]])
-        if len(pieces) == 1 and shape[0] <= steps_at_once(math.prod(shape[1:])):
+        few = shape[0] <= steps_at_once(math.prod(shape[1:]))
+        if len(pieces) == 1 and (few or math.prod(shape) <= _AT_ONCE_CELLS):
             [(segment, (_, source))] = pieces.items()
             with naming_damage(segment):
-                return self.cache.get(segment, step=last).read(source)
+                values = self.cache.get(segment, step=last).read(source)
+            self.cache.account(segment, step=last)
+            return values
         out = np.zeros(shape, self.field.definition.dtype)
         for segment, (target, source) in pieces.items():
             view = out[target]
@@ -62,6 +72,7 @@ class Assembler:
                 decoded = self.cache.get(segment, spare=pieces, step=last)
                 for at in range(0, len(rows), stride):
                     view[at : at + stride] = decoded.read((rows[at : at + stride], *source[1:]))
+            self.cache.account(segment, spare=pieces, step=last)
         return out
 
     def cover(
@@ -71,7 +82,7 @@ class Assembler:
         time = axes[0]
         filled = np.zeros(len(time), np.int64)
         pieces = {}
-        for segment in self.during(time[0], time[-1]):
+        for segment in self.field.touching(axes):
             starts = (segment.indices.start, *segment.label.start)
             counts = (len(segment.indices), *segment.label.count)
             pairs = list(filter(None, map(overlap, axes, starts, counts)))

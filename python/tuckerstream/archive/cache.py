@@ -4,6 +4,7 @@ import math
 import operator
 import os
 import threading
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Collection
 from itertools import filterfalse
@@ -29,10 +30,8 @@ class Cache:
         self._path = path
         self._limit = limit
         self._closed = closed
-        self._guard = threading.Lock()
-        self._entries: OrderedDict[StoredSegment, Decoded] = OrderedDict()
-        self._nbytes = 0
-        self._decoding: dict[StoredSegment, threading.Lock] = {}
+        self.reset()
+        _caches.add(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Cache, (self._path, self._limit, self._closed)
@@ -47,20 +46,39 @@ class Cache:
         """
         self.check_open()
         with self._guard:
+            if self._entries:  # whoever had the latest one has read from it since
+                self._measure(next(reversed(self._entries)))
             turn = self._decoding.setdefault(segment, threading.Lock())
         with turn:  # threads that want the same segment wait for the first to decode it
             try:
                 with self._guard:
-                    if segment in self._entries:
-                        self._entries.move_to_end(segment)
-                        return self._entries[segment]
-                decoded = decode(segment)
+                    decoded = self._entries.get(segment)
+                if decoded is None:
+                    decoded = decode(segment)
                 with self._guard:
-                    self._keep(segment, decoded, spare, step)
+                    self._entries[segment] = decoded
+                    self._entries.move_to_end(segment)
+                    self._fit(segment, spare, step)
                 return decoded
             finally:
                 with self._guard:
                     self._decoding.pop(segment, None)
+
+    def account(
+        self, segment: StoredSegment, spare: Collection[StoredSegment] = (), step: int | None = None
+    ) -> None:
+        """Keeps the limit after a read, in which a segment that decodes lazily may have grown."""
+        with self._guard:
+            if segment in self._entries:
+                self._fit(segment, spare, step)
+
+    def reset(self) -> None:
+        """Starts empty, and with new locks."""
+        self._guard = threading.Lock()
+        self._decoding: dict[StoredSegment, threading.Lock] = {}
+        self._entries: OrderedDict[StoredSegment, Decoded] = OrderedDict()
+        self._sizes: dict[StoredSegment, int] = {}  # as last measured
+        self._nbytes = 0
 
     def check_open(self) -> None:
         if self._closed:
@@ -70,29 +88,35 @@ class Cache:
         with self._guard:
             self._closed = True
             self._entries.clear()
+            self._sizes.clear()
             self._nbytes = 0
 
-    def _keep(
-        self,
-        segment: StoredSegment,
-        decoded: Decoded,
-        spare: Collection[StoredSegment],
-        step: int | None,
+    def _measure(self, segment: StoredSegment) -> None:
+        size = self._entries[segment].nbytes
+        self._nbytes += size - self._sizes.get(segment, 0)
+        self._sizes[segment] = size
+
+    def _fit(
+        self, segment: StoredSegment, spare: Collection[StoredSegment], step: int | None
     ) -> None:
+        """Makes room for an entry, or drops it if that would take the room of those to spare."""
+
         def is_current(other: StoredSegment) -> bool:
             return step is not None and other.label.steps[0] <= step <= other.label.steps[-1]
 
+        def is_needed(other: StoredSegment) -> bool:
+            return other == segment or other in spare
+
+        self._measure(segment)
         limit = self._limit
         if limit is None:
             limit = _CAPACITY
-            if is_current(segment):
-                self._shrink(limit - decoded.nbytes, lambda s: s in spare or is_current(s))
+            if self._nbytes > limit and is_current(segment):
+                self._shrink(limit, lambda other: is_needed(other) or is_current(other))
                 limit = max(limit, _machine_memory() // 4)
-        self._shrink(limit - decoded.nbytes, spare.__contains__)
-        fits = not self._entries or self._nbytes + decoded.nbytes <= limit
-        if fits and segment not in self._entries:
-            self._entries[segment] = decoded
-            self._nbytes += decoded.nbytes
+        self._shrink(limit, is_needed)
+        if self._nbytes > limit and len(self._entries) > 1:
+            self._drop(segment)
 
     def _shrink(self, nbytes: int, is_needed: Callable[[StoredSegment], bool]) -> None:
         """Drops the least recently used of the others, until `nbytes` or less are held."""
@@ -100,7 +124,21 @@ class Cache:
             victim = next(filterfalse(is_needed, self._entries), None)
             if victim is None:
                 return
-            self._nbytes -= self._entries.pop(victim).nbytes
+            self._drop(victim)
+
+    def _drop(self, segment: StoredSegment) -> None:
+        del self._entries[segment]
+        self._nbytes -= self._sizes.pop(segment)
+
+
+def _reset_all() -> None:
+    """A forked child lacks the threads that held the locks, or were halfway through decoding."""
+    for cache in _caches:
+        cache.reset()
+
+
+_caches: weakref.WeakSet[Cache] = weakref.WeakSet()
+os.register_at_fork(after_in_child=_reset_all)
 
 
 def _machine_memory() -> int:
@@ -110,6 +148,14 @@ def _machine_memory() -> int:
 def decode(segment: StoredSegment) -> Decoded:
     payload, label, field = segment.payload.read(), segment.label, segment.definition
     shape = len(label.steps), *label.count
+    _check_memory(segment, payload, shape)
+    mask = None if segment.mask is None else segment.mask.read()
+    return codec.decode(payload, mask, shape=shape, dtype=field.dtype, missing=field.missing)
+
+
+def _check_memory(segment: StoredSegment, payload: bytes, shape: tuple[int, ...]) -> None:
+    """Refuses a segment that would not fit this machine once decoded."""
+    label, field = segment.label, segment.definition
     match codec.codec_name(payload):
         case "zero":
             needed = 0
@@ -123,5 +169,3 @@ def decode(segment: StoredSegment) -> Decoded:
             f'field "{field.name}": decoding a segment of shape {shape} takes {needed} bytes, and '
             f"this machine has {memory}. Read it on a larger one."
         )
-    mask = None if segment.mask is None else segment.mask.read()
-    return codec.decode(payload, mask, shape=shape, dtype=field.dtype, missing=field.missing)

@@ -1,6 +1,7 @@
 """A stored field, which reads like a NumPy array with time first."""
 
 import operator
+import warnings
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, TypeVar
@@ -8,9 +9,11 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ..errors import InputError, InputTypeError, SelectionError
-from ..store import Catalog
+from ..errors import DamagedError, InputError, InputTypeError, SelectionError
+from ..store.catalog import Catalog
+from ..store.placement import order
 from ..store.presence import UNKNOWN
+from ..store.scan import OutdatedError
 from ..tucker.linalg import Array
 from . import statistics
 from .assembly import Assembler
@@ -42,7 +45,7 @@ class Field:
 
     def __init__(self, catalog: Catalog, name: str, cache: Cache) -> None:
         self._stored = catalog.fields[name]
-        self._assembler = Assembler(self._stored, cache)
+        self._assembler = Assembler(catalog, name, cache)
         definition = self._stored.definition
         note = catalog.notes.get(("field", name))
         self.name = name
@@ -58,14 +61,14 @@ class Field:
         self.missing = definition.missing
         self.exact = definition.exact
         self.steps = self._stored.steps
-        self.times = np.where(self.steps == UNKNOWN, np.nan, catalog.times[self.steps])
+        self.times = catalog.times[self.steps]
+        self.times[self.steps == UNKNOWN] = np.nan
         self.steps.flags.writeable = self.times.flags.writeable = False
         self.dims = note.dims if note else None
         self.attrs: dict[str, Any] = dict(note.attrs) if note else {}
-        shapes = {segment.label.shape for segment in self._stored.segments}
-        if definition.shape is not None:
-            shapes = {definition.shape}
-        self._step_shapes = shapes
+        self._step_shapes = (
+            self._stored.shapes() if definition.shape is None else {definition.shape}
+        )
 
     @cached_property
     def shape(self) -> tuple[Any, ...]:
@@ -82,12 +85,20 @@ class Field:
     @cached_property
     def segments(self) -> tuple[Segment, ...]:
         """In order of their first step, then of their block."""
-        return tuple(Segment(stored, self._assembler.cache) for stored in self._stored.segments)
+        intact = []
+        for number in range(self._stored.segment_count):
+            try:
+                intact.append(self._stored.segment(number))
+            except OutdatedError:
+                raise
+            except DamagedError as error:  # which an index lets go unnoticed until now
+                warnings.warn(f"a segment is left out: {error}", RuntimeWarning, stacklevel=3)
+        return tuple(Segment(stored, self._assembler.cache) for stored in sorted(intact, key=order))
 
     @property
     def nbytes(self) -> int:
         """As stored, not as rebuilt."""
-        return sum(segment.nbytes for segment in self._stored.segments)
+        return self._stored.nbytes
 
     def time_mean(self, *, steps: slice | range = _ALL) -> Array:
         """Each cell's mean over time. NaN where a cell is always missing."""
@@ -127,7 +138,9 @@ class Field:
             selection = select(key, self._shape_for(key))
         except SelectionError as error:
             raise SelectionError(f'field "{self.name}": {error}') from None
-        return self._assembler.read(selection.axes)[selection.finish]
+        assembler = self._assembler
+        values = assembler.following_the_writer(lambda: assembler.read(selection.axes))
+        return values[selection.finish]
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
         if copy is False:
@@ -149,7 +162,9 @@ class Field:
         if selection.finish[0].step == -1:
             raise SelectionError(f"steps={steps!r} runs backwards. Give a positive stride.")
         with np.errstate(all="ignore"):  # results may be NaN or out of range, as documented
-            return analysis(Patchwork(self._assembler, range(len(self))[steps], shape[1:]))
+            return self._assembler.following_the_writer(
+                lambda: analysis(Patchwork(self._assembler, range(len(self))[steps], shape[1:]))
+            )
 
     def _shape_for(self, key: Any) -> tuple[int, ...]:
         """The field's shape; where that changes, the one that the steps selected have in common."""
@@ -157,9 +172,14 @@ class Field:
             return self.shape
         first = key[0] if isinstance(key, tuple) and key else key
         steps = np.asarray(select(first, (len(self),)).axes[0])
-        shapes = {s.label.shape for step in steps for s in self._assembler.during(step, step)}
+        shapes = {s for step in steps for s in self._stored.shapes(self._stored.during(step, step))}
         if len(steps) and not shapes:
             raise self._assembler.lost(steps)
         if len(shapes) > 1:
             raise SelectionError("its shape changes between these steps. Read one step at a time.")
         return len(self), *next(iter(shapes), (n or 0 for n in self.shape[1:]))
+
+
+def count_segments(field: Field) -> int:
+    """Without reading any, which `len(field.segments)` would."""
+    return field._stored.segment_count

@@ -49,14 +49,14 @@ def pack_array(values: NDArray[Any]) -> bytes:
     if values.dtype.kind in "OT":
         values = np.array(values.tolist(), dtype=str)
     wire.number(values.nbytes, wire.MAX_NOTE_BYTES, "the size of a coordinate or attribute")
-    return pack_type(values.dtype) + pack_shape(values.shape) + _pack_planes(values)
+    return pack_type(values.dtype) + pack_shape(values.shape) + pack_planes(values)
 
 
 def unpack_array(cursor: wire.Cursor) -> NDArray[Any]:
     dtype, shape = unpack_type(cursor), unpack_shape(cursor)
     if math.prod(filter(None, shape)) * dtype.itemsize > wire.MAX_NOTE_BYTES:
         raise DamagedError(f"an array of shape {shape} exceeds {wire.MAX_NOTE_BYTES} bytes")
-    values = _unpack_planes(cursor, dtype, math.prod(shape))
+    values = unpack_planes(cursor, dtype, math.prod(shape))
     if dtype.kind == "U" and values.view(np.uint32).max(initial=0) > 0x10FFFF:
         raise DamagedError("a string is not Unicode")
     return values.reshape(shape)
@@ -116,21 +116,21 @@ def _line(origin: float, start: int, dt: float, count: int) -> NDArray[np.int64]
 
 
 def _pack_signed(values: NDArray[np.int64]) -> bytes:
-    return _pack_planes((values << 1) ^ (values >> 63))
+    return pack_planes((values << 1) ^ (values >> 63))
 
 
 def _unpack_signed(cursor: wire.Cursor, count: int) -> NDArray[np.int64]:
-    folded = _unpack_planes(cursor, np.dtype(np.uint64), count)
+    folded = unpack_planes(cursor, np.dtype(np.uint64), count)
     return (folded >> 1).view(np.int64) ^ -(folded & 1).view(np.int64)
 
 
-def _pack_planes(values: NDArray[Any]) -> bytes:
+def pack_planes(values: NDArray[Any]) -> bytes:
     """Byte 0 of every element, then byte 1, and so on: like bytes compress better together."""
     little = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1)
     return wire.deflated(little.view(np.uint8).reshape(-1, little.itemsize).T.tobytes())
 
 
-def _unpack_planes(cursor: wire.Cursor, dtype: np.dtype[Any], count: int) -> NDArray[Any]:
+def unpack_planes(cursor: wire.Cursor, dtype: np.dtype[Any], count: int) -> NDArray[Any]:
     planes = np.frombuffer(cursor.deflated(count * dtype.itemsize), np.uint8)
     interleaved = planes.reshape(dtype.itemsize, count).T.flatten()
     return interleaved.view(dtype.newbyteorder("<")).astype(dtype, copy=False)

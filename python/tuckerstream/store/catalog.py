@@ -1,8 +1,6 @@
 """What an archive holds, put together from all its sessions and parts."""
 
-import math
 import os
-from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,31 +9,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import StorageError
-from .encoding import SegmentLabel
-from .frames import Blob
-from .history import Chapter, find_parts, read_history
-from .presence import UNKNOWN, name_steps, number_steps
+from ..errors import DamagedError, StorageError
+from . import layout
+from .committed import StoredPart
+from .history import Chapter, read_history
+from .placement import Holder, StoredField, StoredSegment
+from .presence import name_steps, number_steps
 from .records import FieldRecord, NoteRecord
 
+__all__ = ["Catalog", "StoredField", "StoredSegment", "read_catalog"]
 
-@dataclass(frozen=True, eq=False)
-class StoredSegment:
-    """A segment that still counts. A restart may have cut off its later steps."""
-
-    definition: FieldRecord  # as of its own session
-    label: SegmentLabel
-    indices: range  # of the field; they are the label's first steps
-    payload: Blob
-    mask: Blob | None
-    nbytes: int
-
-
-@dataclass(frozen=True, eq=False)
-class StoredField:
-    definition: FieldRecord  # the latest, with the loosest tolerances of any session
-    steps: NDArray[np.int64]  # the archive's step number at each index; UNKNOWN only after damage
-    segments: tuple[StoredSegment, ...]
+_FOREIGN_PADDING = 16  # zero bytes: we pad with fewer, and ADIOS2 by default with thousands
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,19 +37,29 @@ class Catalog:
     damage: tuple[str, ...]
 
 
-def read_catalog(path: str) -> Catalog:
-    """Scans the archive at the absolute `path`. Damage is listed where the rest can be trusted."""
-    ids = find_parts(path)
+def read_catalog(path: str, sessions: int | None = None) -> Catalog:
+    """Reads the archive at the absolute `path`, or only its first `sessions`.
+
+    Damage is listed where the rest can be trusted.
+    """
+    birth = layout.birth(path)
+    ids = {id for id in layout.find_parts(path) if sessions is None or id.session < sessions}
     if not ids:
         raise StorageError(
             f"{path} holds no archive yet: it is empty, or its writer has not finished opening it"
         )
-    chapters = read_history(path, ids)
+    chapters = read_history(path, birth, ids)
     parts = [part for chapter in chapters for part in chapter.parts]
     damage = [message for part in parts for message in part.damage]
+    if ids == {layout.PartId(0, 0)} and not os.path.lexists(parts[0].id.commit_file(path)):
+        if _was_spread_out(parts[0]):
+            raise layout.copied_through_adios2(path)
+        if birth is None:
+            damage.append(f"it may be a copy made through ADIOS2. {layout.HOW_TO_COPY}")
+
     times = np.full(chapters[-1].end, np.nan)
     listed = np.zeros(len(times), bool)
-    present: dict[str, NDArray[np.bool_]] = defaultdict(lambda: np.zeros(len(times), bool))
+    spans: dict[str, list[tuple[slice, NDArray[np.bool_]]]] = defaultdict(list)
     for chapter in chapters:
         for record in (record for part in chapter.parts for record in part.steps):
             if chapter.first <= record.first < chapter.end:
@@ -73,19 +67,31 @@ def read_catalog(path: str) -> Catalog:
                 span = slice(record.first, record.first + count)
                 times[span], listed[span] = record.times[:count], True
                 for name, flags in record.present.items():
-                    present[name][span] = flags[:count]
+                    spans[name].append((span, flags))
     if not listed.all():
         damage.append(f"the times of {name_steps(np.flatnonzero(~listed))} are lost")
     if not chapters[-1].counted:
         damage.append(f"any steps from {len(times)} on are lost")
 
+    # Placing a large archive's segments is left until a field is read, unless some may be lost.
+    thorough = bool(damage) or all(table.scanned for part in parts for table in part.tables)
     fields = {}
-    definitions, segments = _gather(chapters)
-    for name in {**definitions, **present, **segments}:
-        steps = _number(name, chapters, present[name], listed, segments[name])
+    definitions, holders = _gather(chapters)
+    cadences: dict[bytes, NDArray[np.int64]] = {}  # fields with the same steps share one array
+    for name in {**definitions, **spans}:
+        present = np.zeros(len(times), bool)
+        for span, flags in spans[name]:
+            present[span] = flags[: span.stop - span.start]
+        if not listed.all():
+            steps = _recover_steps(name, chapters, present, ~listed, holders[name])
+        elif (key := np.packbits(present).tobytes()) in cadences:
+            steps = cadences[key]
+        else:
+            steps = cadences[key] = np.flatnonzero(present)
         if len(steps) and name in definitions:
-            fields[name] = _place(definitions[name], steps, segments[name])
-            damage += _holes(fields[name])
+            fields[name] = _field(definitions[name], steps, present, holders[name])
+            if thorough and len(holes := fields[name].holes()):
+                damage.append(f'field "{name}": {name_steps(holes)} lost')
         elif len(steps):
             damage.append(f'field "{name}" is lost, with its definition')
     return Catalog(
@@ -101,88 +107,65 @@ def read_catalog(path: str) -> Catalog:
     )
 
 
-def _gather(
-    chapters: list[Chapter],
-) -> tuple[dict[str, FieldRecord], dict[str, list[StoredSegment]]]:
-    """Each field's definition, and its segments, whose indices count from 0 until placed."""
+def _was_spread_out(part: StoredPart) -> bool:
+    """Whether data.0 has only its first record in place, and then padding that is not ours."""
+    if [len(table.rows) for table in part.tables] != [1]:
+        return False
+    with part.tables[0].file.open() as reader:
+        return reader.read(part.data_bytes, _FOREIGN_PADDING) == bytes(_FOREIGN_PADDING)
+
+
+def _gather(chapters: list[Chapter]) -> tuple[dict[str, FieldRecord], dict[str, list[Holder]]]:
+    """Each field's latest definition, and the files that have its segments."""
     definitions: dict[str, FieldRecord] = {}
-    segments: dict[str, list[StoredSegment]] = defaultdict(list)
+    holders: dict[str, list[Holder]] = defaultdict(list)
     for chapter in (chapter for chapter in chapters if chapter.first < chapter.end):
         for part in chapter.parts:
             definitions.update(part.fields)
-        for part in chapter.parts:
-            unpaid = dict(part.masks)  # a shared mask counts towards its first segment's size
-            for label, found in part.segments:
-                kept = bisect_left(label.steps, chapter.end)
-                definition, mask = definitions.get(label.field), part.masks.get(label.mask)
-                usable = mask is not None or not label.mask
-                if kept and label.steps[0] >= chapter.first and definition and usable:
-                    size = found.end - found.start
-                    size += unpaid.pop(label.mask).size if label.mask in unpaid else 0
-                    segments[label.field].append(
-                        StoredSegment(definition, label, range(kept), found.payload, mask, size)
-                    )
-    return definitions, segments
+        for table in (table for part in chapter.parts for table in part.tables):
+            for name in table.fields.keys() & definitions.keys():
+                holders[name].append(Holder(table, definitions[name], chapter.first, chapter.end))
+    return definitions, holders
 
 
-def _number(
+def _field(
+    latest: FieldRecord, steps: NDArray[np.int64], present: NDArray[np.bool_], holders: list[Holder]
+) -> StoredField:
+    holders = [holder for holder in holders if holder.definition.dtype == latest.dtype]
+    bound = latest.bound
+    for holder in holders:
+        own = holder.definition
+        if own is not latest and own.bound != bound and present[holder.first : holder.end].any():
+            bound = own.bound.loosest(bound)
+    return StoredField(replace(latest, bound=bound), steps, holders)
+
+
+def _recover_steps(
     name: str,
     chapters: list[Chapter],
     present: NDArray[np.bool_],
-    listed: NDArray[np.bool_],
-    segments: list[StoredSegment],
+    unlisted: NDArray[np.bool_],
+    holders: list[Holder],
 ) -> NDArray[np.int64]:
-    unsure = ~listed
+    """A field's steps where steps records are lost. Adds those that it finds to `present`."""
+    unsure = unlisted.copy()
+    for holder in holders:
+        for row in holder.rows().tolist():
+            listing = holder.table.rows[row]
+            if unsure[int(listing["first"]) : int(listing["last"]) + 1].any():
+                with suppress(DamagedError):
+                    # A segment has every step of its field from its first to its last.
+                    steps = np.asarray(holder.table.segment(row)[1].steps)
+                    present[steps[steps < holder.end]] = True
+                    unsure[steps[0] : min(steps[-1] + 1, holder.end)] = False
     counts: dict[int, int] = {}
-    if unsure.any():
-        for segment in segments:
-            # A segment has every step of its field from its first to its last.
-            steps = segment.label.steps[: len(segment.indices)]
-            present[np.asarray(steps)] = True
-            unsure[steps[0] : steps[-1] + 1] = False
-        for chapter in chapters:
-            for part in (part for part in chapter.parts if not part.id.writer):
-                for state in filter(None, (part.opening, part.state)):
-                    before, total = state.tallies.get(name, (0, 0))
-                    pairs = (state.first, before), (state.listed, total)
-                    counts.update(pair for pair in pairs if pair[0] <= chapter.end)
+    for chapter in chapters:
+        for part in (part for part in chapter.parts if not part.id.writer):
+            for state in filter(None, (part.opening, part.state)):
+                before, total = state.tallies.get(name, (0, 0))
+                pairs = (state.first, before), (state.listed, total)
+                counts.update(pair for pair in pairs if pair[0] <= chapter.end)
     return number_steps(present, unsure, counts)
-
-
-def _place(
-    definition: FieldRecord, steps: NDArray[np.int64], segments: list[StoredSegment]
-) -> StoredField:
-    """Gives each segment its indices. One that does not fit the field is as good as lost."""
-    known = np.flatnonzero(steps != UNKNOWN)
-    numbers = steps[known]
-    placed = []
-    for segment in segments:
-        own, label = segment.definition, segment.label
-        kept = label.steps[: len(segment.indices)]
-        at = int(np.searchsorted(numbers, kept[0]))
-        if (
-            np.array_equal(numbers[at : at + len(kept)], kept)
-            and known[at + len(kept) - 1] - known[at] == len(kept) - 1
-            and own.dtype == definition.dtype
-            and definition.shape in (None, label.shape)
-        ):
-            placed.append(replace(segment, indices=range(known[at], known[at] + len(kept))))
-            if own is not definition:
-                definition = replace(definition, bound=own.bound.loosest(definition.bound))
-    placed.sort(key=lambda segment: (segment.indices.start, segment.label.start))
-    return StoredField(definition, steps, tuple(placed))
-
-
-def _holes(field: StoredField) -> list[str]:
-    """Names the steps whose blocks do not add up to the whole."""
-    lacking = np.full(len(field.steps), -1)
-    for segment in field.segments:
-        cells = lacking[segment.indices.start : segment.indices.stop]
-        cells[cells < 0] = math.prod(segment.label.shape)
-        cells -= math.prod(segment.label.count)
-    if not lacking.any():
-        return []
-    return [f'field "{field.definition.name}": {name_steps(np.flatnonzero(lacking))} lost']
 
 
 def _merge_notes(notes: list[NoteRecord]) -> dict[tuple[str, str], NoteRecord]:

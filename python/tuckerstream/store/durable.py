@@ -3,11 +3,11 @@
 import errno
 import os
 import resource
+import stat
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from ..errors import StorageError
-from .layout import DRAFT
 
 _REMEDIES = {
     errno.ENOSPC: "Free some space.",
@@ -40,27 +40,40 @@ def writing(path: str) -> Iterator[None]:
 def sync(path: str) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems have no sync
-            raise
+        _sync(descriptor)
     finally:
         os.close(descriptor)
 
 
-def replace(path: str, chunks: Sequence[bytes]) -> None:
-    """After a crash at any moment, `path` has either its old content or all of the new."""
+def write(path: str, chunks: Sequence[bytes], offset: int = 0) -> None:
+    """Makes a new file, or from an `offset` goes on with one, and syncs it."""
     limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
-    if limit != resource.RLIM_INFINITY and sum(map(len, chunks)) > limit:
+    if limit != resource.RLIM_INFINITY and offset + sum(map(len, chunks)) > limit:
         raise OSError(errno.EFBIG, os.strerror(errno.EFBIG))  # SIGXFSZ would kill a C host
-    draft = path + DRAFT
+    with open(path, "r+b" if offset else "wb", buffering=1 << 16) as file:
+        if file.seek(0, os.SEEK_END) != offset:
+            raise write_error(path, "something else has changed it")
+        file.writelines(chunks)
+        file.flush()
+        _sync(file.fileno())
+
+
+def remove(path: str) -> None:
+    """A file, a link or a tree. What vanishes meanwhile is no error: a worker may be tidying up."""
     try:
-        with open(draft, "wb") as file:
-            file.writelines(chunks)
-        sync(draft)
-        os.replace(draft, path)
-    except OSError:
-        with suppress(OSError):
-            os.unlink(draft)
-        raise
-    sync(os.path.dirname(path))
+        if stat.S_ISDIR(os.lstat(path).st_mode):
+            for name in os.listdir(path):
+                remove(os.path.join(path, name))
+            os.rmdir(path)
+        else:
+            os.unlink(path)
+    except FileNotFoundError:
+        pass
+
+
+def _sync(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems have no sync
+            raise

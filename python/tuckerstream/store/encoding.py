@@ -3,21 +3,31 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..bound import Bound
 from ..errors import DamagedError, StorageError
 from . import arrays, wire
-from .records import FieldRecord, NoteRecord, SegmentRecord, StepsRecord
+from .records import FieldRecord, Kind, NoteRecord, SegmentRecord, StepsRecord
 
 FORMAT_VERSION = 2
 _HAS_SHAPE, _HAS_MISSING, _ON_CELLS, _KEEP_RANGE, _KEEP_ZEROS = 1, 2, 4, 8, 16  # of a field
+OF_DATA, OF_JOURNAL = b"\0", b"\1"  # the label of a page of the index in a commit file
+_CLOSED, _HAS_JOURNAL = 1, 2  # of a state
 _SPENT_UNIT = 10_000
 _SUBJECTS = ("archive", "time", "field", "coordinate")
 _TEXT, _TEXTS, _ARRAY = range(3)
+
+
+class JournalState(NamedTuple):
+    generation: int  # in the file's name
+    chain: int  # the CRC-32 of its frames' header checksums
+    current: NDArray[np.bool_]  # for each of its frames: whether it is a segment that counts
 
 
 @dataclass(frozen=True)
@@ -31,9 +41,10 @@ class State:
     records: int  # how many frames of data.0 count, the closing state aside
     chain: int  # the CRC-32 of those frames' header checksums
     held: int  # how many further records the commit file holds
+    journal: JournalState | None
     listed: int  # the part's StepsRecords end here
     tallies: Mapping[str, tuple[int, int]]  # a field's steps before `first`, and before `listed`
-    fields: tuple[FieldRecord, ...]  # second copies, so that no flipped byte loses a whole field
+    fields: bytes  # second copies, packed, so that no flipped byte loses a whole field
 
 
 @dataclass(frozen=True)
@@ -50,18 +61,34 @@ class SegmentLabel:
     mask: int  # the sequence number of its mask's frame; 0 for none
 
 
+def pack(record: FieldRecord | StepsRecord | NoteRecord) -> tuple[Kind, bytes]:
+    if isinstance(record, FieldRecord):
+        return Kind.FIELD, pack_field(record)
+    if isinstance(record, StepsRecord):
+        return Kind.STEPS, pack_steps(record)
+    return Kind.NOTE, pack_note(record)
+
+
 def pack_state(state: State) -> bytes:
+    flags = (_CLOSED if state.closed else 0) | (_HAS_JOURNAL if state.journal else 0)
     out = [
         wire.number(FORMAT_VERSION),
         wire.number(state.parts, wire.MAX_PARTS, "the number of writers"),
         *(_step(step) for step in (state.first, state.steps, state.listed)),
-        *map(wire.number, (state.closed, state.records, state.held)),
+        *map(wire.number, (flags, state.records, state.held)),
         state.chain.to_bytes(4, "little"),
-        wire.number(len(state.tallies)),
     ]
+    if journal := state.journal:
+        out += [
+            wire.number(journal.generation),
+            journal.chain.to_bytes(4, "little"),
+            wire.number(len(journal.current), wire.MAX_JOURNAL, "the length of the journal"),
+            _pack_bits(journal.current),
+        ]
+    out.append(wire.number(len(state.tallies)))
     for name, (before, total) in state.tallies.items():
         out += [wire.text(name), wire.number(before), wire.number(total)]
-    return b"".join([*out, wire.number(len(state.fields)), *map(pack_field, state.fields)])
+    return b"".join([*out, state.fields])
 
 
 def unpack_state(cursor: wire.Cursor) -> State:
@@ -75,13 +102,29 @@ def unpack_state(cursor: wire.Cursor) -> State:
     first, steps, listed = (_read_step(cursor) for _ in range(3))
     if not version or not parts or first > min(steps, listed):
         raise DamagedError("a state record contradicts itself")
-    closed, records, held = bool(cursor.number(1)), cursor.number(), cursor.number()
+    flags, records, held = cursor.number(_CLOSED | _HAS_JOURNAL), cursor.number(), cursor.number()
     chain = int.from_bytes(cursor.take(4), "little")
+    journal = None
+    if flags & _HAS_JOURNAL:
+        journal = JournalState(
+            generation=cursor.number(),
+            chain=int.from_bytes(cursor.take(4), "little"),
+            current=_unpack_bits(cursor, cursor.number(wire.MAX_JOURNAL, "the journal's length")),
+        )
     tallies = {
         cursor.text(): (cursor.number(first), cursor.number(listed)) for _ in range(cursor.number())
     }
-    fields = tuple(unpack_field(cursor) for _ in range(cursor.number()))
-    return State(parts, first, steps, closed, records, chain, held, listed, tallies, fields)
+    closed, fields = bool(flags & _CLOSED), cursor.rest()
+    return State(
+        parts, first, steps, closed, records, chain, held, journal, listed, tallies, fields
+    )
+
+
+@lru_cache(maxsize=4)  # the parts of a session mostly have the same
+def unpack_fields(packed: bytes) -> Mapping[str, FieldRecord]:
+    cursor = wire.Cursor(packed)
+    fields = (unpack_field(cursor) for _ in range(cursor.number()))
+    return {field.name: field for field in fields}
 
 
 def pack_field(field: FieldRecord) -> bytes:
@@ -136,11 +179,11 @@ def pack_steps(record: StepsRecord) -> bytes:
         wire.number(len(record.times), wire.MAX_RUN, "the number of steps in a record"),
         arrays.pack_times(record.times, record.first),
     ]
-    present = {name: flags for name, flags in record.present.items() if flags.any()}
-    out.append(wire.texts([name for name, flags in present.items() if flags.all()]))
-    gapped = [name for name, flags in present.items() if not flags.all()]
+    counts = {name: np.count_nonzero(flags) for name, flags in record.present.items()}
+    out.append(wire.texts([name for name, n in counts.items() if 0 < n == len(record.times)]))
+    gapped = [name for name, n in counts.items() if 0 < n < len(record.times)]
     out.append(wire.texts(gapped))
-    out += [wire.deflated(np.packbits(present[name]).tobytes()) for name in gapped]
+    out += [_pack_bits(record.present[name]) for name in gapped]
     return b"".join(out)
 
 
@@ -153,8 +196,7 @@ def unpack_steps(cursor: wire.Cursor, earliest: int = 0) -> StepsRecord:
     times = arrays.unpack_times(cursor, count)
     present = dict.fromkeys(cursor.texts(), np.broadcast_to(True, count))
     for name in cursor.texts():
-        bits = np.frombuffer(cursor.deflated((count + 7) // 8), np.uint8)
-        present[name] = np.unpackbits(bits, count=count).view(np.bool_)
+        present[name] = _unpack_bits(cursor, count)
     return StepsRecord(first, times, present)
 
 
@@ -244,6 +286,15 @@ def _unpack_attribute(cursor: wire.Cursor) -> Any:
     if form == _ARRAY:
         return arrays.unpack_array(cursor)[()]
     return cursor.text() if form == _TEXT else cursor.texts()
+
+
+def _pack_bits(flags: NDArray[np.bool_]) -> bytes:
+    return wire.deflated(np.packbits(flags).tobytes())
+
+
+def _unpack_bits(cursor: wire.Cursor, count: int) -> NDArray[np.bool_]:
+    bits = np.frombuffer(cursor.deflated((count + 7) // 8), np.uint8)
+    return np.unpackbits(bits, count=count).view(np.bool_)
 
 
 def _step(step: int) -> bytes:

@@ -1,177 +1,94 @@
-"""Frames: how a record is delimited and checksummed, and found again in a file that is damaged."""
+"""Frames: how records are delimited and checksummed, on their way to a file."""
 
-import os
-import stat
 import struct
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from enum import IntEnum
 
-from ..errors import DamagedError, StorageError
-from . import wire
+from . import encoding, wire
+from .index import PAGE_FRAMES, Indexer
 from .layout import PartId
+from .records import Kind, SegmentRecord
 
 MAGIC = b"\xd4K"
 MAX_LABEL = 1 << 18
-_WINDOW = 256  # holds nearly every header, so that a frame costs one read
-_SEARCH = 1 << 16
+_MASKS_REMEMBERED = 1 << 14
+# A reader scans this many frames in about 10 ms, so a session with fewer needs no index.
+_WORTH_AN_INDEX = 512
+_FEW_FRAMES = 16  # in one file: reading an index would take as long
 
 
-class Kind(IntEnum):
-    STATE = 0
-    FIELD = 1
-    STEPS = 2
-    SEGMENT = 3
-    MASK = 4
-    NOTE = 5
-
-
-@dataclass(frozen=True)
-class Frame:
-    """A record on its way to a file. The label is read when scanning, the payload when needed."""
-
-    kind: Kind
-    sequence: int
-    label: bytes
-    payload: bytes
-
-    def header(self, part: PartId, offset: int) -> bytes:
-        """All that precedes the payload, for a frame that starts at `offset` in its file."""
-        head = b"".join(
-            (
-                MAGIC,
-                wire.number(self.kind),
-                wire.number(self.sequence),
-                wire.number(len(self.payload)),
-                wire.number(len(self.label), MAX_LABEL, "the size of a segment's label"),
-                self.label,
-                struct.pack("<I", zlib.crc32(self.payload)),
-            )
+def header(
+    kind: int, sequence: int, label: bytes, payload: bytes, part: PartId, offset: int
+) -> bytes:
+    """All that precedes the payload, for a frame that starts at `offset` in its file."""
+    head = b"".join(
+        (
+            MAGIC,
+            wire.number(kind),
+            wire.number(sequence),
+            wire.number(len(payload)),
+            wire.number(len(label), MAX_LABEL, "the size of a segment's label"),
+            label,
+            struct.pack("<I", zlib.crc32(payload)),
         )
-        return head + _header_checksum(head, part, offset)
+    )
+    return head + struct.pack("<I", header_checksum(head, part, offset))
 
 
-@dataclass(frozen=True)
-class Blob:
-    """Stored bytes that have not been read or checked yet."""
-
-    path: str
-    offset: int
-    size: int
-    checksum: int
-    held: bytes | None = field(default=None, repr=False)  # a copy, where the file may be replaced
-
-    def read(self) -> bytes:
-        data = self.held
-        if data is None:
-            with reading(self.path) as file:
-                data = file.read(self.offset, self.size)
-        if len(data) != self.size or zlib.crc32(data) != self.checksum:
-            raise DamagedError(
-                f"bytes {self.offset} to {self.offset + self.size} of {self.path} "
-                "fail their checksum"
-            )
-        return data
-
-
-@dataclass(frozen=True)
-class Found:
-    """A frame whose header is intact."""
-
-    kind: int
-    sequence: int
-    label: bytes
-    payload: Blob
-    start: int
-    checksum: bytes  # of the header
-
-    @property
-    def end(self) -> int:
-        return self.payload.offset + self.payload.size
-
-
-@dataclass(frozen=True)
-class OpenFile:
-    path: str
-    descriptor: int
-    size: int
-
-    def read(self, offset: int, size: int) -> bytes:
-        """Up to `size` bytes: never more than the file has, whatever a header claims."""
-        end = min(offset + size, self.size)
-        chunks = []
-        while offset < end and (chunk := os.pread(self.descriptor, end - offset, offset)):
-            chunks.append(chunk)
-            offset += len(chunk)
-        return b"".join(chunks)
-
-
-@contextmanager
-def reading(path: str) -> Iterator[OpenFile]:
-    """A missing file is damage. One that we may not or cannot read says nothing of its bytes."""
-    try:
-        descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)  # a FIFO must not hang us
-        try:
-            status = os.fstat(descriptor)
-            if not stat.S_ISREG(status.st_mode):
-                raise DamagedError(f"{path} is not a regular file")
-            yield OpenFile(path, descriptor, status.st_size)
-        finally:
-            os.close(descriptor)
-    except StorageError:
-        raise
-    except (FileNotFoundError, NotADirectoryError):
-        raise DamagedError(f"{path} is missing") from None
-    except OSError as error:
-        raise StorageError(f"cannot read {path}: {error.strerror}") from error
-
-
-def scan(file: OpenFile, part: PartId) -> Iterator[Found]:
-    """Every whole frame with an intact header, in order. Anything else is stepped over."""
-    offset = 0
-    while offset < file.size:
-        found = frame_at(file, part, offset)
-        if found is None:
-            offset = _next_magic(file, offset + 1)
-        else:
-            yield found
-            offset = found.end
-
-
-def frame_at(file: OpenFile, part: PartId, offset: int) -> Found | None:
-    data = file.read(offset, _WINDOW)
-    if not data.startswith(MAGIC):
-        return None
-    cursor = wire.Cursor(data, len(MAGIC))
-    try:
-        kind, sequence, size = cursor.number(127), cursor.number(), cursor.number()
-        label_size = cursor.number(MAX_LABEL)
-    except DamagedError:
-        return None
-    length = cursor.position + label_size + 8
-    if offset + length + size > file.size:
-        return None
-    head = data[:length] if length <= len(data) else file.read(offset, length)
-    if head[-4:] != _header_checksum(head[:-4], part, offset):
-        return None
-    payload = Blob(file.path, offset + length, size, int.from_bytes(head[-8:-4], "little"))
-    return Found(kind, sequence, head[cursor.position : -8], payload, offset, head[-4:])
-
-
-def _next_magic(file: OpenFile, offset: int) -> int:
-    size = _WINDOW  # padding is short; only damage needs a long search
-    while offset < file.size:
-        position = file.read(offset, size + len(MAGIC) - 1).find(MAGIC)
-        if position >= 0:
-            return offset + position
-        offset += size
-        size = _SEARCH
-    return offset
-
-
-def _header_checksum(head: bytes, part: PartId, offset: int) -> bytes:
+def header_checksum(head: bytes, part: PartId, offset: int) -> int:
     """Covers the frame's place too, so that a frame inside some payload is never taken for one."""
-    place = struct.pack("<QQQ", part.session, part.writer, offset)
-    return struct.pack("<I", zlib.crc32(head, zlib.crc32(place)))
+    return zlib.crc32(head, zlib.crc32(struct.pack("<QQQ", part.session, part.writer, offset)))
+
+
+class FrameLog:
+    """Lays out the frames of a file that only grows, with the pages of its index among them."""
+
+    def __init__(self, part: PartId, parts: int) -> None:
+        self.records = 0
+        self.chain = 0  # the CRC-32 of their header checksums
+        self.size = 0  # of the file, once all has been taken
+        self.taken = 0
+        self._part = part
+        self._indexed_from = max(_WORTH_AN_INDEX // parts, _FEW_FRAMES)
+        self._chunks: list[bytes] = []
+        self._masks: dict[bytes, int] = {}  # digest -> sequence number
+        self._indexer = Indexer()
+
+    def add(
+        self, kind: Kind, payload: bytes, label: bytes = b"", segment: SegmentRecord | None = None
+    ) -> int:
+        """Returns the frame's sequence number."""
+        head = header(kind, self.records, label, payload, self._part, self.size)
+        size = len(head) + len(payload)
+        self._chunks += head, payload
+        self._indexer.add(kind, self.size, size, int.from_bytes(head[-4:], "little"), segment)
+        self.chain = zlib.crc32(head[-4:], self.chain)
+        self.size += size
+        self.records += 1
+        return self.records - 1
+
+    def add_segment(self, segment: SegmentRecord) -> int:
+        """Also adds its mask, unless the file has an equal one."""
+        if len(self._indexer.rows) >= PAGE_FRAMES:
+            self.add(Kind.INDEX, self._indexer.turn_page())
+        mask = 0 if segment.mask is None else self._add_mask(segment.mask)
+        return self.add(Kind.SEGMENT, segment.payload, encoding.pack_label(segment, mask), segment)
+
+    def last_page(self) -> bytes | None:
+        """The index of the frames that no page in the file lists. None for a small file."""
+        return self._indexer.page() if self.records >= self._indexed_from else None
+
+    def take(self, alignment: int = 1) -> list[bytes]:
+        """What the file has yet to get, padded with zeros."""
+        chunks, self._chunks = [*self._chunks, bytes(-self.size % alignment)], []
+        self.taken = self.size = self.size + len(chunks[-1])
+        return chunks
+
+    def _add_mask(self, mask: bytes) -> int:
+        import hashlib  # loads OpenSSL, which a run without masks does without
+
+        digest = hashlib.sha256(mask).digest()
+        sequence = self._masks.pop(digest, None) or self.add(Kind.MASK, mask)
+        self._masks[digest] = sequence
+        if len(self._masks) > _MASKS_REMEMBERED:
+            del self._masks[next(iter(self._masks))]
+        return sequence

@@ -3,52 +3,32 @@
 import os
 from dataclasses import dataclass
 
-from ..errors import DamagedError, PathNotFoundError, StorageError
-from . import layout
+from ..errors import DamagedError
+from .committed import StoredPart, read_part
 from .layout import PartId
-from .scan import Part, read_part, starts_with_a_state
+
+# Of the last session's journals, which a running writer may remove. Beyond this they are read when
+# needed, and the steps are looked for again if they have gone.
+_COPIED_BYTES = 16 << 20
 
 
 @dataclass
 class Chapter:
     """One session's parts. It holds the archive's steps from `first` up to `end`."""
 
-    parts: list[Part]
+    parts: list[StoredPart]
     first: int
     end: int
     counted: bool  # False if the commit is lost, and `end` is only as far as records were found
 
 
-def list_archive(root: str) -> list[str]:
-    """The names in `root`, which must be an archive, the beginnings of one, or empty."""
-    try:
-        names = os.listdir(root)
-    except FileNotFoundError:
-        raise PathNotFoundError(f"there is no archive at {root}") from None
-    except NotADirectoryError:
-        raise StorageError(f"{root} is not a tuckerstream archive, which is a directory") from None
-    except OSError as error:
-        raise StorageError(f"cannot read {root}: {error.strerror}") from error
-    if names and not any(map(layout.marks_an_archive, names)) and not _has_first_part(root):
-        plain = ": it is plain ADIOS2 output" if "md.idx" in names else ""
-        raise StorageError(f"{root} is not a tuckerstream archive{plain}")
-    return names
-
-
-def find_parts(root: str) -> set[PartId]:
-    """Empty if no writer got as far as starting a session."""
-    names = list_archive(root)
-    if layout.ERASING in names:
-        return set()
-    return layout.parts_among(names) | ({PartId(0, 0)} if layout.DATA in names else set())
-
-
-def read_history(root: str, ids: set[PartId]) -> list[Chapter]:
+def read_history(root: str, birth: int | None, ids: set[PartId]) -> list[Chapter]:
     last = max(ids).session
     chapters: list[Chapter] = []
     for session in range(last + 1):
         present = sorted(id for id in ids if id.session == session)
-        parts = [read_part(root, id, live=session == last) for id in present]
+        copied = _COPIED_BYTES // len(present) if session == last else None
+        parts = [read_part(root, birth, id, copied) for id in present]
         chapters.append(_chapter(root, session, parts, chapters[-1].end if chapters else 0))
     cut = chapters[-1].end
     for chapter in reversed(chapters):
@@ -58,11 +38,7 @@ def read_history(root: str, ids: set[PartId]) -> list[Chapter]:
     return chapters
 
 
-def _has_first_part(root: str) -> bool:
-    return starts_with_a_state(PartId(0, 0).data_file(root))
-
-
-def _chapter(root: str, session: int, parts: list[Part], previous_end: int) -> Chapter:
+def _chapter(root: str, session: int, parts: list[StoredPart], previous_end: int) -> Chapter:
     header = next(filter(None, (part.state or part.opening for part in parts)), None)
     if header is None:
         if parts and not any(os.path.exists(part.id.data_file(root)) for part in parts) and session:
@@ -76,12 +52,13 @@ def _chapter(root: str, session: int, parts: list[Part], previous_end: int) -> C
     if committed:
         end = min(committed)
     else:
-        ends = [label.steps[-1] + 1 for part in parts for label, _ in part.segments]
+        tables = [table for part in parts for table in part.tables if table.fields]
+        ends = [int(table.rows["last"].max()) + 1 for table in tables]
         ends += [record.first + len(record.times) for part in parts for record in part.steps]
         end = max(ends, default=header.first)
     if end > header.first:  # otherwise the writers may have been stopped while opening
         absent = set(range(header.parts)) - {part.id.writer for part in parts}
         for id in (PartId(session, writer) for writer in sorted(absent)):
             lost = f"{id.commit_file(root)} and {id.data_file(root)} are missing"
-            parts.append(Part(id, damage=[lost]))
+            parts.append(StoredPart(id, damage=[lost]))
     return Chapter(parts, header.first, max(end, header.first), bool(committed))

@@ -1,68 +1,23 @@
-"""Writes one part: final records into a BP5 archive, and the rest into its commit file."""
+"""Writes one part: final records through ADIOS2, and at each commit the provisional ones."""
 
-import hashlib
 import os
-import shutil
-import zlib
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+
+import numpy as np
 
 from ..errors import StorageError
-from . import durable, encoding, layout, worker_main
-from .frames import Frame, Kind
-from .records import FieldRecord, NoteRecord, Record, SegmentRecord, StepsRecord
+from . import durable, encoding, frames, layout, wire, worker
+from .journal import Journal
+from .records import FieldRecord, Kind, NoteRecord, Record, SegmentRecord, StepsRecord
 from .session import Plan
-from .worker import Worker, WorkerError
 
-BATCH_BYTES = 1 << 18  # a BP5 step costs about 250 bytes, and a commit rewrites what is unbatched
+BATCH_BYTES = 1 << 18  # between commits, since a BP5 step costs about 250 bytes
+_WAITING_BYTES = 1 << 14  # of definitions and notes, which each commit writes again
 _ALIGNMENT = 16  # BP5 pads to this. We do it first, so that data.0 is exactly our arrays
-_MASKS_REMEMBERED = 1 << 14
-_FORMAT = f"tuckerstream {encoding.FORMAT_VERSION}: read with tuckerstream.open(path)"
+_FORMAT = f"tuckerstream {encoding.FORMAT_VERSION}: {layout.FORMAT_ADVICE}"
 
-
-@dataclass
-class _Ledger:
-    """What a part's records add up to. A commit extends a copy with the provisional ones."""
-
-    sequence: int
-    listed: int
-    tallies: dict[str, tuple[int, int]]
-    fields: dict[str, FieldRecord]
-    masks: dict[bytes, int]  # digest -> sequence number
-
-    def copy(self) -> "_Ledger":
-        return replace(
-            self, tallies=dict(self.tallies), fields=dict(self.fields), masks=dict(self.masks)
-        )
-
-    def enter(self, record: Record) -> Iterator[Frame]:
-        match record:
-            case FieldRecord():
-                self.fields[record.name] = record
-                yield self._frame(Kind.FIELD, encoding.pack_field(record))
-            case StepsRecord():
-                self.listed = record.first + len(record.times)
-                for name, flags in record.present.items():
-                    before, total = self.tallies.get(name, (0, 0))
-                    self.tallies[name] = before, total + int(flags.sum())
-                yield self._frame(Kind.STEPS, encoding.pack_steps(record))
-            case NoteRecord():
-                yield self._frame(Kind.NOTE, encoding.pack_note(record))
-            case SegmentRecord():
-                mask = 0
-                if record.mask is not None:
-                    digest = hashlib.sha256(record.mask).digest()
-                    mask = self.masks[digest] = self.masks.pop(digest, self.sequence)
-                    if mask == self.sequence:
-                        yield self._frame(Kind.MASK, record.mask)
-                    if len(self.masks) > _MASKS_REMEMBERED:
-                        del self.masks[next(iter(self.masks))]
-                yield self._frame(Kind.SEGMENT, record.payload, encoding.pack_label(record, mask))
-
-    def _frame(self, kind: Kind, payload: bytes, label: bytes = b"") -> Frame:
-        self.sequence += 1
-        return Frame(kind, self.sequence - 1, label, payload)
+Tallies = dict[str, tuple[int, int]]
 
 
 class PartWriter:
@@ -75,154 +30,208 @@ class PartWriter:
         self._plan = plan
         self._id = layout.PartId(plan.session, index)
         self._directory = self._id.directory(plan.path)
-        tallies = {name: (count, count) for name, count in plan.counts.items() if not index}
-        self._ledger = _Ledger(1, plan.first_step, tallies, {}, {})
-        self._pending: list[Frame] = []  # final, but not yet in data.0
-        self._pending_bytes = 0
-        self._attributes = {"format": _FORMAT}  # to go out with the next BP5 step
-        self._records = self._chain = self._data_bytes = 0  # of data.0
-        self._synced = 0  # how many of those records are known to be on disk
-        self._file_bytes: dict[str, int] = {}
+        self._log = frames.FrameLog(self._id, plan.parts)  # of data.0
+        self._journal = Journal(plan.path, self._id, plan.parts)
+        # Small final records go out with the next segment, rather than pay for a BP5 step.
+        self._waiting: list[tuple[Kind, bytes]] = []
+        self._waiting_bytes = 0
+        self._fields: dict[str, bytes] = {}  # packed
+        self._listed = plan.first_step
+        self._tallies: Tallies = {name: (n, n) for name, n in plan.counts.items() if not index}
+        self._file_bytes: dict[str, int] = {}  # of the BP5 files
+        self._synced_bytes: dict[str, int] = {}
+        self._commit_bytes = 0
         self._inode = 0  # of data.0
-        self._worker: Worker | None = None
+        self._worker: worker.AdiosProcess | None = None
         self._refusal = ""
         with self._guard():
             self._open()
 
     @property
     def nbytes(self) -> int:
-        """The size of the part's files, or of what they will hold if that is more."""
-        held = self._file_bytes.get("commit", 0)
-        return sum(self._file_bytes.values()) + max(self._pending_bytes - held, 0)
+        """The size of the part's files, with what is on its way to them."""
+        journal = self._journal.log.size if self._journal.log else 0
+        unsent = self._log.size - self._log.taken
+        return sum(self._file_bytes.values()) + self._commit_bytes + journal + unsent
 
     def write(self, records: Iterable[Record]) -> None:
         """Adds final records. They are durable after the next commit."""
         with self._guard():
             for record in records:
-                if isinstance(record, FieldRecord) and record.name not in self._ledger.fields:
-                    self._attributes[f"field {record.name!r}"] = _describe(record)
-                for frame in self._ledger.enter(record):
-                    self._pending.append(frame)
-                    self._pending_bytes += len(frame.label) + len(frame.payload) + _ALIGNMENT
-                if self._pending_bytes >= BATCH_BYTES:
-                    self._send(self._lay_out_pending())
+                if isinstance(record, SegmentRecord):
+                    self._stop_waiting()
+                    self._log.add_segment(record)
+                else:
+                    self._add_waiting(record)
+                if self._log.size - self._log.taken >= BATCH_BYTES:
+                    self._send()
                     self._measure()
 
     def commit(self, steps: int, provisional: Iterable[Record]) -> None:
-        """Makes the first `steps` steps durable: all final records, and these provisional ones."""
+        """Makes the first `steps` steps durable: all final records, and these provisional ones.
+
+        A provisional segment that the last commit had too, as the same object, costs no write.
+        """
         with self._guard():
-            ledger = self._ledger.copy()
-            held = self._pending + [frame for r in provisional for frame in ledger.enter(r)]
+            if self._log.size > self._log.taken:
+                self._stop_waiting()
+                self._send()
             self._measure()
             self._sync()
-            self._commit(self._state(ledger, steps, len(held)), held)
-            self._running().check_alive()  # only now: these steps did not need the worker
+            self._commit(steps, provisional)
+            self._running().check_alive()  # only now: these steps may not have needed the worker
 
     def close(self, steps: int) -> None:
         with self._guard():
-            chunks = self._lay_out_pending()
-            state = self._state(self._ledger, steps, closed=True)
-            self._pending.append(state)
-            self._send(chunks + self._lay_out_pending())
+            self._stop_waiting()
+            records, page = self._log.records, self._log.last_page()
+            held = [] if page is None else [(Kind.INDEX, encoding.OF_DATA, page)]
+            state = self._state(steps, self._listed, self._tallies, len(held), closed=True)
+            self._log.add(Kind.STATE, state)
+            self._send()
             self._measure()
-            self._running().request(worker_main.CLOSE)
+            self._running().send(worker.CLOSE)
+            self._running().answer()
             self._sync()
-            self._commit(state, [])
+            self._journal.hold([])
+            self._replace_commit_file(state, records, held)
         self.abandon()
 
     def abandon(self) -> None:
         """Ends the worker, and keeps the last commit."""
         self._refusal = self._refusal or f"{self._plan.path} has been closed"
-        worker, self._worker = self._worker, None
-        if worker is not None:
-            worker.stop()
+        running, self._worker = self._worker, None
+        if running is not None:
+            running.stop()
 
     def _open(self) -> None:
         # The commit file comes first: from then on, data.0 is missing only if it says so.
-        opening = self._state(self._ledger, self._plan.first_step)
-        self._commit(opening, [])
+        opening = self._state(self._plan.first_step, self._listed, self._tallies, 0)
+        self._replace_commit_file(opening, 0, [])
         staging = os.path.join(self._directory, layout.STAGING)
         os.makedirs(staging)
-        self._worker = Worker("write", staging)
-        self._pending.append(opening)
-        self._send(self._lay_out_pending())
+        self._worker = worker.AdiosProcess("write", staging)
+        self._set_attribute("format", _FORMAT)
+        self._log.add(Kind.STATE, opening)
+        self._send()
         for name in layout.BP5_FILES:
             os.rename(os.path.join(staging, name), os.path.join(self._directory, name))
-        shutil.rmtree(staging)
+        durable.remove(staging)
         self._inode = os.stat(self._id.data_file(self._plan.path)).st_ino
         self._measure()
 
-    def _state(self, ledger: _Ledger, steps: int, held: int = 0, closed: bool = False) -> Frame:
+    def _add_waiting(self, record: FieldRecord | StepsRecord | NoteRecord) -> None:
+        kind, payload = encoding.pack(record)
+        if isinstance(record, FieldRecord):
+            if record.name not in self._fields:
+                self._set_attribute(f"field {record.name!r}", _describe(record))
+            self._fields[record.name] = payload
+        elif isinstance(record, StepsRecord):
+            self._listed = _tally(record, self._tallies)
+        self._waiting.append((kind, payload))
+        self._waiting_bytes += len(payload) + _ALIGNMENT
+        if self._waiting_bytes > _WAITING_BYTES:
+            self._stop_waiting()
+
+    def _stop_waiting(self) -> None:
+        for kind, payload in self._waiting:
+            self._log.add(kind, payload)
+        self._waiting, self._waiting_bytes = [], 0
+
+    def _commit(self, steps: int, provisional: Iterable[Record]) -> None:
+        held = [(kind, b"", payload) for kind, payload in self._waiting]
+        listed, tallies, segments = self._listed, dict(self._tallies), []
+        for record in provisional:
+            if isinstance(record, SegmentRecord):
+                segments.append(record)
+            else:
+                kind, payload = encoding.pack(record)
+                held.append((kind, b"", payload))
+                if isinstance(record, StepsRecord):
+                    listed = _tally(record, tallies)
+        journal = self._journal.hold(segments)
+        for label, log in ((encoding.OF_DATA, self._log), (encoding.OF_JOURNAL, self._journal.log)):
+            if page := log and log.last_page():
+                held.append((Kind.INDEX, label, page))
+        state = self._state(steps, listed, tallies, len(held), journal)
+        self._replace_commit_file(state, self._log.records, held)
+
+    def _state(
+        self,
+        steps: int,
+        listed: int,
+        tallies: Tallies,
+        held: int,
+        journal: encoding.JournalState | None = None,
+        closed: bool = False,
+    ) -> bytes:
         state = encoding.State(
             parts=self._plan.parts,
             first=self._plan.first_step,
             steps=steps,
             closed=closed,
-            records=self._records,
-            chain=self._chain,
+            records=self._log.records,
+            chain=self._log.chain,
             held=held,
-            listed=ledger.listed,
-            tallies=ledger.tallies,
-            fields=tuple(ledger.fields.values()),
+            journal=journal,
+            listed=listed,
+            tallies=tallies,
+            fields=wire.number(len(self._fields)) + b"".join(self._fields.values()),
         )
-        return Frame(Kind.STATE, self._records, b"", encoding.pack_state(state))
+        return encoding.pack_state(state)
 
-    def _lay_out_pending(self) -> list[bytes]:
-        """Gives the pending frames their places in data.0."""
-        chunks = self._lay_out(self._pending, self._data_bytes)
-        for header in chunks[::2]:
-            self._chain = zlib.crc32(header[-4:], self._chain)
-        self._records += len(self._pending)
-        self._data_bytes += sum(map(len, chunks))
-        self._pending, self._pending_bytes = [], 0
-        return chunks
+    def _replace_commit_file(
+        self, state: bytes, records: int, held: list[tuple[Kind, bytes, bytes]]
+    ) -> None:
+        numbered = [(Kind.STATE, records, b"", state)]
+        numbered += [(kind, n, label, data) for n, (kind, label, data) in enumerate(held, records)]
+        if held:  # they exist nowhere else, so one damaged state must not take them all with it
+            numbered.append(numbered[0])
+        content = bytearray()
+        for kind, sequence, label, payload in numbered:
+            content += frames.header(kind, sequence, label, payload, self._id, len(content))
+            content += payload
+        path = self._id.commit_file(self._plan.path)
+        durable.write(path + layout.DRAFT, [bytes(content)])
+        self._plan.check_claim()  # leave a successor's files alone
+        os.replace(path + layout.DRAFT, path)
+        durable.sync(self._plan.path)
+        self._plan.check_claim()  # a successor that comes after this check sees the commit
+        self._commit_bytes = len(content)
+        self._journal.tidy()
 
-    def _lay_out(self, frames: Sequence[Frame], offset: int) -> list[bytes]:
-        chunks = []
-        for frame in frames:
-            chunks += [frame.header(self._id, offset), frame.payload]
-            offset += len(chunks[-2]) + len(frame.payload)
-        return chunks
+    def _set_attribute(self, name: str, value: str) -> None:
+        self._running().send(worker.ATTRIBUTE, [f"{name}\0{value}\0".encode()])
 
-    def _send(self, chunks: list[bytes]) -> None:
-        worker = self._running()
-        for name, value in self._attributes.items():
-            worker.request(worker_main.ATTRIBUTE, f"{name}\0{value}".encode())
-        self._attributes = {}
-        padding = bytes(-self._data_bytes % _ALIGNMENT)
-        self._data_bytes += len(padding)
-        worker.request(worker_main.STEP, *chunks, padding)
+    def _send(self) -> None:
+        self._running().send(worker.RECORDS, self._log.take(_ALIGNMENT))
+        self._running().answer()
 
     def _measure(self) -> None:
-        """Also makes sure that the files are still the ones that the worker writes to."""
+        """Also makes sure that the files are still ours, and the ones that the worker writes to."""
         path = self._id.data_file(self._plan.path)
+        self._plan.check_claim()
         if not os.path.exists(path) or os.stat(path).st_ino != self._inode:
             raise durable.write_error(path, "it has been moved, removed or replaced")
         for name in layout.BP5_FILES:
             self._file_bytes[name] = os.path.getsize(os.path.join(self._directory, name))
-        if self._file_bytes[layout.DATA] != self._data_bytes:
+        if self._file_bytes[layout.DATA] != self._log.taken:
             raise durable.write_error(
                 path,
-                f"it has {self._file_bytes[layout.DATA]} bytes, not the {self._data_bytes} that "
+                f"it has {self._file_bytes[layout.DATA]} bytes, not the {self._log.taken} that "
                 "were written; something else has changed it",
             )
 
     def _sync(self) -> None:
-        if self._synced < self._records:
-            for name in layout.BP5_FILES:
+        for name, size in self._file_bytes.items():
+            if size != self._synced_bytes.get(name):
                 durable.sync(os.path.join(self._directory, name))
-            if not self._synced:  # the files' names must be durable before a commit counts on them
-                for directory in {self._directory, self._plan.path}:
-                    durable.sync(directory)
-            self._synced = self._records
+        if not self._synced_bytes:  # the files' names must be durable before a commit needs them
+            for directory in {self._directory, self._plan.path}:
+                durable.sync(directory)
+        self._synced_bytes = dict(self._file_bytes)
 
-    def _commit(self, state: Frame, held: list[Frame]) -> None:
-        # Held records exist nowhere else, so one damaged state must not take them all with it.
-        chunks = self._lay_out([state, *held, state] if held else [state], 0)
-        durable.replace(self._id.commit_file(self._plan.path), chunks)
-        self._file_bytes["commit"] = sum(map(len, chunks))
-
-    def _running(self) -> Worker:
+    def _running(self) -> worker.AdiosProcess:
         assert self._worker is not None
         return self._worker
 
@@ -232,14 +241,22 @@ class PartWriter:
             raise StorageError(self._refusal)
         try:
             with durable.writing(self._plan.path):
-                try:
-                    yield
-                except WorkerError as error:
-                    raise durable.write_error(self._plan.path, str(error)) from None
+                yield
         except BaseException as error:  # even an interrupt leaves the worker halfway through
             self._refusal = str(error) or f"writing {self._plan.path} was interrupted"
             self.abandon()
+            with suppress(OSError):  # not a successor's, whose part may have the same name
+                self._plan.check_claim()
+                os.unlink(self._id.commit_file(self._plan.path) + layout.DRAFT)
             raise
+
+
+def _tally(record: StepsRecord, tallies: Tallies) -> int:
+    """Counts each field's steps in. Returns the step at which the record ends."""
+    for name, flags in record.present.items():
+        before, total = tallies.get(name, (0, 0))
+        tallies[name] = before, total + int(np.count_nonzero(flags))
+    return record.first + len(record.times)
 
 
 def _describe(field: FieldRecord) -> str:

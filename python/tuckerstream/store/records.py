@@ -2,12 +2,26 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..bound import Bound
+
+
+class Kind(IntEnum):
+    """Of a frame."""
+
+    STATE = 0
+    FIELD = 1
+    STEPS = 2
+    SEGMENT = 3
+    MASK = 4
+    NOTE = 5
+    INDEX = 6
+    JOURNAL = 7
 
 
 @dataclass(frozen=True)
@@ -37,7 +51,7 @@ class StepsRecord:
 
 @dataclass(frozen=True)
 class SegmentRecord:
-    """A sealed run of steps of one box of one field."""
+    """A window of steps of one box of one field."""
 
     field: str
     steps: tuple[int, ...]  # the archive's step numbers, ascending

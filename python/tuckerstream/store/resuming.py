@@ -39,12 +39,14 @@ def steps_up_to(catalog: Catalog, time: float) -> int | None:
 
 def kept_counts(catalog: Catalog, first: int) -> dict[str, int]:
     """How many steps before `first` each field has, if it has any."""
-    counts = {
-        # An index whose step number is lost counts as the last known one's successor.
-        name: int(np.count_nonzero(np.maximum.accumulate(field.steps) < first))
-        for name, field in catalog.fields.items()
-    }
-    return {name: count for name, count in counts.items() if count and first}
+    counts = {}
+    for name, field in catalog.fields.items():
+        # An index whose step number is lost counts as the successor of the one before it.
+        indices = np.arange(len(field.steps))
+        skipped = np.maximum.accumulate(np.maximum(field.steps - indices, 0))
+        if count := int(np.count_nonzero(indices + skipped < first)):
+            counts[name] = count
+    return counts
 
 
 def _is_rounded(time: float, times: NDArray[np.float64], step: int) -> bool:

@@ -9,10 +9,12 @@ from ..errors import DamagedError, StorageError
 MAX_STEPS = 1 << 27  # in an archive
 MAX_RUN = 1 << 20  # steps in one record
 MAX_PARTS = 1 << 16  # in a session
+MAX_JOURNAL = 1 << 27  # frames in a journal
 MAX_AXES = 63  # of a step: NumPy allows 64, and time takes one
 MAX_CELLS = 1 << 48  # in a step, or in a segment
 MAX_NOTE_BYTES = 1 << 34  # of one coordinate or attribute
 MAX_NUMBER = (1 << 64) - 1
+_BYTES = [bytes([value]) for value in range(0x80)]
 
 
 def number(value: int, limit: int = MAX_NUMBER, what: str = "a number") -> bytes:
@@ -20,6 +22,8 @@ def number(value: int, limit: int = MAX_NUMBER, what: str = "a number") -> bytes
     value = int(value)
     if not 0 <= value <= limit:
         raise StorageError(f"{what} is {value}, and the archive format allows 0 to {limit}")
+    if value <= 0x7F:
+        return _BYTES[value]
     out = bytearray()
     while value > 0x7F:
         out.append(value & 0x7F | 0x80)
@@ -70,13 +74,19 @@ class Cursor:
     def number(self, limit: int = MAX_NUMBER, what: str = "a number") -> int:
         value = 0
         for shift in range(0, 70, 7):
-            byte = self.take(1)[0]
+            if self.position >= len(self._data):
+                raise DamagedError("a record ends too early")
+            byte = self._data[self.position]
+            self.position += 1
             value |= (byte & 0x7F) << shift
             if byte < 0x80:
                 if value > limit:
                     raise DamagedError(f"{what} is {value}, and the limit is {limit}")
                 return value
         raise DamagedError(f"{what} has more than 64 bits")
+
+    def rest(self) -> bytes:
+        return self.take(len(self._data) - self.position)
 
     def numbers(self, longest: int) -> tuple[int, ...]:
         return tuple(self.number() for _ in range(self.number(longest, "a list's length")))
