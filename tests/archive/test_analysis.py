@@ -171,6 +171,20 @@ def test_each_norm_of_a_decaying_field_has_its_own_digits(tmp_path, exact):
     np.testing.assert_allclose(field.norms(), expected, rtol=1e-10)
 
 
+@pytest.mark.parametrize("center", [True, False])
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize(("early", "late"), [(1e-312, 0), (1e-200, 0), (1e200, 1e-200), (1e300, 0)])
+def test_windows_of_far_different_sizes_have_modes(tmp_path, early, late, exact, center):
+    for mode, level in (("create", early), ("append", late)):
+        with ts.Writer(tmp_path / "run.bp", tolerance=1e-3, exact=exact, mode=mode) as writer:
+            for step in waves(12) * level:
+                writer.push({"u": step})
+    field = ts.open(tmp_path / "run.bp")["u"]
+    values = field[:].reshape(24, -1) / early
+    expected = np.linalg.svd(values - center * values.mean(0), compute_uv=False)[:2]
+    assert_close(field.pod(2, center=center).singular_values / early, expected, 1e-8)
+
+
 def test_ripples_on_a_large_mean_keep_their_variance_and_modes(tmp_path):
     field = stored(tmp_path / "run.bp", 1e7 + waves(), TILINGS, tolerance=1e-11)
     values = field[:] - 1e7

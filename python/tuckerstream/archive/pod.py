@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,8 @@ _SPARE = 6  # vectors beyond those asked for, which speed up the last of them
 _BLOCKS = 24  # in the search space, before it restarts from its best vectors
 _RESIDUAL = 1e-9  # of an eigenpair, relative to its own eigenvalue
 _ROUNDING = 1e-14  # in a product with X, relative to the steps before their mean is subtracted
+# Of the largest norm. Raising a piece to this changes no digit, and the mean then fits its units.
+_NEGLIGIBLE = 1e-250
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,22 +38,30 @@ class Pod:
 
 
 class _Snapshots:
-    """The matrix X with a row for each step less `mean`, over `scale`. Missing cells are zero."""
+    """The matrix X with a row for each step less `mean`, over `scale`. Missing cells are zero.
+
+    A product is divided by the root of `scale` on its way in, and again on its way out, since the
+    inverse of a subnormal `scale` would overflow.
+    """
 
     def __init__(self, patchwork: Patchwork, mean: Array, scale: float) -> None:
         self._patchwork = patchwork
         self._mean = mean if mean.any() else None
-        self._scale = scale
+        self._root = math.sqrt(scale)
+        self._least_scale = min(scale * _NEGLIGIBLE, 1.0)
 
     def combine(self, weights: Array) -> Array:
         """weights · X"""
         fields = np.zeros((len(weights), *self._patchwork.cells))
         for piece, scale in self._pieces():
             fields[:, *piece.block] += piece.combine(weights[:, piece.rows] * scale)
+        fields /= self._root
         return fields
 
-    def project(self, fields: Array) -> Array:
-        """fields · Xᵀ"""
+    def gram(self, weights: Array) -> Array:
+        """weights · XXᵀ"""
+        fields = self.combine(weights)
+        fields /= self._root
         products = np.zeros((len(fields), self._patchwork.steps))
         for piece, scale in self._pieces():
             products[:, piece.rows] += piece.project(fields[:, *piece.block]) * scale
@@ -59,11 +69,15 @@ class _Snapshots:
 
     def _pieces(self) -> Iterator[tuple[Piece, float]]:
         for piece in self._patchwork:
-            shifted = piece if self._mean is None else piece.minus(self._mean[piece.block])
-            yield shifted, piece.scale / self._scale
+            if self._mean is not None:
+                raised = replace(piece, scale=max(piece.scale, self._least_scale))
+                piece = raised.minus(self._mean[piece.block])
+            yield piece, piece.scale / self._root
 
 
 def pod(patchwork: Patchwork, count: int, center: bool) -> Pod:
+    import scipy.linalg  # only here, since a solver that reads an archive must not load SciPy
+
     name, steps = patchwork.definition.name, patchwork.steps
     most = min(steps, math.prod(patchwork.cells))
     if not 1 <= count <= most:
@@ -82,14 +96,17 @@ def pod(patchwork: Patchwork, count: int, center: bool) -> Pod:
     absent = np.isnan(mean)
     mean = np.where(absent | (not center), 0.0, mean)
     snapshots = _Snapshots(patchwork, mean, scale)
-    basis = _leading(lambda rows: snapshots.project(snapshots.combine(rows)), steps, count)
+    basis = _leading(snapshots.gram, steps, count)
     # XXᵀ has squared the singular values. This factors X itself, within the space that was found.
-    left, values, modes = np.linalg.svd(snapshots.combine(basis).reshape(count, -1), False)
-    signs = np.sign(modes[np.arange(count), np.abs(modes).argmax(axis=1)])
-    modes *= signs[:, None]
+    modes, values, rotation = scipy.linalg.svd(
+        snapshots.combine(basis).reshape(count, -1).T, full_matrices=False, overwrite_a=True
+    )
+    signs = np.where(modes.max(axis=0) >= -modes.min(axis=0), 1.0, -1.0)
+    modes *= signs
+    modes[absent.ravel()] = np.nan
     return Pod(
-        modes=np.where(absent, np.nan, modes.reshape(count, *patchwork.cells)),
-        coefficients=basis.T @ left * (signs * values * scale),
+        modes=modes.T.reshape(count, *patchwork.cells),
+        coefficients=(rotation @ basis).T * (signs * values * scale),
         singular_values=values * scale,
         mean=np.where(absent, np.nan, mean),
     )
@@ -99,6 +116,8 @@ def _leading(apply: Callable[[Array], Array], size: int, count: int) -> Array:
     """The leading eigenvectors, as rows, of XXᵀ, whose diagonal is about 1 at most: block Lanczos.
 
     Each round costs one `apply`, and adds the residuals of the best vectors so far to the search.
+    An `apply` may decode the whole field twice. On solver output, SciPy's `eigsh` needs 4 to 7
+    times as many of them for ten modes, and its `lobpcg` up to 3 times as many.
     """
     width = min(count + _SPARE, size)
     basis = np.linalg.qr(np.random.default_rng(0).standard_normal((size, width)))[0].T

@@ -5,11 +5,11 @@ import os
 import re
 from typing import Any, Self
 
+import cffi
 import numpy as np
 from numpy.typing import NDArray
 
 from .. import errors, installation
-from ..tucker.optional import require
 
 _ERRORS: dict[str, type[Exception]] = {
     "TKS_ERR_REFUSED": errors.InputError,
@@ -22,7 +22,7 @@ _ERRORS: dict[str, type[Exception]] = {
 @functools.cache
 def c_interface() -> tuple[Any, Any]:
     """cffi's `ffi` and `lib` for libtuckerstream, declared by the installed header itself."""
-    ffi = require("cffi", "the mock solver", "test").FFI()
+    ffi = cffi.FFI()
     header = (installation.include_dir() / "tuckerstream.h").read_text()
     header = re.sub(r"#ifdef __cplusplus.*?#endif", "", header, flags=re.DOTALL)
     ffi.cdef(re.sub(r"^#(?!define \w+ \d).*", "", header, flags=re.MULTILINE))
