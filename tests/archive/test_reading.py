@@ -1,7 +1,10 @@
 """`ts.open`, and fields that index as NumPy arrays do while decoding only what they must."""
 
+import multiprocessing
 import pickle
+import threading
 import tracemalloc
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import adios2
@@ -16,6 +19,7 @@ from support import archives
 from support.bound import assert_within
 from tuckerstream import codec
 from tuckerstream.archive import assembly, cache
+from tuckerstream.store import placement
 
 s_ = np.s_
 DATA = np.stack([archives.step(index)["T"] for index in range(14)])
@@ -168,6 +172,55 @@ def test_a_step_too_large_for_the_machine_is_not_all_kept(tiled, decodings, monk
     field = ts.open(tiled)["u"]
     field[6], field[7]
     assert len(decodings) == 5  # one of the three blocks stays
+
+
+@pytest.mark.parametrize("use", [lambda field: field[:, 0, 0], lambda field: field.norms()])
+def test_the_cache_counts_a_segment_that_grows_as_it_is_read(tiled, monkeypatch, use):
+    alive, decode = weakref.WeakSet(), codec.decode
+
+    class Growing:
+        def __init__(self, *arguments, **keywords):
+            self.decoded, self.nbytes = decode(*arguments, **keywords), 1
+            alive.add(self)
+
+        def __getattr__(self, name):
+            self.nbytes = 1000
+            return getattr(self.decoded, name)
+
+    monkeypatch.setattr(codec, "decode", Growing)
+    field = ts.open(tiled, cache_bytes=2500)["u"]
+    use(field)
+    assert [entry.nbytes for entry in alive] == [1000, 1000]
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize(("module", "name"), [(codec, "decode"), (placement, "join_boxes")])
+def test_a_child_can_read_though_forked_while_a_thread_was_reading(
+    tiled, pair, monkeypatch, module, name
+):
+    inside, forked, original = threading.Event(), threading.Event(), getattr(module, name)
+
+    def pausing(*arguments, **keywords):
+        if not inside.is_set():
+            inside.set()
+            forked.wait()
+        return original(*arguments, **keywords)
+
+    field = ts.open(tiled)["u"]
+    vars(field._stored).pop("_layout", None)  # as in an indexed archive, which places on first use
+    monkeypatch.setattr(module, name, pausing)
+    child = multiprocessing.get_context("fork").Process(
+        target=assert_same, args=((field, pair[1]), 0)
+    )
+    with ThreadPoolExecutor(1) as pool:
+        reading = pool.submit(field.__getitem__, 0)
+        inside.wait()
+        child.start()
+        forked.set()
+    child.join(60)
+    child.kill()
+    assert child.exitcode == 0
+    np.testing.assert_allclose(reading.result(), pair[1][0], atol=1e-13)
 
 
 def test_a_long_read_is_put_together_from_short_ones(pair, monkeypatch):

@@ -17,9 +17,7 @@ from .selection import Axis, overlap
 
 _FAST_CELLS = 1 << 18  # temporaries of this size stay in the processor's cache
 _MOST_CELLS = 1 << 22  # and of this size, small beside the result
-_AT_ONCE_CELLS = (
-    1 << 27
-)  # from one segment: beyond this, a codec's temporaries cost more than a copy
+_AT_ONCE_CELLS = 1 << 27  # of one segment: beyond this, its temporaries cost more than a copy
 _ATTEMPTS = 8  # of a read that a running writer keeps overtaking
 _FEW_STEPS = 8  # products with fewer rows wait for memory
 _Result = TypeVar("_Result")

@@ -72,6 +72,13 @@ class Cache:
             if segment in self._entries:
                 self._fit(segment, spare, step)
 
+    def account_latest(self) -> None:
+        """The same after an analysis, each of whose `get`s has measured the segment before it."""
+        with self._guard:
+            if self._entries:
+                latest = next(reversed(self._entries))
+                self._fit(latest, (), None)
+
     def reset(self) -> None:
         """Starts empty, and with new locks."""
         self._guard = threading.Lock()

@@ -3,7 +3,6 @@
 import operator
 import warnings
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from ..errors import DamagedError, InputError, InputTypeError, SelectionError
 from ..store.catalog import Catalog
+from ..store.lazy import lazy
 from ..store.placement import order
 from ..store.presence import UNKNOWN
 from ..store.scan import OutdatedError
@@ -70,7 +70,7 @@ class Field:
             self._stored.shapes() if definition.shape is None else {definition.shape}
         )
 
-    @cached_property
+    @lazy
     def shape(self) -> tuple[Any, ...]:
         """Time first. An axis of an exact field has None if its length changes."""
         most = max(map(len, self._step_shapes), default=0)
@@ -82,7 +82,7 @@ class Field:
     def ndim(self) -> int:
         return len(self.shape)
 
-    @cached_property
+    @lazy
     def segments(self) -> tuple[Segment, ...]:
         """In order of their first step, then of their block."""
         intact = []
@@ -162,9 +162,11 @@ class Field:
         if selection.finish[0].step == -1:
             raise SelectionError(f"steps={steps!r} runs backwards. Give a positive stride.")
         with np.errstate(all="ignore"):  # results may be NaN or out of range, as documented
-            return self._assembler.following_the_writer(
+            result = self._assembler.following_the_writer(
                 lambda: analysis(Patchwork(self._assembler, range(len(self))[steps], shape[1:]))
             )
+        self._assembler.cache.account_latest()
+        return result
 
     def _shape_for(self, key: Any) -> tuple[int, ...]:
         """The field's shape; where that changes, the one that the steps selected have in common."""

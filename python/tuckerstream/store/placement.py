@@ -3,7 +3,6 @@
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.typing import NDArray
 from ..errors import DamagedError
 from .encoding import SegmentLabel
 from .index import Boxes, join_boxes
+from .lazy import lazy
 from .presence import UNKNOWN, name_steps
 from .records import FieldRecord, Kind
 from .scan import Blob, OutdatedError
@@ -78,7 +78,7 @@ class StoredField:
         """In order of their first step, then of their box."""
         return tuple(sorted(map(self.segment, range(self.segment_count)), key=order))
 
-    @cached_property
+    @lazy
     def nbytes(self) -> int:
         places = self._layout[0]
         by_holder = np.argsort(places["holder"], kind="stable")
@@ -139,7 +139,7 @@ class StoredField:
         count = total(1)
         return np.flatnonzero((count == 0) | (total(filled) * count != total(cells)))
 
-    @cached_property
+    @lazy
     def _layout(self) -> tuple[NDArray[np.void], Boxes]:
         """Each segment's place, and the boxes. One that does not fit is as good as lost."""
         known = np.flatnonzero(self.steps != UNKNOWN).astype(np.int32)
@@ -170,7 +170,7 @@ class StoredField:
                 places[column] = places[column][ascending]
         return places, boxes
 
-    @cached_property
+    @lazy
     def _search_keys(self) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
         """Each segment's first index, and how far it and those before it reach."""
         places = self._layout[0]
