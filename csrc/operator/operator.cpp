@@ -1,5 +1,5 @@
 // The ADIOS2 plugin operator: each block is compressed in space, on its own.
-#include <adios2/plugin/PluginOperatorInterface.h>
+#include "operator.hpp"
 
 #include <cstdio>
 #include <cstring>
@@ -8,6 +8,7 @@
 
 #include "encoder.hpp"
 #include "envelope.hpp"
+#include "fetch.hpp"
 
 namespace tuckerstream {
 namespace {
@@ -18,6 +19,10 @@ using envelope::Kind;
 constexpr size_t TINY_BYTES = 128;  // no model of so small a block would pay for its header
 // ADIOS2 writes the plugin's two names, of up to 255 bytes each, into the buffer that we size.
 constexpr size_t ADIOS2_HEADER_BYTES = 640;
+constexpr char REFERENCE[] = "virtual_reference";  // the parameter of `decompress --virtual`
+
+// ADIOS2 names the file just before each block, on the thread that is to decode it.
+thread_local std::string file_in_hand;
 
 // 0 for strings and structs.
 size_t element_size(DataType type) {
@@ -40,7 +45,7 @@ size_t element_size(DataType type) {
     }
 }
 
-class Operator final : public adios2::plugin::PluginOperatorInterface {
+class Operator : public adios2::plugin::PluginOperatorInterface {
 public:
     using PluginOperatorInterface::PluginOperatorInterface;
 
@@ -69,6 +74,7 @@ public:
     }
 
     size_t InverseOperate(const char *bytes, const size_t size, char *out) override {
+        if (is_reference({bytes, size})) return fetch(file_in_hand, {bytes, size}, out);
         return envelope::unwrap(bytes, size, out);
     }
 
@@ -80,6 +86,9 @@ public:
     }
 
     void AddExtraParameters(const adios2::Params &extra) override {
+        if (const auto file = extra.find("EngineName"); file != extra.end()) {
+            file_in_hand = file->second;
+        }
         // Readers have no parameters, and may get this call on several threads at once.
         if (m_Parameters.empty()) return;
         if (const auto name = extra.find("VariableName"); name != extra.end()) {
@@ -127,14 +136,28 @@ private:
     bool failed_ = false;
 };
 
+// Stores its parameter in place of a block, whose cells it never looks at.
+class ReferenceWriter final : public Operator {
+public:
+    using Operator::Operator;
+
+    size_t Operate(const char *, const adios2::Dims &, const adios2::Dims &, const DataType,
+                   char *out) override {
+        return m_Parameters.at(REFERENCE).copy(out, std::string::npos);
+    }
+
+    size_t GetEstimatedSize(const size_t, const size_t, const size_t,
+                            const size_t *) const override {
+        return m_Parameters.at(REFERENCE).size() + ADIOS2_HEADER_BYTES;
+    }
+};
+
 }  // namespace
+
+std::unique_ptr<adios2::plugin::PluginOperatorInterface> make_operator(
+    const adios2::Params &parameters) {
+    if (parameters.count(REFERENCE)) return std::make_unique<ReferenceWriter>(parameters);
+    return std::make_unique<Operator>(parameters);
+}
+
 }  // namespace tuckerstream
-
-extern "C" {
-
-adios2::plugin::PluginOperatorInterface *OperatorCreate(const adios2::Params &parameters) {
-    return new tuckerstream::Operator(parameters);
-}
-
-void OperatorDestroy(adios2::plugin::PluginOperatorInterface *instance) { delete instance; }
-}

@@ -16,7 +16,7 @@ WRITER = """--tolerance --abs-tolerance --variable-axis --exact --missing --mode
 FLAGS = {
     "demo": "--keep",
     "compress": f"{INPUT} {WRITER}",
-    "decompress": "--var --steps --box --format --factors --overwrite --quiet",
+    "decompress": "--var --steps --box --format --factors --virtual --overwrite --quiet",
     "info": "--json",
     "verify": f"{INPUT} --against",
     "plot": f"{INPUT} --against --output --step --box --overwrite",

@@ -2,15 +2,23 @@
 
 import ctypes
 import importlib.util
+import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from . import compilers
 from .streams import PROGRAMS
 
 WHEEL = Path(importlib.util.find_spec("adios2").origin).parent
 OVERHEAD = 10  # bytes around a block that is stored as it is
+
+
+def older_wheel(version):
+    """The package directory of that ADIOS2, which `make test` puts into the environment."""
+    package = Path(sys.prefix, f"adios2-{version}", "adios2")
+    return package if package.is_dir() else pytest.skip(f"needs ADIOS2 {version}: make test")
 
 
 class Driver:

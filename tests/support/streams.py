@@ -105,6 +105,18 @@ class Site:
         self._jobs.append(job)
         return job
 
+    @contextlib.contextmanager
+    def using(self, wheel, **variables):
+        """The jobs that start within it have the ADIOS2 of that wheel."""
+        before = self.environment
+        libraries = [wheel, f"{wheel}.libs", *wheel.glob("adios2-evpath-modules-*")]
+        paths = {"PYTHONPATH": str(wheel.parent), "LD_LIBRARY_PATH": ":".join(map(str, libraries))}
+        self.environment = before | paths | variables
+        try:
+            yield
+        finally:
+            self.environment = before
+
     def play(self, actions, engine="SST", operators=None, name="output", **parameters):
         """Start a solver that writes these steps. See programs/player.py."""
         parameters = (_SST if engine == "SST" else {}) | parameters
@@ -116,11 +128,14 @@ class Site:
         command = [sys.executable, "-m", "tuckerstream", "stage", stream, self.archive.name]
         return self.start(*launcher, *command, "--tolerance", "1e-3", *flags)
 
+    def reader(self, name="output", engine="BP5"):
+        """Start a stock ADIOS2 reader."""
+        return self.start(sys.executable, PROGRAMS / "reader.py", engine, name, "read.pickle")
+
     def read(self, name="output", engine="BP5"):
         """The steps, as a stock ADIOS2 reader gets them."""
-        result = self.directory / "read.pickle"
-        self.start(sys.executable, PROGRAMS / "reader.py", engine, name, result).finish()
-        return pickle.loads(result.read_bytes())
+        self.reader(name, engine).finish()
+        return pickle.loads((self.directory / "read.pickle").read_bytes())
 
     def close(self):
         for job in reversed(self._jobs):

@@ -1,3 +1,4 @@
+import fcntl
 import os
 import shutil
 import subprocess
@@ -30,14 +31,30 @@ def cmake():
 
 
 @pytest.fixture(scope="session")
-def plugin(cmake, tmp_path_factory):
-    """The operator's directory, built and found by the documented commands."""
-    directory = tmp_path_factory.mktemp("plugin")
-    environment = os.environ | {"TUCKERSTREAM_PLUGIN_DIR": str(directory)}
-    environment["CXXFLAGS"] = "-Werror"
-    config = (sys.executable, "-m", "tuckerstream", "config")
-    _run(*config, "--build-plugin", env=environment)
-    return Path(_run(*config, "--plugin-dir", env=environment).strip())
+def build_plugin(cmake, tmp_path_factory):
+    """Runs the documented command, once for each ADIOS2 among all of pytest's workers."""
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    settings = {"TUCKERSTREAM_PLUGIN_DIR": str(shared / "plugin"), "CXXFLAGS": "-Werror"}
+
+    def build(*prefix):
+        with open(shared / "plugin.lock", "a+") as record:
+            fcntl.flock(record, fcntl.LOCK_EX)
+            record.seek(0)
+            if f"{prefix}\n" not in record.readlines():
+                command = (sys.executable, "-m", "tuckerstream", "config", "--build-plugin")
+                printed = _run(*command, *prefix, env=os.environ | settings)
+                assert Path(printed.strip()) == shared / "plugin"
+                record.write(f"{prefix}\n")
+        return shared / "plugin"
+
+    return build
+
+
+@pytest.fixture(scope="session")
+def plugin(build_plugin):
+    """The operator's directory."""
+    return build_plugin()
 
 
 @pytest.fixture
@@ -57,9 +74,18 @@ def solver(cmake, tmp_path_factory):
     return build / "solver"
 
 
-@pytest.fixture(scope="session")
-def exotic(tmp_path_factory):
+def _adios2_program(name, tmp_path_factory):
     flags = [f"-isystem{WHEEL}/include", f"-L{WHEEL}", "-ladios2_cxx", f"-Wl,-rpath,{WHEEL}"]
     flags.append(f"-Wl,-rpath-link,{WHEEL}.libs")
-    source = streams.PROGRAMS / "exotic.cpp"
-    return compilers.build(source, tmp_path_factory.mktemp("exotic"), flags=flags, link=False)
+    source = streams.PROGRAMS / f"{name}.cpp"
+    return compilers.build(source, tmp_path_factory.mktemp(name), flags=flags, link=False)
+
+
+@pytest.fixture(scope="session")
+def exotic(tmp_path_factory):
+    return _adios2_program("exotic", tmp_path_factory)
+
+
+@pytest.fixture(scope="session")
+def box_reader(tmp_path_factory):
+    return _adios2_program("box_reader", tmp_path_factory)

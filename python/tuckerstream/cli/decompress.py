@@ -1,13 +1,19 @@
 """`tuckerstream decompress`: an archive into plain BP, NetCDF, HDF5 or .npy."""
 
+from __future__ import annotations
+
 import argparse
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ..errors import InputError
 from . import ranges
 from .common import Exit, Subparsers, add_command, format_bytes, reporter
 from .input_flags import add_var_flag
+
+if TYPE_CHECKING:
+    from ..sinks import Output, View
 
 _SUFFIXES = {
     "bp": (".bp", ".bp5"),
@@ -29,6 +35,7 @@ def add_parser(subparsers: Subparsers) -> None:
             tuckerstream decompress run.bp T.npy --var T --steps 100:200:10 --box 0:64,32:96
             tuckerstream decompress run.bp surface.h5 --box depth=0
             tuckerstream decompress run.bp models.bp --factors
+            tuckerstream decompress run.bp view.bp --virtual
         """,
     )
     parser.add_argument("archive", metavar="ARCHIVE")
@@ -49,8 +56,14 @@ def add_parser(subparsers: Subparsers) -> None:
         help="one for each axis of a step, as in 0:64,::2, or by name, as in lat=0:64,level=3",
     )
     parser.add_argument("--format", choices=list(_SUFFIXES), help="if OUT's ending does not say")
-    parser.add_argument(
+    instead = parser.add_mutually_exclusive_group()
+    instead.add_argument(
         "--factors", action="store_true", help="write each segment's core and factors, as BP"
+    )
+    instead.add_argument(
+        "--virtual",
+        action="store_true",
+        help="write a small BP file, whose arrays ADIOS2 readers get from the archive",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
@@ -74,8 +87,12 @@ def run(args: argparse.Namespace) -> int:
         warn = partial(reporter(), "warning")
         nbytes = factors.plain_bytes(view, warn) if args.factors else sum(i.nbytes for i in items)
         write = factors.write if args.factors else WRITERS[form]
+        if args.virtual:
+            write = partial(_write_virtual, args)
         with (
-            destination.creating(args.output, args.overwrite, nbytes) as draft,
+            destination.creating(
+                args.output, args.overwrite, 0 if args.virtual else nbytes
+            ) as draft,
             Progress(None if args.factors else nbytes, quiet=args.quiet, in_bytes=True) as progress,
         ):
             write(view, draft, Output(progress.advance, warn))
@@ -86,12 +103,24 @@ def run(args: argparse.Namespace) -> int:
     return Exit.FAILED if archive.damage else Exit.OK
 
 
+def _write_virtual(args: argparse.Namespace, view: View, draft: Path, output: Output) -> None:
+    from ..sinks import virtual
+    from ..transit import plugin
+
+    say = partial(reporter(args.quiet), "note")
+    with plugin.loadable(say) as directory:
+        virtual.write(view, draft, output, archive=Path(args.archive), destination=args.output)
+    say(f"readers of {args.output} need the archive, and ADIOS2_PLUGIN_PATH={directory}")
+
+
 def _format(args: argparse.Namespace) -> str:
     suffix = args.output.suffix.lower()
     form = args.format or next((name for name, ends in _SUFFIXES.items() if suffix in ends), None)
     if args.factors and form not in ("bp", None):
         raise InputError(f"--factors writes BP, not {form}; name the output as in models.bp")
-    if form is None and not args.factors:
+    if args.virtual and form not in ("bp", None):
+        raise InputError(f"--virtual writes BP, not {form}; name the output as in view.bp")
+    if form is None and not (args.factors or args.virtual):
         raise InputError(
             f"the name {args.output} does not tell its format. End it in .bp, .nc, .h5 or .npy, "
             "or give --format."
