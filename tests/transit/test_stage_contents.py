@@ -27,6 +27,9 @@ def mixed_step(k):
         "regridded": waves(1, (16, 16) if k < 11 else (16, 18))[0],
         "patches": [NOISE[k, :2], NOISE[k, 2 : 3 + k]],
         "phase": "état " + "x" * k,
+        "bytes": np.arange(200, 256, dtype=np.uint8) - np.uint8(k),
+        "signed": np.arange(-128, -100, dtype=np.int8) + np.int8(k),
+        "flags": [np.full(3, 255, np.uint8), np.full(k + 1, 128, np.uint8)],
         "half": ((8, 8), {(0, 0): T[k, :4, :8]}),
         "blown": np.where(k == 12, np.inf, T[k]),
         "@title": "a test",
@@ -46,7 +49,9 @@ def mixed_step(k):
 def test_every_kind_of_variable_is_kept(site, engine, ranks):
     given = [mixed_step(k) for k in range(STEPS)]
     launcher = mpiexec(ranks) if ranks > 1 else ()
-    stage = site.stage("--engine", engine, "--tolerance", "late=1e-5", launcher=launcher)
+    stage = site.stage(
+        "--engine", engine, "--tolerance", "late=1e-5", "--exact", "psi", launcher=launcher
+    )
     site.play(given, engine, RendezvousReaderCount=str(ranks)).finish()
     said = stage.finish()
 
@@ -57,8 +62,9 @@ def test_every_kind_of_variable_is_kept(site, engine, ranks):
         assert assert_within(LATE[4::2], archive["late"][:], 1e-5) > 0
         assert_array_equal(archive["late"].times, archive.times[4::2])
         for k, step in enumerate(given):
-            for name in ("time", "cycle", "ids", "psi", "particles", "arrivals"):
+            for name in ("time", "cycle", "ids", "bytes", "signed", "psi", "particles", "arrivals"):
                 assert_array_equal(archive[name][k], step[name], strict=True)
+            assert_array_equal(archive["flags"][k], np.concatenate(step["flags"]), strict=True)
             assert archive["phase"][k].tobytes().decode() == step["phase"]
             assert_array_equal(archive["patches"][k], NOISE[k, : 3 + k].ravel())
             assert_array_equal(archive["patches:shapes"][k], [(2, 3), (1 + k, 3)])
@@ -135,8 +141,25 @@ def test_a_restarted_solver_is_appended(site):
         stage.finish()
 
     run(range(6))
-    run(range(4, 9), "--mode", "append", "--resume-step", "4")
+    run(range(4, 8), "--mode", "append", "--resume-step", "4")
+    run(range(7, 9), "--mode", "append", "--resume-time", "6")
     with ts.open(site.archive) as archive:
         assert_array_equal(archive.times, range(9))
         assert_within(T[:9], archive["T"][:], 1e-3)
         assert_array_equal(archive["p"][8], NOISE[8, :4])
+
+
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.mpi)])
+def test_a_declared_fill_value_counts_as_missing(site, ranks):
+    sea = np.where(np.arange(32) < 5, 1e20, 280 + T[:4]).astype(np.float32)
+    given = [{"sea": step, "tardy": step, "part": (step.shape, {(0, 0): step[:9]})} for step in sea]
+    given[0] |= {"@sea/_FillValue": np.float32([1e20]), "@part/missing_value": np.float64([1e20])}
+    given[2] |= {"@tardy/_FillValue": np.float32([1e20])}
+    stage = site.stage(launcher=mpiexec(ranks) if ranks > 1 else ())
+    site.play(given, RendezvousReaderCount=str(ranks)).finish()
+    assert stage.finish().count("warning") == 1  # of the cells in no block
+
+    part = np.where(np.arange(24)[:, None] < 9, sea, np.float32(1e20))
+    with ts.open(site.archive) as archive:
+        for name, values in {"sea": sea, "tardy": sea, "part": part}.items():
+            assert assert_within(values, archive[name][:], 1e-3, missing=1e20) > 0

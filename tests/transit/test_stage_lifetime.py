@@ -198,6 +198,19 @@ def test_a_signal_to_one_rank_closes_the_archive_on_all(site):
     assert_holds(site, range(4))
 
 
+@pytest.mark.mpi
+def test_its_ranks_find_each_other_under_srun_with_pmix(site):
+    """Open MPI's launcher is a PMIx server too. Each rank gets Slurm's variables for its own."""
+    slurm = "SLURM_NTASKS=2 SLURM_STEP_NUM_TASKS=2 SLURM_PROCID=$PMIX_RANK SLURM_STEP_ID=0"
+    script = f'unset OMPI_COMM_WORLD_SIZE OMPI_COMM_WORLD_RANK; exec env {slurm} "$@"'
+    stage = site.stage(launcher=[*mpiexec(2, "openmpi"), "sh", "-c", script, "sh"])
+    site.play(STEPS[:4], RendezvousReaderCount="2").finish()
+    assert stage.finish().count("run.bp: 4 steps") == 1
+    assert_holds(site, range(4))
+    with ts.open(site.archive) as archive:
+        assert len({str(segment.block) for segment in archive["T"].segments}) == 2
+
+
 def test_a_run_of_no_steps_gives_an_empty_archive(site):
     stage = site.stage()
     site.play([]).finish()

@@ -119,7 +119,8 @@ def _stage(args: argparse.Namespace, ranks: Ranks, caught: Callable[[], int]) ->
     if not speaks:
         return Exit.OK
 
-    if not feed.opened and options.mode == "create":
+    nothing_came = not recorder.steps and (feed.fault is not None or not feed.opened)
+    if nothing_came and options.mode == "create":
         shutil.rmtree(args.archive)  # it is empty, and would be in the way of the next attempt
     elif not args.quiet:
         ratio = f", {raw / stored:.1f} times smaller" if raw > stored > 0 else ""
@@ -131,7 +132,9 @@ def _stage(args: argparse.Namespace, ranks: Ranks, caught: Callable[[], int]) ->
         warn(f"--var {name}: the stream had no such variable")
     if recorder.gaps:
         warn(_list_gaps(recorder.gaps))
-    kept = f"the {recorder.steps} steps received are stored" if feed.opened else "nothing is stored"
+    kept = (
+        "nothing is stored" if nothing_came else f"the {recorder.steps} steps received are stored"
+    )
     if feed.fault:
         tell("error", f"stream {source.name}: {feed.fault}; {kept}")
         return Exit.FAILED

@@ -9,6 +9,7 @@ import sys
 import time
 from typing import Any
 
+from .complaints import Complaints
 from .messages import End, Opened, Opening, Request, Share, Skip, Source, Step
 from .slots import Slot
 from .watch import announcement
@@ -29,18 +30,25 @@ class Link:
         self._slots = [Slot(os.memfd_create("tuckerstream-step")) for _ in range(2)]
         self._filling = 0
         self._stopping = False
+        self._complaints = Complaints()
         self._start()
 
     def wait(self, seconds: float) -> None:
         """Take in the receiver's next message, if one comes in that time."""
         if self.step is not None or self.end is not None:
             return
+        message = None
         if self._retry_at is not None:
             time.sleep(seconds)
         elif self._connection.poll(seconds):
-            self._take(self._receive())
-            return
-        if self.first is None and not self._stopping:
+            message = self._receive()
+        cause = self._complaints.hopeless()
+        if cause is not None and not isinstance(message, Step):
+            self.end = End(cause)
+            self._process.kill()  # it would wait for ever, and the solver for it
+        elif message is not None:
+            self._take(message)
+        elif self.first is None and not self._stopping:
             self._retry()
 
     def request(self, share: Share) -> None:
@@ -63,6 +71,7 @@ class Link:
             with contextlib.suppress(subprocess.TimeoutExpired):
                 self._process.wait(_CLOSE_SECONDS)
         self._kill()
+        self._complaints.close()
         for slot in self._slots:
             os.close(slot.descriptor)
 
@@ -78,6 +87,7 @@ class Link:
             self._process = subprocess.Popen(
                 [*command, *map(str, descriptors)],
                 stdin=subprocess.DEVNULL,
+                stderr=self._complaints.inlet,
                 pass_fds=descriptors,
                 env={"HOME": os.devnull, **os.environ},  # ADIOS2 crashes without one
             )

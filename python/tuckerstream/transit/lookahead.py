@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from ..adios import Extents
-from .messages import Step
+from .messages import Step, fill_attributes
 
 _MOST_STEPS = 8
 _MOST_BYTES = 64_000_000
@@ -15,7 +15,8 @@ def settle_shapes(steps: Iterable[Step], flush_every: int | None) -> Iterator[St
     """The same steps, with those arrays no longer compressible whose shape changes early on.
 
     A step that brings a new array waits for the next few: at least one, however large. Only global
-    shapes decide, so all ranks decide alike.
+    shapes decide, so all ranks decide alike. A fill value that is declared in those steps counts
+    from the first.
     """
     window = min(_MOST_STEPS, flush_every or _MOST_STEPS)
     held: deque[Step] = deque()
@@ -24,10 +25,13 @@ def settle_shapes(steps: Iterable[Step], flush_every: int | None) -> Iterator[St
     settled: set[str] = set()
 
     def release() -> Step:
+        declared = held[-1].attributes
         step = held.popleft()
+        names = (name for piece in step.pieces for name in fill_attributes(piece.name))
+        fills = {name: declared[name] for name in names if name in declared}
         settled.update(piece.name for piece in step.pieces)
         pieces = (replace(p, compressible=False) if p.name in changing else p for p in step.pieces)
-        return replace(step, pieces=tuple(pieces))
+        return replace(step, pieces=tuple(pieces), attributes={**fills, **step.attributes})
 
     def must_wait() -> bool:
         if not any(piece.compressible and piece.name not in settled for piece in held[0].pieces):

@@ -8,6 +8,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from ..adios import Extents
+from ..conventions import FILLS
 from ..options import Options
 
 
@@ -49,7 +50,7 @@ class Piece:
     """One rank's block of one variable in one step."""
 
     name: str
-    compressible: bool  # a global array of float32 or float64
+    compressible: bool  # a global array of real or complex floats, which the options apply to
     shape: Extents  # of the whole variable
     start: Extents
     values: NDArray[Any]
@@ -81,6 +82,11 @@ class Step:
         """The step in memory of its own, which outlasts the receiver's next one."""
         pieces = (replace(piece, values=piece.values.copy()) for piece in self.pieces)
         return replace(self, pieces=tuple(pieces))
+
+
+def fill_attributes(variable: str) -> list[str]:
+    """The names of the attributes that may declare the value of its missing cells."""
+    return [f"{variable}/{key}" for key in FILLS]
 
 
 @dataclass(frozen=True)

@@ -38,10 +38,10 @@ class Recorder:
                 )
             self.gaps.append(range(self._upcoming, step.number))
         self._upcoming = step.number + 1
+        self.names.update(piece.name for piece in step.pieces)
+        self._describe(step.attributes)  # first, since a fill value must precede its field
         for piece in step.pieces:
-            self.names.add(piece.name)
             self._store(piece)
-        self._describe(step.attributes)
         self._writer.end_step(self._time(step))
         self.steps += 1
 
@@ -81,7 +81,7 @@ class Recorder:
             if before not in (None, content):
                 self._warn(f'attribute "{name}" changes over time; its last value is kept')
             owner, _, key = name.rpartition("/")
-            if key and owner in self._fields:
+            if key and owner in self.names:
                 if before != content or name not in self._placed:
                     self._placed.add(name)
                     self._writer.describe(owner, attrs={key: value})
