@@ -21,6 +21,10 @@ def base_name(name: str) -> str:
     return name.rpartition("/")[2]
 
 
+def group_of(name: str) -> str:
+    return name.rpartition("/")[0]
+
+
 def units_of(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """The attributes that say what a number means."""
     return {key: attrs[key] for key in ("units", "calendar") if key in attrs}

@@ -77,12 +77,12 @@ def test_compress_keeps_its_steps_when_the_whole_job_is_signalled(tmp_path):
 import os, signal, sys
 from tuckerstream import Writer, cli
 
-def end_step(self, *args, original=Writer.end_step, **keywords):
+def push(self, *args, original=Writer.push, **keywords):
     original(self, *args, **keywords)
     if self.stats().steps == 5:
         os.killpg(0, signal.SIGTERM)
 
-Writer.end_step = end_step
+Writer.push = push
 sys.exit(cli.main("compress T.npy run.bp --tolerance 1e-3".split()))
 """
     done = subprocess.run(

@@ -8,10 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..archive import Archive, Field
+from ..bound import Bound
 from ..errors import InputError
 from ..sources import Source
 from ..sources.model import Array, Report, listing, same, shape_text
+from ..sources.steps import Batch
 from .input_flags import request_from
+from .losses import find_loss
 
 ABSENT = -1
 
@@ -22,37 +25,34 @@ class Deviation:
 
     relative: float = 0.0  # ‖Y − Ŷ‖ / ‖Y‖
     rms: float = 0.0
-    pointwise: float = 0.0
-    share: float = 0.0  # of the error that is allowed
+    pointwise: float = 0.0  # the largest error of any cell
+    share: float = 0.0  # of the error that the bound on the norm allows
+    cell_share: float = 0.0  # of the error that a cell is allowed, in the worst cell
     fault: str | None = None  # why the promise is broken, if it is
+
+    @property
+    def worst_share(self) -> float:
+        return max(self.share, self.cell_share)
+
+
+_EQUAL = Deviation()
 
 
 def _beyond_measure(fault: str) -> Deviation:
-    return Deviation(math.inf, math.inf, math.inf, math.inf, fault)
-
-
-def measure(original: Array, decoded: Array, field: Field) -> Deviation:
-    if original.shape != decoded.shape:
-        shapes = f"{shape_text(decoded.shape)}, and the input's is {shape_text(original.shape)}"
-        return _beyond_measure(f"its shape is {shapes}")
-    if field.exact:
-        if same(original, decoded):
-            return Deviation()
-        worst = _deviation(original, decoded, field)
-        return replace(worst, share=math.inf, fault="it is not exactly equal")
-    pairs = [(original, decoded)]
-    if field.variable_axis is not None:
-        pairs = list(zip(*(np.moveaxis(a, field.variable_axis, 0) for a in pairs[0]), strict=True))
-    return largest([_deviation(given, read, field) for given, read in pairs])
+    return Deviation(math.inf, math.inf, math.inf, math.inf, math.inf, fault)
 
 
 def largest(deviations: Sequence[Deviation]) -> Deviation:
-    """Each figure at its worst, and the fault of the deviation that takes the largest share."""
-    return replace(
-        max(deviations, key=lambda d: d.share),
-        relative=max(d.relative for d in deviations),
-        rms=max(d.rms for d in deviations),
-        pointwise=max(d.pointwise for d in deviations),
+    """Each figure at its worst, and the first fault."""
+    if len(deviations) == 1:
+        return deviations[0]
+    return Deviation(
+        max(d.relative for d in deviations),
+        max(d.rms for d in deviations),
+        max(d.pointwise for d in deviations),
+        max(d.share for d in deviations),
+        max(d.cell_share for d in deviations),
+        next((d.fault for d in deviations if d.fault), None),
     )
 
 
@@ -62,35 +62,114 @@ def is_missing(values: Array, field: Field) -> Array:
     return np.asarray(np.isnan(values) if math.isnan(field.missing) else values == field.missing)
 
 
-def _deviation(original: Array, decoded: Array, field: Field) -> Deviation:
-    missing = is_missing(original, field)
-    if moved := np.count_nonzero(missing != is_missing(decoded, field)):
-        return _beyond_measure(f"{moved} cells are missing on one side only")
-    if missing.any():
-        original, decoded = original[~missing], decoded[~missing]
-    if not (np.isfinite(original).all() and np.isfinite(decoded).all()):
-        return _beyond_measure("it has cells that are not finite")
+def measure(original: Array, decoded: Array, field: Field, bound: Bound) -> list[Deviation]:
+    """For each of some steps, which lie along the first axis."""
+    steps = len(original)
+    if original.shape != decoded.shape:
+        ours, theirs = shape_text(decoded.shape[1:]), shape_text(original.shape[1:])
+        return [_beyond_measure(f"its shape is {ours}, and the input's is {theirs}")] * steps
+    if field.exact and same(original, decoded):
+        return [_EQUAL] * steps
+    variables = 1
+    if field.variable_axis is not None:
+        original, decoded = (
+            np.moveaxis(a, field.variable_axis + 1, 1) for a in (original, decoded)
+        )
+        variables = original.shape[1]
+    rows = (a.reshape(steps * variables, -1) for a in (original, decoded))
+    found = _deviations(next(rows), next(rows), field, bound)
+    if field.exact:
+        return [
+            _EQUAL
+            if same(given, read)
+            else replace(d, share=math.inf, fault="it is not exactly equal")
+            for given, read, d in zip(original, decoded, found, strict=True)
+        ]
+    return [largest(found[k : k + variables]) for k in range(0, len(found), variables)]
+
+
+def _deviations(original: Array, decoded: Array, field: Field, bound: Bound) -> list[Deviation]:
+    """Each row is a step, or one variable of a step."""
+    valid = ~is_missing(original, field)
+    moved = np.count_nonzero(valid == is_missing(decoded, field), axis=1)
+    is_finite = np.isfinite(original) & np.isfinite(decoded)
+    all_finite = np.asarray((is_finite | ~valid).all(1))
+    given, error = _given_and_error(original, decoded, valid & is_finite)
+    errors, counts = np.abs(error), np.count_nonzero(valid, axis=1)
+    norms, rms = _rms(np.abs(given), counts).tolist(), _rms(errors, counts).tolist()
+    found = []
+    for row, pointwise in enumerate(errors.max(1, initial=0).tolist()):
+        if moved[row]:
+            found.append(_beyond_measure(f"{moved[row]} cells are missing on one side only"))
+        elif not all_finite[row]:
+            found.append(_beyond_measure("it has cells that are not finite"))
+        elif not pointwise:
+            found.append(_EQUAL)
+        else:
+            share, cell_share, faults = 0.0, 0.0, []
+            if bound.on_norm:
+                allowed = max(bound.tolerance * norms[row], bound.abs_tolerance)
+                share = rms[row] / allowed if allowed else math.inf
+                if not share <= 1:
+                    faults.append(f"its error is {share:.6g} times the bound")
+            if bound.on_cells or bound.keep_range or bound.keep_zeros:
+                cells = (a[row][valid[row]] for a in (original, decoded, errors))
+                cell_share, broken = _check_cells(next(cells), next(cells), next(cells), bound)
+                faults += broken
+            relative = rms[row] / norms[row] if norms[row] else math.inf
+            fault = "; ".join(faults) or None
+            found.append(Deviation(relative, rms[row], pointwise, share, cell_share, fault))
+    return found
+
+
+def _check_cells(given: Array, read: Array, errors: Array, bound: Bound) -> tuple[float, list[str]]:
+    """The worst cell's share of its allowance, and the faults, over one step's valid cells."""
+    share = 0.0
+    broken: dict[str, Array] = {}
+    is_real = given.dtype.kind != "c"
+    if bound.on_cells:
+        allowed = bound.allowances(given)
+        with np.errstate(all="ignore"):
+            share = float(np.max(errors / allowed, where=errors > 0, initial=0))
+        broken[f"are off by more than is allowed, by up to {share:.6g} times"] = errors > allowed
+    if bound.max_error_of_value and not (bound.max_error or bound.max_error_of_range) and is_real:
+        broken["have lost their sign"] = np.sign(given) != np.sign(read)
+    if bound.keep_zeros:
+        broken["were zero, and are not"] = (given == 0) & (read != 0)
+    if bound.keep_range:
+        before, after = (given, read) if is_real else (np.abs(given), np.abs(read))
+        broken["lie outside the step's range"] = (after < before.min()) | (after > before.max())
+    counts = {what: np.count_nonzero(cells) for what, cells in broken.items()}
+    return share, [f"{count} cells {what}" for what, count in counts.items() if count]
+
+
+def _given_and_error(original: Array, decoded: Array, counted: Array) -> tuple[Array, Array]:
+    """In double precision, with zeros in the cells that do not count."""
     wide = np.result_type(original, decoded, np.float64)
-    given, error = original.astype(wide).ravel(), decoded.astype(wide).ravel()
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
+        given, error = original.astype(wide), decoded.astype(wide)
         error -= given
-    (_, size), (pointwise, rms) = _peak_and_rms(given), _peak_and_rms(error)
-    if not pointwise:
-        return Deviation()
-    allowed = max(field.tolerance * size, field.abs_tolerance)
-    share = rms / allowed if allowed else math.inf
-    fault = f"its error is {share:.6g} times the bound" if not share <= 1 else None
-    return Deviation(rms / size if size else math.inf, rms, pointwise, share, fault)
+    if not counted.all():
+        given[~counted] = error[~counted] = 0
+    return given, error
 
 
-def _peak_and_rms(values: Array) -> tuple[float, float]:
-    """Overwrites `values`. They are scaled first, so that their squares stay in range."""
-    peak = float(np.abs(values).max(initial=0))
-    if peak in (0, math.inf):
-        return peak, peak
-    with np.errstate(under="ignore"):
-        values /= peak
-        return peak, peak * (float(np.linalg.norm(values)) / math.sqrt(values.size))
+def _rms(sizes: Array, counts: Array) -> Array:
+    """Of each row. They are scaled first, so that their squares stay in range."""
+    peaks = sizes.max(1, initial=0)
+    with np.errstate(all="ignore"):
+        scaled = sizes / peaks[:, None]
+        rms = peaks * np.sqrt(np.einsum("ij,ij->i", scaled, scaled) / counts)
+    return np.where((peaks == 0) | np.isinf(peaks), peaks, rms)
+
+
+def _bounds(field: Field) -> list[Bound]:
+    """For each of the field's steps, that of the session which wrote it."""
+    bounds = [Bound()] * len(field)
+    for segment in field.segments:
+        steps = segment.steps
+        bounds[steps.start : steps.stop] = [segment._stored.definition.bound] * len(steps)
+    return bounds
 
 
 class Comparison:
@@ -99,6 +178,7 @@ class Comparison:
     Attributes:
         names: the fields that both have.
         steps: the archive's step for each of the input's, or ABSENT.
+        losses: for some fields, a step in bound and the part of it that has lost everything.
     """
 
     def __init__(
@@ -107,6 +187,7 @@ class Comparison:
         request = request_from(args, archive)
         request = replace(request, stored={n: request.stored[n] for n in names}, only_stored=True)
         self._archive = archive
+        self.losses: dict[str, tuple[int, str]] = {}
         self.source = Source(args.against, request, report)
         try:
             self.names = [name for name in names if name in self.source.fields]
@@ -117,24 +198,57 @@ class Comparison:
 
     def deviations(self, advance: Callable[[int], None]) -> Iterator[tuple[int, str, Deviation]]:
         """For each of the archive's steps that the input has too, and each field in it."""
-        for own, step in enumerate(self.steps.tolist()):
-            nbytes = 0
-            for name in self.names if step != ABSENT else ():
-                original, field = self.source.read(name, own), self._archive[name]
-                if original is None:
-                    continue
-                row = int(np.searchsorted(field.steps, step))
-                if row < len(field) and field.steps[row] == step:
-                    yield step, name, measure(original, np.asarray(field[row]), field)
-                else:
-                    yield step, name, _beyond_measure("only the input has it")
-                nbytes += original.nbytes
-            advance(nbytes)
+        bounds = {name: _bounds(self._archive[name]) for name in self.names}
+        done = nbytes = 0
+        for batch in self.source.batches(self.names):
+            for _ in range(done, batch.steps[0]):
+                advance(nbytes)
+                done, nbytes = done + 1, 0
+            nbytes += batch.values.nbytes
+            for step, deviation in self._compare(batch, bounds[batch.name]):
+                yield step, batch.name, deviation
 
     def original(self, name: str, step: int) -> Array | None:
         """The input's values at a step of the archive."""
         found = np.flatnonzero(self.steps == step)
         return self.source.read(name, int(found[0])) if len(found) else None
+
+    def _compare(self, batch: Batch, bounds: list[Bound]) -> Iterator[tuple[int, Deviation]]:
+        """Steps that follow one another in the field, under one bound, are measured together."""
+        field, steps = self._archive[batch.name], self.steps[batch.steps]
+        rows = np.searchsorted(field.steps, steps).clip(max=len(field) - 1)
+        is_stored = (field.steps[rows] == steps) & (steps != ABSENT)
+        for step in steps[~is_stored & (steps != ABSENT)].tolist():
+            yield step, _beyond_measure("only the input has it")
+        is_ragged = None in field.shape
+        spans: list[tuple[int, list[int]]] = []  # the first place in the batch, and the rows
+        for at, row in zip(
+            np.flatnonzero(is_stored).tolist(), rows[is_stored].tolist(), strict=True
+        ):
+            first, own = spans[-1] if spans else (0, [])
+            follows = own and (at, row) == (first + len(own), own[-1] + 1)
+            if follows and bounds[row] is bounds[own[0]] and not is_ragged:
+                own.append(row)
+            else:
+                spans.append((at, [row]))
+        for first, own in spans:
+            original = batch.values[first : first + len(own)]
+            decoded, bound = np.asarray(field[own[0] : own[-1] + 1]), bounds[own[0]]
+            found = measure(original, decoded, field, bound)
+            if not any(deviation.fault for deviation in found):
+                self._look_for_loss(field, field.steps[own], original, decoded)
+            elif batch.invalid:  # an archive may also hold cells outside the valid range as data
+                for k, step in enumerate(batch.steps[first : first + len(own)].tolist()):
+                    unmasked = np.asarray(self.source.read(field.name, step, mask_invalid=False))
+                    (other,) = measure(unmasked[None], decoded[k : k + 1], field, bound)
+                    found[k] = found[k] if other.fault else other
+            yield from zip(field.steps[own].tolist(), found, strict=True)
+
+    def _look_for_loss(self, field: Field, steps: Array, original: Array, decoded: Array) -> None:
+        if not field.exact and field.name not in self.losses:
+            given, error = _given_and_error(original, decoded, ~is_missing(original, field))
+            if loss := find_loss(given, error, field.dims):
+                self.losses[field.name] = int(steps[loss[0]]), loss[1]
 
     def _match(self, report: Report) -> Array:
         """By time, so that any part of the input can be given; failing that, by position."""

@@ -5,36 +5,57 @@ from __future__ import annotations
 import argparse
 import os
 import re
+import shlex
 import shutil
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..errors import OptionError, PathExistsError
+from ..errors import InputError, OptionError, PathExistsError
 from ..options import ENVIRONMENT, TIGHTEST_TOLERANCE, FieldOptions, Options, from_keywords, resolve
 from .common import Exit, Subparsers, add_command, reporter, tell
 from .input_flags import add_input_flags, add_var_flag, request_from
 from .writer_flags import add_writer_flags, flag, writer_options
 
 if TYPE_CHECKING:
-    from ..sources import Source
+    from ..archive import Archive
+    from ..sources import Request, Source
     from ..sources.catalogue import Field
+    from ..sources.model import Report
+    from ..sources.swamping import SwampWatch
 
-_INPUT_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".npy", ".npz", ".raw", ".bin", ".dat")
+_INPUT_SUFFIXES = (
+    ".nc",
+    ".nc4",
+    ".cdf",
+    ".h5",
+    ".hdf5",
+    ".npy",
+    ".npz",
+    ".zarr",
+    ".raw",
+    ".bin",
+    ".dat",
+)
+_BOUNDS = {"tolerance", "abs_tolerance", "max_error", "max_error_of_range", "max_error_of_value"}
 
 
 def add_parser(subparsers: Subparsers) -> None:
     parser = add_command(
         subparsers,
         "compress",
-        "compress BP, NetCDF, HDF5, NumPy or raw files into an archive",
-        details="""The input is read a step at a time. Many files are taken in natural order, out_2
-            before out_10. Floating-point fields are compressed; coordinates, integers and
-            attributes are kept exactly.""",
+        "compress BP, NetCDF, HDF5, Zarr, NumPy or raw files into an archive",
+        details="""A bound is required: --tolerance or --abs-tolerance on each step's norm, or
+            --max-error, --max-error-of-range or --max-error-of-value on each cell. If one array
+            stacks variables of different sizes, such as species, give --variable-axis: each then
+            gets a bound of its own, and the large ones cannot swamp the small. Physical fields are
+            compressed. Coordinates, masks, integers and attributes are kept exactly, unless a
+            bound names them, as in --tolerance mask=1e-3.""",
         examples="""
             tuckerstream compress ocean.nc ocean.bp --tolerance 1e-3
             tuckerstream compress out_*.h5 run.bp --var T,p --tolerance 1e-3 --tolerance p=1e-5
-            tuckerstream compress u.npy run.bp --time-axis -1 --abs-tolerance 0.01
+            tuckerstream compress u.npy run.bp --time-axis -1 --max-error 0.01
+            tuckerstream compress flame.h5 run.bp --tolerance 1e-3 --variable-axis Y=species
             tuckerstream compress step*.raw run.bp --shape 256,128 --order F --tolerance 1e-3
         """,
     )
@@ -63,25 +84,19 @@ def run(args: argparse.Namespace) -> int:
     _check_target(path, options.mode)
     earlier = open_archive(path) if existed and options.mode == "append" else None
 
-    missing = {name: options.of(name).missing for name in own if "missing" in own[name]}
-    if "missing" in keywords:
-        missing[""] = options.defaults.missing
-    exact = frozenset(name for name in own if options.of(name).exact)
-    request = replace(
-        request_from(args, earlier), variables=tuple(args.var), missing=missing, exact=exact
-    )
+    request = _with_options(request_from(args, earlier), options, keywords, own)
     report = reporter(args.quiet)
-    with Source(args.inputs, request, report) as source:
+    with Source(args.inputs, replace(request, variables=tuple(args.var)), report) as source:
         if earlier is not None:
-            check_continues(source, earlier, options.resume_step, report)
+            check_continues(source, earlier, _steps_kept(earlier, options), report)
         fields = _field_options(source, own, dimensions, options)
-        if all(field.exact for field in source.fields.values()) and not exact:
-            report("note", "only arrays of float32 and float64 take a tolerance; these stay exact")
+        _explain_exact(source, request, options, report)
+        watches = _watches(source, fields, options, report)
         writer = Writer(path, fields=fields, **keywords)
         first = writer.stats().steps
         try:
             with writer, Progress(len(source), quiet=args.quiet) as progress:
-                transfer(source, writer, earlier, progress.advance, report)
+                transfer(source, writer, earlier, watches, progress.advance, report)
         except BaseException:
             if writer.stats().steps > first:
                 tell("note", f"{path} is incomplete: it ends after {writer.stats().steps} steps")
@@ -104,11 +119,95 @@ def _checked(keywords: dict[str, Any], own: dict[str, Any]) -> Options:
     except OptionError as error:
         if str(error).startswith("a tolerance is required"):
             raise OptionError(
-                "give --tolerance, such as --tolerance 1e-3, or --abs-tolerance, above 0"
+                "a bound is required: give --tolerance, such as --tolerance 1e-3, or one of "
+                "--abs-tolerance, --max-error, --max-error-of-range and --max-error-of-value, "
+                "above 0"
             ) from None
         raise OptionError(
             re.sub(r"^option (\w+)=", lambda m: f"{flag(m[1])} ", str(error))
         ) from None
+
+
+def _with_options(
+    request: Request, options: Options, keywords: dict[str, Any], own: dict[str, Any]
+) -> Request:
+    """What the writer's options mean for the reading of the input."""
+    named = options.fields
+    missing = {name: named[name].missing for name in own if "missing" in own[name]}
+    if "missing" in keywords:
+        missing[""] = options.defaults.missing
+    has_own_bound = (
+        name
+        for name, given in named.items()
+        if given.bound != options.defaults.bound or not _BOUNDS.isdisjoint(own.get(name, ()))
+    )
+    takes_complex = {name: given.compress_complex for name, given in named.items()}
+    return replace(
+        request,
+        missing=missing,
+        exact=frozenset(name for name in named if named[name].exact),
+        compressed=frozenset(has_own_bound),
+        compress_complex=takes_complex | {"": options.defaults.compress_complex},
+    )
+
+
+def _steps_kept(earlier: Archive, options: Options) -> int | None:
+    if options.resume_time is None:
+        return options.resume_step
+    return int(1 + (earlier.times <= options.resume_time).nonzero()[0].max(initial=-1))
+
+
+def _explain_exact(source: Source, request: Request, options: Options, report: Report) -> None:
+    """Say what will not be compressed although a bound was given, and why."""
+    from ..sources.model import listing
+    from ..sources.roles import Role, is_tuple
+
+    bounded = {name: f for name, f in source.fields.items() if not options.of(name).exact}
+    by_role = {role: [name for name, f in bounded.items() if f.role is role] for role in Role}
+    by_role[Role.COORDINATE] = [
+        n for n in by_role[Role.COORDINATE] if not is_tuple(bounded[n].step)
+    ]
+    kept = "; ".join(f"{listing(names, 50)} ({r.value})" for r, names in by_role.items() if names)
+    if kept:
+        example = next(names[0] for names in by_role.values() if names)
+        report(
+            "note",
+            f"kept exact: {kept}. To compress one, give it a bound of its own, as in "
+            f"--tolerance {shlex.quote(f'{example}=1e-3')}.",
+        )
+    exact = {name: f for name, f in bounded.items() if f.exact and f.shape and not f.role}
+    if names := [name for name in exact if name in request.stored and name in request.compressed]:
+        report("warning", f"{listing(names)} stay exact, as they are in the archive")
+    is_complex = (name for name, field in exact.items() if field.dtype.kind == "c")
+    if names := [name for name in is_complex if not options.of(name).compress_complex]:
+        report(
+            "warning",
+            f"complex fields are stored exactly, whatever their bound: {listing(names)}. To "
+            "compress them, give --compress-complex.",
+        )
+    if len(bounded) < len(source.fields) or not all(field.exact for field in bounded.values()):
+        return
+    problem = "no floating-point field would be compressed"
+    if source.guess:
+        raise InputError(
+            f"{problem} with {source.guess} as time, which is only a guess. Give --time-axis 0 if "
+            "it is right, --time-axis none if the file is one step, or choose fields with --var."
+        )
+    report("note", f"{problem}: the input has no physical field of float32 or float64 to bound")
+
+
+def _watches(
+    source: Source, fields: dict[str, dict[str, Any]], options: Options, report: Report
+) -> dict[str, SwampWatch]:
+    from ..sources.swamping import SwampWatch
+
+    watches = {}
+    for name, field in source.fields.items():
+        own = options.of(name)
+        if not (field.exact or own.exact):
+            is_split = own.variable_axis is not None or "variable_axis" in fields[name]
+            watches[name] = SwampWatch(name, field, own.bound, is_split, report)
+    return watches
 
 
 def _take_named_axes(keywords: dict[str, Any], own: dict[str, Any]) -> dict[str, str]:
@@ -165,10 +264,11 @@ def _field_options(
 
 def _check_fit(name: str, field: Field, options: FieldOptions) -> None:
     """The writer would refuse these too, but only after --overwrite has done its work."""
-    axes, limit = len(field.shape), TIGHTEST_TOLERANCE[field.dtype.name]
+    axes, limit = len(field.shape), TIGHTEST_TOLERANCE[field.dtype.type(0).real.dtype.name]
     if not options.complete:
         raise OptionError(
-            f'"{name}" has no tolerance. Give --tolerance for all fields, or choose with --var.'
+            f'"{name}" has no tolerance or other bound. Give one for all fields, such as '
+            "--tolerance 1e-3, or choose with --var."
         )
     if 0 < options.tolerance < limit:
         raise OptionError(

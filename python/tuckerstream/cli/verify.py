@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+from collections import defaultdict
 from contextlib import closing
 from typing import TYPE_CHECKING
 
@@ -24,7 +25,8 @@ def add_parser(subparsers: Subparsers) -> None:
         "verify",
         "check that an archive is intact, and measure its true error",
         details="""Every checksum is tested and every segment decoded. With --against, each step is
-            compared with the original. The exit code is 1 for damage, or a step out of bound.""",
+            compared with the original, under every bound that it was given. The exit code is 1 for
+            damage, or a step out of bound.""",
         examples="""
             tuckerstream verify run.bp
             tuckerstream verify run.bp --against out_*.nc
@@ -60,29 +62,35 @@ def run(args: argparse.Namespace) -> int:
 def _compare(archive: Archive, args: argparse.Namespace) -> list[str]:
     from ..sources.model import listing
     from ..sources.selection import match
-    from .comparison import ABSENT, Comparison, largest
+    from .comparison import ABSENT, Comparison
     from .progress import Progress
 
     names = match(args.var, list(archive), args.archive) or list(archive)
     comparison = Comparison(archive, names, args, reporter(quiet=True))
     faults: list[str] = []
-    worst: dict[str, tuple[int, int, Deviation]] = {}  # steps compared, the worst, its figures
+    measured: dict[str, list[tuple[int, Deviation]]] = defaultdict(list)
     with closing(comparison.source), Progress(len(comparison.steps), quiet=args.quiet) as progress:
         for step, name, deviation in comparison.deviations(progress.advance):
-            count, at, known = worst.get(name, (0, step, deviation))
-            at = step if deviation.share > known.share else at
-            worst[name] = count + 1, at, largest([known, deviation])
+            measured[name].append((step, deviation))
             if deviation.fault:
                 faults.append(f'field "{name}", step {step}: {deviation.fault}')
         faults += _static_faults(archive, comparison)
-    if not worst:
+    if not measured:
         raise InputError("the input and the archive have no field in common at any step")
     if lacking := int((comparison.steps == ABSENT).sum()):
         faults.append(f"the archive lacks {lacking} of the input's {len(comparison.steps)} steps")
-    if unseen := [name for name in names if name not in worst]:
+    if unseen := [name for name in names if name not in measured]:
         tell("warning", f"not compared, as the input lacks them: {listing(unseen)}")
+    for name, (step, where) in comparison.losses.items():
+        tell(
+            "warning",
+            f'field "{name}", step {step}: {where} has lost everything, although the step is in '
+            "bound: its error is about as large as its values, or larger. If it matters, compress "
+            "with --variable-axis for stacked variables, --missing for a fill value, or "
+            "--max-error-of-value.",
+        )
     if not args.quiet:
-        print("", _table(archive, worst), "", sep="\n")
+        print("", _table(archive, measured), "", sep="\n")
         print("the bound does NOT hold" if faults else "every step compared is within its bound")
     return faults
 
@@ -98,15 +106,21 @@ def _static_faults(archive: Archive, comparison: Comparison) -> list[str]:
     ]
 
 
-def _table(archive: Archive, worst: dict[str, tuple[int, int, Deviation]]) -> str:
+def _table(archive: Archive, measured: dict[str, list[tuple[int, Deviation]]]) -> str:
+    from .comparison import largest
+
     rows: list[tuple[str, ...]] = [
         ("field", "steps", "relative error", "rms error", "pointwise error", "of bound", "at step")
     ]
-    for name, (count, step, deviation) in worst.items():
+    for name, steps in measured.items():
+        count, deviation = len(steps), largest([deviation for _, deviation in steps])
+        step, _ = max(steps, key=lambda pair: (bool(pair[1].fault), pair[1].worst_share))
         field = archive[name]
         figures = (deviation.relative, deviation.rms, deviation.pointwise)
         is_equal = field.exact and not deviation.fault
-        share = f"{deviation.share:.2%}" if math.isfinite(deviation.share) else "failed"
+        worst = deviation.worst_share
+        is_beyond_shares = not math.isfinite(worst) or (deviation.fault and worst <= 1)
+        share = "failed" if is_beyond_shares else f"{worst:.2%}"
         rows.append(
             (
                 name,

@@ -1,14 +1,16 @@
 """Other people's files, read as one stream of steps. In the order in which they do their work:
 
 paths       which files, in what order
-formats     a reader for each (netcdf, hdf5, binary, bp), which lists its variables
-numbered    groups or arrays whose names count the steps
-selection   the variables asked for, and those that describe them (by their `roles`)
+formats     a reader for each (netcdf, hdf5, zarr, binary, raw, bp), which lists its variables
+marks       what names and attributes say: time, a place, a grid
+selection   the variables asked for, and those that describe them
 tracks      which files follow one another, and which lie side by side
-timeaxis    which axis of each variable is time
-timeline    the time of each step, over all the files
+timing      the rules for time: which axis it is, and the time of each step
 catalogue   which variables are fields, and which are static
-source      the steps themselves, with `cf` undoing packing and fill values
+roles       the rules for what is not a physical field, and so stays exact
+steps       a field's values, with `cf` undoing packing and fill values
+source      all of the above as one object
+transfer    a source handed to a writer, while `swamping` watches the values
 """
 
 from .model import Request, Stored

@@ -1,4 +1,4 @@
-"""Arrays that lie in one run of bytes: `.npy`, the members of `.npz`, and raw binary.
+"""Arrays that lie in one run of bytes: `.npy`, the members of `.npz`, and those of `raw`.
 
 They are read with `seek` and `read` rather than mapped. That keeps the resident memory flat,
 and serves a compressed member too.
@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 from ..errors import InputError
-from .model import Array, Piece, Report, Request, Shape, Variable, shape_text, storable
+from .model import Array, Piece, Report, Shape, Variable, storable
 
 UNNAMED = ""  # the name of a file's only array, until `paths.array_names` gives it one
 _BLOCK_BYTES = 1 << 22
@@ -29,7 +29,7 @@ _TIME_UNITS = {
 
 
 @dataclass(frozen=True)
-class _Layout:
+class ByteLayout:
     offset: int
     shape: Shape
     dtype: np.dtype[Any]
@@ -78,14 +78,18 @@ class _Layout:
         chunks = list(self.shape)
         if chunks:
             chunks[-1 if self.fortran else 0] = 1
-        variable = Variable(path, key, self.shape, self.dtype, chunks=tuple(chunks))
-        if self.dtype.kind not in "Mm":
-            return variable
-        unit = _TIME_UNITS[np.datetime_data(_counted(self.dtype))[0]]
-        attrs = {"units": unit}
-        if self.dtype.kind == "M":
-            attrs = {"units": f"{unit} since 1970-01-01", "calendar": "proleptic_gregorian"}
-        return replace(variable, dtype=np.dtype(np.int64), attrs=attrs)
+        return counting_dates(Variable(path, key, self.shape, self.dtype, chunks=tuple(chunks)))
+
+
+def counting_dates(variable: Variable) -> Variable:
+    """NumPy's dates and durations become the integers of `as_counts`, with CF units."""
+    if variable.dtype.kind not in "Mm":
+        return variable
+    unit = _TIME_UNITS[np.datetime_data(_counted(variable.dtype))[0]]
+    attrs = {"units": unit}
+    if variable.dtype.kind == "M":
+        attrs = {"units": f"{unit} since 1970-01-01", "calendar": "proleptic_gregorian"}
+    return replace(variable, dtype=np.dtype(np.int64), attrs=variable.attrs | attrs)
 
 
 def _counted(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -94,14 +98,13 @@ def _counted(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(f"{dtype.kind}8[{unit if unit in _TIME_UNITS else 'D'}]")
 
 
-def _read_npy(file: IO[bytes], layout: _Layout, index: tuple[slice, ...]) -> Array:
-    values = layout.read(file, index)
+def as_counts(values: Array) -> Array:
     if values.dtype.kind in "Mm":
         return values.astype(_counted(values.dtype)).astype(np.int64)
     return values
 
 
-def _npy_layout(file: IO[bytes], size: int) -> _Layout:
+def _npy_layout(file: IO[bytes], size: int) -> ByteLayout:
     npy = np.lib.format
     first = npy.read_magic(file) == (1, 0)
     shape, fortran, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
@@ -110,7 +113,7 @@ def _npy_layout(file: IO[bytes], size: int) -> _Layout:
     needed = file.tell() + math.prod(shape) * dtype.itemsize
     if not dtype.hasobject and size < needed:
         raise EOFError(f"it has {size} bytes, and its header describes {needed}")
-    return _Layout(file.tell(), shape, dtype, fortran)
+    return ByteLayout(file.tell(), shape, dtype, fortran)
 
 
 class NpyReader:
@@ -136,8 +139,8 @@ class NpyReader:
             self._file.seek(layout.offset + variable.size * layout.dtype.itemsize)
         return [Piece(self._path, variables, is_step=len(found) > 1) for variables in found]
 
-    def read(self, key: _Layout, index: tuple[slice, ...]) -> Array:
-        return _read_npy(self._file, key, index)
+    def read(self, key: ByteLayout, index: tuple[slice, ...]) -> Array:
+        return as_counts(key.read(self._file, index))
 
     def close(self) -> None:
         self._file.close()
@@ -147,7 +150,7 @@ class NpzReader:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._zip = zipfile.ZipFile(path)
-        self._partly_read: dict[str, tuple[IO[bytes], _Layout]] = {}
+        self._partly_read: dict[str, tuple[IO[bytes], ByteLayout]] = {}
 
     def pieces(self, report: Report) -> list[Piece]:
         variables: dict[str, Variable] = {}
@@ -167,7 +170,7 @@ class NpzReader:
             member = self._zip.open(key)
             self._partly_read[key] = member, _npy_layout(member, self._zip.getinfo(key).file_size)
         member, layout = self._partly_read[key]
-        values = _read_npy(member, layout, index)
+        values = as_counts(layout.read(member, index))
         if member.tell() == self._zip.getinfo(key).file_size:
             self._partly_read.pop(key)[0].close()
         return values
@@ -176,85 +179,3 @@ class NpzReader:
         for member, _ in self._partly_read.values():
             member.close()
         self._zip.close()
-
-
-class RawReader:
-    """Headerless numbers, or the records of a Fortran unformatted sequential file.
-
-    Column-major data is read with its axes reversed, as a Fortran solver's arrays are stored.
-    """
-
-    def __init__(self, path: Path, request: Request) -> None:
-        self._path = path
-        if request.shape is None:  # then it is like the archive's only field
-            (stored,) = request.stored.values()
-            self._shape = tuple(size or 1 for size in stored.shape)
-            self._dtype = stored.dtype if request.dtype is None else request.dtype
-        else:
-            self._shape = request.shape[::-1] if request.order == "F" else request.shape
-            self._dtype = np.dtype(np.float64) if request.dtype is None else request.dtype
-        self._is_assumed = request.dtype is None
-        self._file = path.open("rb")
-
-    def pieces(self, report: Report) -> list[Piece]:
-        unit = abs(math.prod(self._shape)) * self._dtype.itemsize
-        size = self._path.stat().st_size
-        offset, gap, count = 0, 0, size // unit
-        record = self._record_length(size)
-        if record == size - 8 and record % unit == 0:
-            offset, count = 4, record // unit
-        elif record == unit and size % (unit + 8) == 0 and -1 not in self._shape[1:]:
-            offset, gap, count = 4, 8, size // (unit + 8)
-        elif size % unit or record == unit:
-            raise InputError(
-                f"{self._path} has {size} bytes, which is not a whole number of "
-                f"{shape_text(n for n in self._shape if n > 0)} arrays of {self._dtype.name} "
-                f"({unit} bytes each); check --shape and --dtype"
-            )
-        if offset:
-            report("note", "the raw input has Fortran's record markers, which are skipped")
-        if self._is_assumed:
-            report("note", f"the raw input is taken as {self._dtype}. If it is not, give --dtype.")
-        self._check_byte_order(offset, unit, report)
-        shape, time_axis = self._shape, None
-        if -1 in shape:
-            shape, time_axis = tuple(count if n < 0 else n for n in shape), shape.index(-1)
-        elif count > 1:
-            shape, time_axis = (count, *shape), 0
-        layout = _Layout(offset, shape, self._dtype, gap=gap)
-        variable = replace(layout.variable(self._path, UNNAMED), key=layout, time_axis=time_axis)
-        return [Piece(self._path, {UNNAMED: variable})]
-
-    def read(self, key: _Layout, index: tuple[slice, ...]) -> Array:
-        return key.read(self._file, index)
-
-    def close(self) -> None:
-        self._file.close()
-
-    def _check_byte_order(self, offset: int, unit: int, report: Report) -> None:
-        """In the wrong order, the exponents of real data scatter over their whole range."""
-        self._file.seek(offset)
-        sample = np.frombuffer(self._file.read(min(unit, 1 << 16)), self._dtype)
-        if sample.dtype.kind == "f" and _scatter(sample) > 20 + 3 * _scatter(sample.byteswap()):
-            report(
-                "warning",
-                "the raw input looks as if it had the other byte order. If so, give "
-                f"--dtype '{self._dtype.newbyteorder().str}'.",
-            )
-
-    def _record_length(self, size: int) -> int | None:
-        """The first record's length, if the same four bytes stand before and after it."""
-        self._file.seek(0)
-        marker = self._file.read(4)
-        big = self._dtype.str.startswith(">")
-        length = int.from_bytes(marker, "big" if big else "little")
-        if not 0 < length <= size - 8:
-            return None
-        self._file.seek(4 + length)
-        return length if self._file.read(4) == marker else None
-
-
-def _scatter(values: Array) -> float:
-    with np.errstate(invalid="ignore"):
-        exponents = np.frexp(values[np.isfinite(values) & (values != 0)])[1]
-    return float(exponents.std()) if exponents.size else 0.0

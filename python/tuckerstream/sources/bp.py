@@ -9,15 +9,17 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from .. import adios
 from ..conventions import BP_DIMENSIONS
 from ..tucker.optional import require
+from .changes import changed
 from .model import Array, Attrs, Piece, Report, Shape, Variable, text
 
+_BIG_ENDIAN = 36  # the byte of md.idx that is set if the writer was
 _ACTIVE = 39  # the byte of md.idx that is set while a writer has it open
 _SHAPES = ":shapes"  # ends the name of the table of a local array's blocks
 
@@ -41,26 +43,32 @@ def is_bp(path: Path) -> bool:
 
 
 class BpReader:
-    def __init__(self, path: Path) -> None:
+    """`path` is for messages, and `location` is the same, whatever the working directory."""
+
+    def __init__(self, path: Path, location: Path) -> None:
         self._bindings = require("adios2.bindings", f"reading {path}")
-        self._path = path
+        self._path, self._location = path, location
         self._library = self._bindings.ADIOS()
         self._io: Any = None
         self._engine: Any = None
         self._step = -1
-        if (path / "mmd.0").exists():
-            _check_bp5(path)
+        if (location / "mmd.0").exists():
+            _check_bp5(location)
 
     def pieces(self, report: Report) -> list[Piece]:
         self._rewind()
         steps: list[dict[str, Variable]] = []
-        attrs: Attrs = {}
+        latest: Attrs = {}
+        news: list[Attrs] = []  # for each step, the attributes that are new or have changed
         while (status := self._advance()) == self._bindings.StepStatus.OK:
             kinds = {name: about["Type"] for name, about in self._io.AvailableVariables().items()}
             steps.append({})
             for name, kind in kinds.items():
                 steps[-1].update(self._describe(name, kind, report))
-            attrs.update(adios.attributes(self._io, list(kinds), lambda m: report("warning", m)))
+            attrs = dict(adios.attributes(self._io, list(kinds), lambda m: report("warning", m)))
+            differing = set(changed(latest, attrs))
+            news.append({k: v for k, v in attrs.items() if k not in latest or k in differing})
+            latest |= news[-1]
         self.close()
         if not steps:
             raise EOFError("it has no finished step")
@@ -70,18 +78,10 @@ class BpReader:
                 f"the writer of {self._path} has not closed it; its {len(steps)} finished steps "
                 "are read. To follow a running solver, use `tuckerstream stage --engine BP5`.",
             )
-        owned: dict[str, Attrs] = {name: {} for step in steps for name in step}
-        for name in list(attrs):
-            owner, _, key = name.rpartition("/")
-            if owner in owned:
-                owned[owner][key] = attrs.pop(name)
-        dims = {name: own.pop(BP_DIMENSIONS, None) for name, own in owned.items()}
-        for step in steps:
-            for name, variable in step.items():
-                named = tuple(np.atleast_1d(dims[name] or []).tolist())
-                fits = len(named) == len(variable.shape) and dims[name] is not None
-                step[name] = replace(variable, attrs=owned[name], dims=named if fits else None)
-        return [Piece(self._path, step, attrs, is_step=len(steps) > 1) for step in steps]
+        return [
+            Piece(self._path, variables, attrs, is_step=len(steps) > 1)
+            for variables, attrs in _with_attributes(steps, news)
+        ]
 
     def read(self, key: _Key, index: tuple[slice, ...]) -> Array:
         if key.is_table:
@@ -119,7 +119,7 @@ class BpReader:
         self._io = self._library.DeclareIO("input")
         self._io.SetParameter("OpenTimeoutSecs", "1")
         self._io.AddTransport("File", {"Library": "stdio"})  # the default waits at a file's end
-        self._engine = self._io.Open(str(self._path), self._bindings.Mode.Read)
+        self._engine = self._io.Open(str(self._location), self._bindings.Mode.Read)
         self._step = -1
 
     def _advance(self) -> Any:
@@ -156,6 +156,35 @@ class BpReader:
         yield name, listed(_Key(self._step, name, shape, dtype))
 
 
+def _with_attributes(
+    steps: list[dict[str, Variable]], news: list[Attrs]
+) -> Iterator[tuple[dict[str, Variable], Attrs]]:
+    """Each step's variables with their attributes as of then, and the news of the others."""
+    owned: dict[str, Attrs] = {name: {} for step in steps for name in step}
+    for attrs in news:  # one that is written late holds from the start
+        for name, value in attrs.items():
+            owner, _, key = name.rpartition("/")
+            if owner in owned:
+                owned[owner].setdefault(key, value)
+    for step, attrs in zip(steps, news, strict=True):
+        others: Attrs = {}
+        for name, value in attrs.items():
+            owner, _, key = name.rpartition("/")
+            if owner in owned:
+                owned[owner] = owned[owner] | {key: value}
+            else:
+                others[name] = value
+        yield {name: _described(variable, owned[name]) for name, variable in step.items()}, others
+
+
+def _described(variable: Variable, attrs: Attrs) -> Variable:
+    if BP_DIMENSIONS not in attrs:
+        return replace(variable, attrs=attrs)
+    dims = tuple(map(str, np.atleast_1d(attrs[BP_DIMENSIONS] or [])))
+    rest = {key: value for key, value in attrs.items() if key != BP_DIMENSIONS}
+    return replace(variable, attrs=rest, dims=dims if len(dims) == len(variable.shape) else None)
+
+
 def _hole(dtype: np.dtype[Any]) -> float:
     return math.nan if dtype.kind == "f" else 0
 
@@ -163,14 +192,15 @@ def _hole(dtype: np.dtype[Any]) -> float:
 def _check_bp5(path: Path) -> None:
     """ADIOS2 crashes on half a record of `mmd.0`, and takes half of one in `md.idx` for the end."""
     index = (path / "md.idx").read_bytes()
-    if not _ends_whole((path / "mmd.0").read_bytes(), 0, 16, (0, 8)):
+    order: Literal["big", "little"] = "big" if index[_BIG_ENDIAN:].startswith(b"\1") else "little"
+
+    def ends_whole(data: bytes, at: int, head: int, lengths: tuple[int, ...]) -> bool:
+        """Each record has a head, and then as many bytes as the `lengths` within that head say."""
+        while at < len(data):
+            at += head + sum(int.from_bytes(data[at + k : at + k + 8], order) for k in lengths)
+        return at == len(data)
+
+    if not ends_whole((path / "mmd.0").read_bytes(), 0, 16, (0, 8)):
         raise EOFError("its mmd.0 ends in the middle of a record")
-    if index[_ACTIVE : _ACTIVE + 1] == b"\0" and not _ends_whole(index, 64, 9, (1,)):
+    if index[_ACTIVE : _ACTIVE + 1] == b"\0" and not ends_whole(index, 64, 9, (1,)):
         raise EOFError("its md.idx ends in the middle of a record")
-
-
-def _ends_whole(data: bytes, at: int, head: int, lengths: tuple[int, ...]) -> bool:
-    """Each record has a head, and then as many bytes as the `lengths` within that head say."""
-    while at < len(data):
-        at += head + sum(int.from_bytes(data[at + k : at + k + 8], "little") for k in lengths)
-    return at == len(data)

@@ -8,12 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..conventions import AxisNames
+from ..conventions import FILLS, AxisNames
 from ..errors import InputError
-from . import cf, roles
+from . import cf, changes, marks, roles
 from .formats import Cursor
 from .model import Array, Attrs, Report, Request, Run, Variable, listing, same, shape_text, without
-from .timeline import Timeline
+from .roles import Role
+from .timing.timeline import Timeline
+
+_REAL = ("float32", "float64")
+_COMPLEX = ("complex64", "complex128")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +39,16 @@ class Field:
     attrs: Attrs
     exact: bool
     missing: float | None
+    role: Role | None = None  # why it is exact, if it could have been compressed
+
+    @property
+    def step(self) -> Variable:
+        """Its first step."""
+        return _step(self.parts)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of its first step."""
-        return self.parts[0].variable.step_shape(self.parts[0].axis)
+        return self.step.shape
 
 
 @dataclass(frozen=True)
@@ -56,19 +65,24 @@ def build(
     for run, steps in (placed for track in timeline.tracks for placed in track):
         coordinates |= roles.coordinates(run.piece)
         for name, variable in run.piece.variables.items():
-            if name not in timeline.absorbed or not roles.is_vector(variable):
+            if name not in timeline.absorbed or not marks.is_vector(variable):
                 found[name].append(Part(run, variable, run.axes.get(name), steps))
     candidates = _static_candidates(found, coordinates, timeline, request)
     unchanging = candidates - _changing(candidates, found, cursor)
     statics = {name: parts[0].variable for name, parts in found.items() if name in unchanging}
     for run in timeline.fixed:
         statics |= {n: v for n, v in run.piece.variables.items() if n not in found}
+    first_steps = {name: _step(parts) for name, parts in found.items() if name not in statics}
+    known_roles = roles.from_headers(first_steps, statics, coordinates)
     fields = {}
-    for name, parts in found.items():
-        if name not in statics:
-            if name in candidates and parts[0].variable.dims == (name,):
-                report("warning", f'the coordinate "{name}" differs between the files')
-            fields[name] = _field(name, parts, name in coordinates, request)
+    for name, step in first_steps.items():
+        if name in candidates and step.dims == (name,):
+            report("warning", f'the coordinate "{name}" differs between the files')
+        parts = _converted(name, found[name], name in coordinates, request)
+        field = _field(name, parts, known_roles.get(name), request)
+        attrs = {key: value for key, value in field.attrs.items() if key not in timeline.absorbed}
+        fields[name] = replace(field, attrs=attrs)
+    changes.note(_changed_attrs(fields), report)
     if all(field.dtype.kind in "SU" for field in fields.values()):
         raise InputError(
             f"the input has no numbers that change with time; it has "
@@ -76,6 +90,29 @@ def build(
         )
     _warn_of_large(statics, fields, report)
     return _name_axes(fields, statics, coordinates)
+
+
+def kept_exact(name: str, field: Field, role: Role, request: Request) -> Field:
+    """A field whose values have shown that it must not be compressed."""
+    exact = _field(name, field.parts, role, request)
+    return replace(exact, dims=field.dims, attrs={key: exact.attrs[key] for key in field.attrs})
+
+
+def _step(parts: Sequence[Part]) -> Variable:
+    variable, axis = parts[0].variable, parts[0].axis
+    dims = variable.dims and without(variable.dims, axis)
+    return replace(variable, shape=variable.step_shape(axis), dims=dims)
+
+
+def _changed_attrs(fields: dict[str, Field]) -> dict[str, None]:
+    """Packing, fill values and units do not count, as each file's are applied to its values."""
+    return {
+        f"{name}/{key}": None
+        for name, field in fields.items()
+        for part in field.parts[1:]
+        for key in changes.changed(field.parts[0].variable.attrs, part.variable.attrs)
+        if key in field.attrs and key not in (*FILLS, "units", "calendar")
+    }
 
 
 def _static_candidates(
@@ -101,7 +138,7 @@ def _static_candidates(
             return True
         variable = parts[0].variable
         minor = len(variable.shape) < min(most_axes, 2) or variable.is_text
-        return len(parts) > 1 and len(found) > 1 and (minor or roles.names_grid(name))
+        return len(parts) > 1 and len(found) > 1 and (minor or marks.hints_at_grid(name))
 
     return {name for name, parts in found.items() if is_candidate(name, parts)}
 
@@ -124,8 +161,7 @@ def _changing(names: set[str], found: dict[str, list[Part]], cursor: Cursor) -> 
     return changing
 
 
-def _field(name: str, parts: list[Part], is_coordinate: bool, request: Request) -> Field:
-    parts = _converted(name, parts, is_coordinate, request)
+def _field(name: str, parts: Sequence[Part], role: Role | None, request: Request) -> Field:
     first, stored = parts[0], request.stored.get(name)
     types = {cf.unpacked_type(part.variable) for part in parts}
     if len({dtype.kind in "SU" for dtype in types}) > 1:
@@ -136,9 +172,17 @@ def _field(name: str, parts: list[Part], is_coordinate: bool, request: Request) 
         types.add(stored.dtype)
     dtype = np.result_type(*types)
     shape = first.variable.step_shape(first.axis)
-    exact = stored.exact if stored else False
-    exact |= is_coordinate or name in request.exact or first.variable.exact
-    exact |= dtype.name not in ("float32", "float64") or math.prod(shape) == 0 or not shape
+    takes_complex = request.compress_complex.get(name, request.compress_complex.get("", False))
+    types_to_compress = _REAL + _COMPLEX if takes_complex else _REAL
+    has_cells = bool(shape) and math.prod(shape) > 0 and not first.variable.exact
+    if stored is not None:
+        exact, role = stored.exact, None
+    elif name in request.exact or dtype.name not in types_to_compress or not has_cells:
+        exact, role = True, None
+    elif name in request.compressed:
+        exact, role = False, None
+    else:
+        exact = role is not None
     dims = first.variable.dims and without(first.variable.dims, first.axis)
     for part in parts:
         own = part.variable.step_shape(part.axis)
@@ -157,7 +201,7 @@ def _field(name: str, parts: list[Part], is_coordinate: bool, request: Request) 
             )
     missing = _missing(name, first.variable, dtype, exact, request)
     attrs = cf.unpacked_attrs(first.variable, dtype, missing)
-    return Field(parts, dtype, dims, attrs, exact, missing)
+    return Field(parts, dtype, dims, attrs, exact, missing, role)
 
 
 def _converted(name: str, parts: list[Part], is_coordinate: bool, request: Request) -> list[Part]:
@@ -183,7 +227,7 @@ def _missing(
     if name in request.missing:
         return request.missing[name]
     if dtype.kind != "f":
-        return None
+        return None if exact else request.missing.get("")
     if cf.is_packed(variable):
         return math.nan
     if "" in request.missing and not exact:

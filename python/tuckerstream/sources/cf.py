@@ -15,6 +15,7 @@ from ..tucker.optional import require
 from .model import Array, Attrs, Piece, Variable
 
 _PACKING = ("scale_factor", "add_offset")
+_OPPOSITE = {"valid_min": "valid_max", "valid_max": "valid_min"}
 _CALENDARS = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
 
 
@@ -28,13 +29,16 @@ def numbers(attrs: Mapping[str, Any], key: str) -> list[Any]:
     return found
 
 
+def is_scaled(variable: Variable) -> bool:
+    """Whether its packing, if it has any, changes the values."""
+    scales, offsets = (numbers(variable.attrs, key) for key in _PACKING)
+    return scales not in ([], [1]) or any(offsets)
+
+
 def is_packed(variable: Variable) -> bool:
-    neutral = numbers(variable.attrs, "scale_factor") in ([], [1]) and not any(
-        numbers(variable.attrs, "add_offset")
-    )
     declared = any(numbers(variable.attrs, key) for key in _PACKING)
     return declared and (
-        variable.dtype.kind in "iu" or (variable.dtype.kind == "f" and not neutral)
+        variable.dtype.kind in "iu" or (variable.dtype.kind == "f" and is_scaled(variable))
     )
 
 
@@ -60,13 +64,16 @@ def unpacked_attrs(variable: Variable, dtype: np.dtype[Any], missing: float | No
     """The attributes that are true of the decoded values."""
     attrs = dict(variable.attrs)
     if is_packed(variable):
+        is_reversed = any(scale < 0 for scale in numbers(attrs, "scale_factor"))
         for key in (*VALID_LIMITS, "actual_range"):
-            limits = np.asarray(attrs.get(key, ""))
-            if limits.dtype.kind in "iu":  # in packed units
-                attrs[key] = np.sort(
-                    _unpack(limits.astype(variable.dtype).ravel(), variable, dtype)
-                )
-                attrs[key] = attrs[key].reshape(limits.shape)[()]
+            limits = np.asarray(variable.attrs.get(key, ""))
+            is_stored_type = key in VALID_LIMITS and limits.dtype.kind == variable.dtype.kind
+            if limits.dtype.kind in "iu" or is_stored_type:  # in packed units
+                unpacked = _unpack(limits.astype(variable.dtype).ravel(), variable, dtype)
+                other = _OPPOSITE.get(key, key) if is_reversed else key
+                if other not in variable.attrs:
+                    del attrs[key]
+                attrs[other] = np.sort(unpacked).reshape(limits.shape)[()]
         for key in (*_PACKING, "_Unsigned"):
             attrs.pop(key, None)
     if missing is not None and dtype.kind == "f":
@@ -101,6 +108,24 @@ def decode(values: Array, variable: Variable, dtype: np.dtype[Any], missing: flo
         if mask.any():
             decoded = np.where(mask, dtype.type(missing), decoded)
     return decoded
+
+
+def masked_outside_limits(values: Array, variable: Variable, missing: float) -> tuple[Array, int]:
+    """Decoded values with `missing` outside the declared valid range, and the count of those."""
+    if values.dtype.kind != "f" or variable.attrs.keys().isdisjoint(VALID_LIMITS):
+        return values, 0
+    attrs = unpacked_attrs(variable, values.dtype, None)
+    limits = numbers(attrs, "valid_range")
+    if len(limits) != 2:
+        low, high = numbers(attrs, "valid_min"), numbers(attrs, "valid_max")
+        limits = [low[0] if low else -math.inf, high[0] if high else math.inf]
+    with np.errstate(over="ignore"):
+        lowest, highest = np.array(limits).real.astype(values.dtype)
+    if not lowest < highest:
+        return values, 0
+    outside = ((values < lowest) | (values > highest)) & (values != missing)
+    count = int(np.count_nonzero(outside))
+    return np.where(outside, values.dtype.type(missing), values) if count else values, count
 
 
 @dataclass(frozen=True)

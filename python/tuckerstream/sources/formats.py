@@ -12,11 +12,14 @@ import numpy as np
 from .. import adios
 from ..errors import Error, InputError
 from ..store.layout import marks_an_archive
-from .binary import NpyReader, NpzReader, RawReader
-from .bp import BpReader, is_bp
+from .binary import NpyReader, NpzReader
+from .bp import is_bp
+from .bp_process import IsolatedBpReader
 from .hdf5 import Hdf5Reader
 from .model import Array, Piece, Reader, Report, Request, Variable, text
 from .netcdf import NetcdfReader
+from .raw import RawReader
+from .zarr import ZarrReader, is_zarr
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _FOREIGN = {
@@ -32,9 +35,10 @@ _FOREIGN = {
 }
 _TEXT = re.compile(rb"(\xef\xbb\xbf)?[\t\r -~]*\n[\t\r\n -~]*")
 _READERS: dict[str, Callable[[Path], Reader]] = {
-    "BP": BpReader,
+    "BP": IsolatedBpReader,
     "HDF5": Hdf5Reader,
     "NetCDF": NetcdfReader,
+    "Zarr": ZarrReader,
     ".npy": NpyReader,
     ".npz": NpzReader,
 }
@@ -48,13 +52,13 @@ def detect(path: Path, request: Request) -> str:
         if request.shape is not None:
             raise InputError(f"{path} is {found}, which records its own shape; leave out --shape")
         return found
-    if request.shape is not None or (not found and len(request.stored) == 1):
+    if request.shape is not None or (not found and request.only_field):
         return RAW
     if found:
         raise InputError(f"{path} is {found}")
     raise InputError(
-        f"{path} is not BP, NetCDF, HDF5, .npy or .npz. If it is raw binary, describe one step "
-        "of it, as in --shape 128,256 --dtype float64."
+        f"{path} is not BP, NetCDF, HDF5, Zarr, .npy or .npz. If it is raw binary, describe one "
+        "step of it, as in --shape 128,256 --dtype float64."
     )
 
 
@@ -65,8 +69,10 @@ def _by_contents(path: Path) -> str | None:
         )
     if is_bp(path):
         return "BP"
+    if path.is_dir() and is_zarr(path):
+        return "Zarr"
     if path.is_dir():
-        raise InputError(f"{path} is a directory, and not BP; name its files, as in {path}/*")
+        raise InputError(f"{path} is a directory, and not BP or Zarr; name its files: {path}/*")
     if not path.is_file():
         raise InputError(f"{path} is a pipe or a device; the input is read twice, so save it first")
     with path.open("rb") as file:
@@ -82,7 +88,7 @@ def _by_contents(path: Path) -> str | None:
     if head.startswith(b"\x93NUMPY"):
         return ".npy"
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return ".npz"
+        return "Zarr" if is_zarr(path) else ".npz"
     for magic, what in _FOREIGN.items():
         if head.startswith(magic):
             return what

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..tucker.optional import require
+from .marks import names_time
 from .model import Array, Attrs, Piece, Report, Variable, enum_attrs, plain_attrs, storable, text
 
 # These attributes make up the dimension scales, which are kept as dimension names.
@@ -23,6 +25,7 @@ class Hdf5Reader:
 
     def pieces(self, report: Report) -> list[Piece]:
         variables: dict[str, Variable] = {}
+        shared: dict[str, str] = {}
         attrs = self._attrs(self._file, "the file", report)
         for name, item in self._walk(self._file, "", [self._file], report):
             own = self._attrs(item, f'"{name}"', report)
@@ -32,18 +35,26 @@ class Hdf5Reader:
                 report("warning", f'"{name}" is left out: it has no values')
             else:
                 variables |= storable(name, self._describe(name, item, own), report)
+                shared |= _shared_axes(item)
+        for name, variable in variables.items():
+            if variable.dims:
+                dims = tuple(shared.get(dim, dim) for dim in variable.dims)
+                variables[name] = replace(variable, dims=dims)
         return [Piece(self._path, variables, attrs)]
 
     def read(self, key: str, index: tuple[slice, ...]) -> Array:
+        return self._readable(key)[(*index, ...)]
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _readable(self, key: str) -> Any:
         dataset = self._file[key]
         creation = dataset.id.get_create_plist()
         for number in (creation.get_filter(i)[0] for i in range(creation.get_nfilters())):
             if number >= _BUILT_IN_FILTERS and not self._library.h5z.filter_avail(number):
                 require("hdf5plugin", f'the compression filter of "{key}" in {self._path}')
-        return dataset[(*index, ...)]
-
-    def close(self) -> None:
-        self._file.close()
+        return dataset
 
     def _walk(
         self, group: Any, prefix: str, ancestors: list[Any], report: Report
@@ -91,3 +102,14 @@ def _dims(name: str, dataset: Any) -> tuple[str, ...] | None:
         dim[0].name.lstrip("/") if len(dim) else dim.label or f"dim_{axis}"
         for axis, dim in enumerate(dataset.dims)
     )
+
+
+def _shared_axes(dataset: Any) -> dict[str, str]:
+    """Scales on one axis are one dimension. For each, its name: a time's, or the first's."""
+    shared: dict[str, str] = {}
+    if "DIMENSION_LIST" in dataset.attrs:
+        for dim, length in zip(dataset.dims, dataset.shape, strict=True):
+            names = [scale.name.lstrip("/") for scale in dim.values() if scale.shape == (length,)]
+            if len(names) > 1:
+                shared |= dict.fromkeys(names, next(filter(names_time, names), names[0]))
+    return shared

@@ -1,5 +1,6 @@
 """What every format is reduced to, and what the user asks of it."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -37,10 +38,19 @@ class Request:
     order: str = "C"
     missing: Mapping[str, float | None] = field(default_factory=dict)
     exact: frozenset[str] = frozenset()
+    compressed: frozenset[str] = frozenset()  # whatever `roles` would make of them
+    compress_complex: Mapping[str, bool] = field(default_factory=dict)
     stored: Mapping[str, Stored] = field(default_factory=dict)
     only_stored: bool = False  # leave out the variables that the archive lacks
     stored_time_name: str | None = None
     stored_time_attrs: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def only_field(self) -> str | None:
+        """The archive's, but for the other records of a Fortran file, which extend its name."""
+        first, *rest = sorted(self.stored, key=len) or [""]
+        extends = re.compile(re.escape(first) + "(_record)?_[0-9]+")
+        return first if first and all(map(extends.fullmatch, rest)) else None
 
 
 @dataclass(frozen=True)
@@ -57,6 +67,7 @@ class Variable:
     time_axis: int | None = None  # where the format itself says so
     default_fill: float | None = None  # what the format puts in cells that were never written
     member: str | None = None  # of a compound type
+    is_labelled: bool = False  # another member of that type is text
     exact: bool = False  # where its cells form no grid
 
     @property
@@ -80,7 +91,9 @@ class Piece:
     attrs: Attrs = field(default_factory=dict)  # a group's are named "group/attribute"
     unlimited: frozenset[str] = frozenset()
     is_step: bool = False
-    time: float | None = None  # where it is known from outside the piece's own variables
+    is_headerless: bool = False
+    time: Any = None  # from a table of names and values
+    number: float | None = None  # from the name of its group, arrays or file
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +105,7 @@ class Run:
     axes: Mapping[str, int]  # of the variables that have a time axis
     time_dim: str | None = None
     clock: str | None = None  # the variable that holds the times
+    guess: str | None = None  # the axis, if nothing shows that it is time
 
     @property
     def is_step(self) -> bool:
@@ -145,7 +159,10 @@ def plain_attrs(items: Iterable[tuple[str, Any]], owner: str, report: Report) ->
     attrs: Attrs = {}
     for name, value in items:
         array = np.asarray(value)
-        if array.dtype.kind in "biufc":
+        if array.dtype.names:
+            members = ((f"{name}/{member}", array[member]) for member in array.dtype.names)
+            attrs |= plain_attrs(members, owner, report)
+        elif array.dtype.kind in "biufc":
             attrs[name] = array.astype(array.dtype.newbyteorder("="))[()]
         elif array.dtype.kind in "SUO" and all(isinstance(v, str | bytes) for v in array.flat):
             attrs[name] = [text(v) for v in array.flat] if array.ndim else text(array[()])
@@ -168,6 +185,7 @@ def storable(name: str, variable: Variable, report: Report) -> dict[str, Variabl
         part = replace(
             variable,
             member=member,
+            is_labelled=any(dtype[other].base.kind in "SUO" for other in dtype.names),
             dtype=inner.base,
             shape=variable.shape + inner.shape,
             dims=None if inner.shape else variable.dims,

@@ -72,7 +72,7 @@ def array_names(paths: Sequence[Path], request: Request) -> dict[Path, str]:
         if name not in request.stored and _tidy(words) in request.stored:
             name = _tidy(words)
         names |= dict.fromkeys(family, name)
-    wanted = request.variables or tuple(request.stored)
+    wanted = request.variables or tuple(filter(None, [request.only_field]))
     if len(wanted) == 1 and not fnmatch.filter(names.values(), wanted[0]):
         return dict.fromkeys(paths, wanted[0])
     return names

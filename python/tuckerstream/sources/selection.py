@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from ..conventions import base_name, with_descriptions
 from ..errors import InputError
-from . import roles
+from . import marks, roles
 from .model import Piece, Request, listing
 
 
@@ -66,7 +66,8 @@ def _keep(piece: Piece, wanted: Sequence[str]) -> Piece:
     dims = {dim for name in kept for dim in variables[name].dims or ()}
     coordinates = roles.coordinates(piece)
     for name, variable in variables.items():
-        is_clock = roles.names_time(name) and roles.is_vector(variable)
+        is_time = marks.names_time(name) or marks.declares_time(variable)
+        is_clock = is_time and marks.is_vector(variable)
         if (is_clock or name in coordinates) and (not kept or dims >= set(variable.dims or ())):
             kept.add(name)
     return replace(piece, variables={n: v for n, v in variables.items() if n in kept})

@@ -1,8 +1,8 @@
 """The files as one stream of steps."""
 
-import math
+import heapq
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Self
@@ -10,14 +10,15 @@ from typing import Self
 import numpy as np
 
 from ..errors import InputError
-from . import catalogue, cf, numbered, paths, selection, timeaxis, timeline, tracks
+from . import catalogue, changes, paths, roles, selection, tracks
 from .binary import UNNAMED
-from .catalogue import Field, Part
 from .formats import Cursor, detect
-from .model import Array, Attrs, Piece, Report, Request, listing
+from .model import Array, Piece, Report, Request, listing
+from .raw import TIME
+from .steps import Batch, FieldReader
+from .timing import axis, clocks, numbered, timeline
 
 _READ_AHEAD = 128 << 20  # bytes, for all the fields together
-_LEAST_READ = 1 << 20
 _MOST_OPEN = 64
 
 
@@ -25,9 +26,10 @@ class Source:
     """Every file's header is read and checked at once; the steps are read as they are asked for.
 
     Attributes:
-        fields: the variables that change with time, text among them.
+        fields: the variables that have a value at each step, text among them.
         statics: the others.
         times: of each step, or None if the files give none.
+        guess: what was taken as the time axis, if that is only a guess.
     """
 
     def __init__(
@@ -36,33 +38,24 @@ class Source:
         self.paths = paths.expand(inputs, report)
         self._cursor = Cursor({path: detect(path, request) for path in self.paths}, request)
         try:
-            pieces = selection.select(self._pieces(request, report), request)
-            found = tracks.gather(pieces)
-            if not found:
-                raise InputError(f"there are no arrays in {listing(self.paths)}")
-            runs = [timeaxis.settle(track, len(found) == 1, request, report) for track in found]
-            line = timeline.build(runs, self._cursor, request, report)
-            self.fields, self.statics = catalogue.build(line, self._cursor, request, report)
+            self._open(request, report)
         except BaseException:
             self.close()
             raise
-        self.times, self.time_name, self.time_attrs = line.times, line.name, line.attrs
-        self.attrs = _common_attrs(pieces, line.absorbed, report)
-        self._steps = line.steps
-        # Any run's fields, or a merged piece's, may each be in a file of their own.
-        side_by_side = {field.parts[0].variable.path for field in self.fields.values()}
-        self._cursor.capacity = min(len(side_by_side), _MOST_OPEN)
-        self._readers = {
-            name: _FieldReader(field, self._cursor, line.steps, _READ_AHEAD // len(self.fields))
-            for name, field in self.fields.items()
-        }
 
     def __len__(self) -> int:
         return self._steps
 
-    def read(self, name: str, step: int) -> Array | None:
+    def batches(self, names: Iterable[str]) -> Iterator[Batch]:
+        """All the steps of these fields, in the order in which the files hold them."""
+        return _merged(self._readers[name].batches() for name in names)
+
+    def read(self, name: str, step: int, *, mask_invalid: bool = True) -> Array | None:
         """A field's physical values, or None if the step lacks it. Steps are cheapest in order."""
-        return self._readers[name].read(step)
+        reader = self._readers[name]
+        if not reader.has(step):
+            return None
+        return reader.batch(np.array([step]), mask_invalid=mask_invalid).values[0, ...]
 
     def read_static(self, name: str) -> Array:
         """As it is stored, since it keeps all its attributes."""
@@ -77,80 +70,85 @@ class Source:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def _open(self, request: Request, report: Report) -> None:
+        pieces = selection.select(self._pieces(request, report), request)
+        found = tracks.gather(pieces)
+        if not found:
+            raise InputError(f"there are no arrays in {listing(self.paths)}")
+        runs = [axis.settle(track, len(found) == 1, request, report) for track in found]
+        line = timeline.build(runs, self._cursor, request, report)
+        self.fields, self.statics = catalogue.build(line, self._cursor, request, report)
+        self.guess = next((run.guess for track in runs for run in track if run.guess), None)
+        self.times, self.time_name, self.time_attrs = line.times, line.name, line.attrs
+        self.attrs = changes.first_values(pieces, line.absorbed, report)
+        self._steps = line.steps
+        if self.times is None and self._steps > 1 and not self._is_bare_numbers():
+            report("note", "no times were found, so the steps are numbered")
+        # Any run's fields, or a merged piece's, may each be in a file of their own.
+        side_by_side = {field.parts[0].variable.path for field in self.fields.values()}
+        self._cursor.capacity = min(len(side_by_side), _MOST_OPEN)
+        budget = _READ_AHEAD // len(self.fields)
+        self._readers = {
+            name: FieldReader(name, field, self._cursor, line.steps, budget)
+            for name, field in self.fields.items()
+        }
+        self._survey(request)
+
+    def _is_bare_numbers(self) -> bool:
+        """Raw binary has no place for times, so nobody expects them."""
+        return all(field.parts[0].run.piece.is_headerless for field in self.fields.values())
+
     def _pieces(self, request: Request, report: Report) -> list[Piece]:
-        pieces = [piece for path in self.paths for piece in self._cursor.pieces(path, report)]
-        bare: list[Path] = list(dict.fromkeys(p.path for p in pieces if UNNAMED in p.variables))
-        names = paths.array_names(bare, request)
-        split = []
-        for piece in pieces:
-            if piece.path in names:
-                split.append(
-                    replace(piece, variables={names[piece.path]: piece.variables[UNNAMED]})
-                )
-            else:  # the members of an unnamed compound array start with a slash
-                variables = {name.lstrip("/"): v for name, v in piece.variables.items()}
-                split += numbered.split(replace(piece, variables=variables), request, report)
-        known = {name for piece in split for name in piece.variables}
+        files = {path: self._file_pieces(path, request, report) for path in self.paths}
+        bare = [path for path, pieces in files.items() if UNNAMED in pieces[0].variables]
+        for path, name in paths.array_names(bare, request).items():
+            files[path] = [_named(piece, name) for piece in files[path]]
+        pieces = [piece for own in files.values() for piece in own]
+        known = {name for piece in pieces for name in piece.variables}
         for name in request.time_axis.keys() - {""} - known:
             raise InputError(
                 f'--time-axis names "{name}", but the input has: {listing(sorted(known))}'
             )
-        return split
+        return numbered.with_times_from_file_names(pieces)
+
+    def _file_pieces(self, path: Path, request: Request, report: Report) -> list[Piece]:
+        pieces = self._cursor.pieces(path, report)
+        if UNNAMED in pieces[0].variables:
+            return pieces
+        pieces = [  # the members of an unnamed compound array start with a slash
+            replace(piece, variables={name.lstrip("/"): v for name, v in piece.variables.items()})
+            for piece in pieces
+        ]
+        pieces = numbered.split(pieces, request, report)
+        return [clocks.with_time_from_table(piece, self._cursor) for piece in pieces]
+
+    def _survey(self, request: Request) -> None:
+        """Read each field for as long as its values could still show that it must stay exact."""
+        surveys = {
+            name: roles.ValueSurvey(field.step, field.missing)
+            for name, field in self.fields.items()
+            if not field.exact and name not in request.stored and name not in request.compressed
+        }
+
+        def while_open(name: str) -> Iterator[Batch]:
+            for batch in self._readers[name].batches():
+                yield batch
+                if not surveys[name].is_open:
+                    return
+
+        for batch in _merged(map(while_open, surveys)):
+            surveys[batch.name].see(batch.values)
+        for name, survey in surveys.items():
+            if role := survey.role():
+                exact = catalogue.kept_exact(name, self.fields[name], role, request)
+                self.fields[name] = self._readers[name].field = exact
 
 
-class _FieldReader:
-    """Reads several steps at once where the file's layout makes one step cost as much."""
-
-    def __init__(self, field: Field, cursor: Cursor, steps: int, budget: int) -> None:
-        self._field, self._cursor, self._budget = field, cursor, budget
-        self._part_at = np.full(steps, -1, np.int32)
-        for number, part in reversed(list(enumerate(field.parts))):  # the first copy wins
-            self._part_at[part.steps] = number
-        self._held: tuple[Part, range, Array] | None = None
-
-    def read(self, step: int) -> Array | None:
-        if self._part_at[step] < 0:
-            return None
-        part = self._field.parts[self._part_at[step]]
-        index = int(np.searchsorted(part.steps, step))
-        if self._held is None or self._held[0] is not part or index not in self._held[1]:
-            self._held = None  # freed before the next is read
-            span = self._span(part, index)
-            self._held = (
-                part,
-                span,
-                self._cursor.read(part.variable, part.axis, slice(span.start, span.stop)),
-            )
-        _, span, values = self._held
-        if part.axis is not None:
-            values = np.moveaxis(values, part.axis, 0)[index - span.start, ...]
-        if part.variable.is_text:
-            return values
-        values = cf.decode(values, part.variable, self._field.dtype, self._field.missing)
-        if part.conversion:
-            values = np.asarray(values * part.conversion[0] + part.conversion[1])
-        return values
-
-    def _span(self, part: Part, index: int) -> range:
-        count, variable = len(part.steps), part.variable
-        if part.axis is None:
-            return range(count)
-        size = max(math.prod(variable.step_shape(part.axis)) * variable.dtype.itemsize, 1)
-        together = variable.chunks[part.axis] if variable.chunks else count if part.axis else 1
-        length = max(
-            1, min(together * max(_LEAST_READ // (together * size), 1), self._budget // size)
-        )
-        start = index // length * length
-        return range(start, min(start + length, count))
+def _merged(fields: Iterable[Iterator[Batch]]) -> Iterator[Batch]:
+    return heapq.merge(*fields, key=lambda batch: batch.steps[0])
 
 
-def _common_attrs(pieces: Sequence[Piece], absorbed: set[str], report: Report) -> Attrs:
-    attrs: Attrs = {}
-    differing: dict[str, None] = {}
-    for own in {id(piece.attrs): piece.attrs for piece in pieces}.values():
-        for name, value in own.items():
-            if name not in absorbed and repr(attrs.setdefault(name, value)) != repr(value):
-                differing[name] = None
-    if differing:
-        report("note", f"where attributes differ, the first value is kept: {listing(differing)}")
-    return attrs
+def _named(piece: Piece, name: str) -> Piece:
+    """The other arrays of a file without names are listed by what they add to its name."""
+    variables = {key if key == TIME else name + key: v for key, v in piece.variables.items()}
+    return replace(piece, variables=variables)

@@ -1,17 +1,16 @@
 """Everything in a source, handed to a writer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
 from ..archive import Archive
 from ..errors import InputError
 from ..writer import Writer
+from . import changes
 from .model import Array, Report, same, shape_text
 from .source import Source
-
-_USUAL_FILLS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, -999999.0, -32767.0, -32768.0)
-_HUGE = 1e19
+from .swamping import SwampWatch
 
 
 def check_continues(source: Source, earlier: Archive, keep: int | None, report: Report) -> None:
@@ -39,12 +38,18 @@ def check_continues(source: Source, earlier: Archive, keep: int | None, report: 
             if values.size > 1:
                 raise InputError(f"{problem}, so the input cannot continue it. Write a new one.")
             report("warning", f"{problem}, which is kept")
+    differing = changes.changed(earlier.attrs, source.attrs)
+    for name in source.fields.keys() & earlier.keys():
+        keys = changes.changed(earlier[name].attrs, source.fields[name].attrs)
+        differing += [f"{name}/{key}" for key in keys if key != "units"]
+    changes.note(differing, report)
 
 
 def transfer(
     source: Source,
     writer: Writer,
     earlier: Archive | None,
+    watches: Mapping[str, SwampWatch],
     advance: Callable[[int], None],
     report: Report,
 ) -> None:
@@ -54,28 +59,60 @@ def transfer(
     }
     first = writer.stats().steps
     _describe(source, writer, earlier)
-    unchecked = {name for name, field in source.fields.items() if not field.exact}
-    for step in range(len(source)):
-        nbytes = 0
-        for name, field in source.fields.items():
-            values = source.read(name, step)
-            if values is not None and name in texts:
-                texts[name][first + step] = values.copy()
-            elif values is not None:
-                if name in unchecked:
-                    unchecked.remove(name)
-                    _warn_of_fill(name, values, field.missing, report)
-                _put(writer, name, values, step, field.missing)
-                nbytes += values.nbytes
-        writer.end_step(None if source.times is None else float(source.times[step]))
-        advance(nbytes)
-    for name, steps in texts.items():  # a field holds only numbers
+    streams = {name: _each_step(source, name, watches.get(name), report) for name in source.fields}
+    try:
+        for step in range(len(source)):
+            arrays = {name: a for name, own in streams.items() if (a := next(own)) is not None}
+            for name in texts.keys() & arrays.keys():
+                texts[name][first + step] = arrays.pop(name).copy()
+            _push(writer, source, arrays, step)
+            advance(sum(values.nbytes for values in arrays.values()))
+    except (KeyboardInterrupt, InputError):  # the steps so far are kept, and so is their text
+        _store_texts(source, writer, earlier, first, texts)
+        raise
+    _store_texts(source, writer, earlier, first, texts)
+
+
+def _each_step(
+    source: Source, name: str, watch: SwampWatch | None, report: Report
+) -> Iterator[Array | None]:
+    """A field's values at every step, or None where the step lacks it."""
+    done, is_told = 0, False
+    for batch in source.batches([name]):
+        if watch is not None:
+            watch.see(batch)
+        if batch.invalid and not is_told:
+            is_told = True
+            report(
+                "warning" if 2 * batch.invalid > batch.values.size else "note",
+                f'"{name}" has cells outside its valid range, which are stored as missing. To '
+                f"keep their values, give --exact {name}.",
+            )
+        for row, step in enumerate(batch.steps.tolist()):
+            yield from [None] * (step - done)
+            yield batch.values[row, ...]
+            done = step + 1
+    yield from [None] * (len(source) - done)
+
+
+def _store_texts(
+    source: Source,
+    writer: Writer,
+    earlier: Archive | None,
+    first: int,
+    texts: Mapping[str, dict[int, Array]],
+) -> None:
+    """As coordinates along time, since a field holds only numbers."""
+    count = writer.stats().steps
+    for name, own in texts.items():
+        steps = {step: values for step, values in own.items() if step < count}
         if earlier is not None and name in earlier.coords:
             steps |= dict(enumerate(earlier.coords[name].values[:first]))
-        field = source.fields[name]
-        dims = field.dims or tuple(f"{name}_{axis}" for axis in range(len(field.shape)))
-        values = _stacked(steps, first + len(source))
-        writer.set_coordinate(name, values, dims=(source.time_name, *dims), attrs=field.attrs)
+        if steps:
+            field = source.fields[name]
+            dims = field.dims or tuple(f"{name}_{axis}" for axis in range(len(field.shape)))
+            values = _stacked(steps, count)
+            writer.set_coordinate(name, values, dims=(source.time_name, *dims), attrs=field.attrs)
 
 
 def _describe(source: Source, writer: Writer, earlier: Archive | None) -> None:
@@ -95,34 +132,26 @@ def _describe(source: Source, writer: Writer, earlier: Archive | None) -> None:
             writer.set_coordinate(name, values, dims=static.dims, attrs=static.variable.attrs)
 
 
-def _put(writer: Writer, name: str, values: Array, step: int, missing: float | None) -> None:
+def _push(writer: Writer, source: Source, arrays: Mapping[str, Array], step: int) -> None:
     try:
-        writer.put(name, values)
+        writer.push(arrays, None if source.times is None else float(source.times[step]))
     except InputError:
-        bad = ~np.isfinite(values) if missing is None else np.isinf(values) & (values != missing)
-        if not bad.any():
-            raise
+        for name, values in arrays.items():
+            if not source.fields[name].exact:
+                _refuse_if_not_finite(name, values, step, source.fields[name].missing)
+        raise
+
+
+def _refuse_if_not_finite(name: str, values: Array, step: int, missing: float | None) -> None:
+    """In terms of flags, and of the input's own steps."""
+    bad = ~np.isfinite(values) if missing is None else np.isinf(values) & (values != missing)
+    if bad.any():
         index = tuple(map(int, np.unravel_index(bad.argmax(), bad.shape)))
         raise InputError(
             f'"{name}" is {values[index]} at step {step} of the input, index {index}. If that '
-            f"marks missing cells, give --missing {name}={values[index]}. To keep the field as it "
-            f"is, give --exact {name}."
+            f"marks missing cells, give --missing {name}={values[index].real}. To keep the field "
+            f"as it is, give --exact {name}."
         ) from None
-
-
-def _warn_of_fill(name: str, values: Array, missing: float | None, report: Report) -> None:
-    """A fill value that the file does not declare would swamp the norm, and so loosen the bound."""
-    valid = values[np.isfinite(values) & (values != missing)]
-    for extreme in (valid.min(), valid.max()) if valid.size else ():
-        others = np.abs(valid[valid != extreme])
-        suspect = abs(extreme) > _HUGE or extreme in np.array(_USUAL_FILLS, values.dtype)
-        if suspect and others.size and abs(extreme) / 2 > others.max():
-            report(
-                "warning",
-                f'"{name}" has {valid.size - others.size} cells of {extreme!s}, far from all its '
-                f"other values. If that marks missing cells, give --missing {name}={extreme!s}; "
-                "otherwise it counts in the norm, and loosens the bound on the rest.",
-            )
 
 
 def _stacked(steps: dict[int, Array], count: int) -> Array:

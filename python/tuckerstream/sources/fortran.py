@@ -1,0 +1,134 @@
+"""The records of a Fortran unformatted sequential file: a header, then the same few in each step.
+
+Each record stands between two markers that hold its length. Nothing says what is in it, so fields
+are known by their size, and the time by being a number that rises from step to step.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import IO, Any, Literal
+
+import numpy as np
+
+from .model import Array
+
+_MARKER_BYTES = (4, 8)  # 8 in old versions of gfortran
+_LONGEST_HEADER = _LONGEST_STEP = 256  # records
+LONGEST_TIME_RECORD = 64  # bytes
+_WORD = 4
+_LARGEST_COUNTER = 1 << 20  # as a float, the bytes of a smaller integer are no plausible number
+_PLAUSIBLE = (1e-30, 1e30)
+
+
+@dataclass(frozen=True)
+class Extent:
+    """Bytes of the file: a record without its markers, or a part of one."""
+
+    offset: int
+    length: int
+
+
+@dataclass(frozen=True)
+class RecordChain:
+    records: list[Extent]
+    order: Literal["<", ">"]
+    is_whole: bool  # whether they reach exactly to the file's end
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """`count` steps of `length` records each, after `first` records of a header."""
+
+    first: int
+    length: int
+    count: int
+
+
+def find_records(file: IO[bytes], size: int) -> RecordChain | None:
+    """By the kind of marker that leads furthest, or None if the file starts with no record."""
+    orders: tuple[Literal["<", ">"], ...] = ("<", ">")
+    chains = [_follow(file, size, width, order) for width in _MARKER_BYTES for order in orders]
+    best = max(chains, key=lambda chain: (chain.is_whole, len(chain.records)))
+    return best if best.records else None
+
+
+def _follow(file: IO[bytes], size: int, width: int, order: Literal["<", ">"]) -> RecordChain:
+    records: list[Extent] = []
+    at = 0
+    while at < size:
+        file.seek(at)
+        marker = file.read(width)
+        length = int.from_bytes(marker, "big" if order == ">" else "little")
+        end = at + length + 2 * width
+        if end > size or not (length or records):  # plain zeros would pass for empty records
+            break
+        file.seek(end - width)
+        if file.read(width) != marker:
+            break
+        records.append(Extent(at + width, length))
+        at = end
+    return RecordChain(records, order, at == size)
+
+
+def find_cycle(lengths: list[int], is_field: Sequence[bool]) -> Cycle | None:
+    """The shortest header after which the records repeat, or None if they do not.
+
+    Raises EOFError if the last step is incomplete.
+    """
+    end = len(lengths)
+    while not is_field[end - 1] and lengths.index(lengths[end - 1]) == end - 1:
+        end -= 1  # a closing record, like no other
+    for first in range(min(end, _LONGEST_HEADER)):
+        for length in range(1, min((end - first) // 2, _LONGEST_STEP) + 1):
+            step = range(first, first + length)
+            if not any(is_field[k] for k in step):
+                continue
+            if not all(lengths[k] == lengths[k + length] for k in range(first, end - length)):
+                continue
+            # The header may end in a record of a field's size, such as a grid.
+            for start in (first, next((k for k in step if not is_field[k]), first)):
+                if (end - start) % length == 0:
+                    return Cycle(start, length, (end - start) // length)
+            raise EOFError(f"its last step has fewer than the {length} records of the others")
+    return None
+
+
+def find_time(rows: Array, order: str) -> tuple[int, np.dtype[Any]] | None:
+    """The offset and type of the first float that rises through `rows`, the bytes of each step."""
+    length = rows.shape[1]
+    if not 0 < length <= LONGEST_TIME_RECORD or length % _WORD:
+        return None
+    words = rows.view(f"{order}u4")
+    is_counter = np.asarray((words < _LARGEST_COUNTER).all(0) & words.any(0))
+
+    def rises(offset: int, size: int) -> bool:
+        if offset + size > length or is_counter[offset // _WORD : (offset + size) // _WORD].any():
+            return False
+        values = floats_at(rows, offset, np.dtype(f"{order}f{size}"))
+        sizes = np.abs(values[values != 0])
+        is_plausible = ((_PLAUSIBLE[0] < sizes) & (sizes < _PLAUSIBLE[1])).all()
+        return bool(is_plausible and (values[1:] > values[:-1]).all())
+
+    offset = 0
+    while offset < length:
+        # The less significant half of a float64 is noise, so one that rises is a float32.
+        low_half = offset if order == "<" else offset + _WORD
+        is_pair = len(rows) > 2 and rises(low_half, 4)
+        for size in (4,) if is_pair else (8, 4):
+            if rises(offset, size):
+                return offset, np.dtype(f"{order}f{size}")
+        offset += _WORD
+    return None
+
+
+def floats_at(rows: Array, offset: int, dtype: np.dtype[Any]) -> Array:
+    with np.errstate(invalid="ignore"):
+        return rows[:, offset : offset + dtype.itemsize].copy().view(dtype)[:, 0].astype(np.float64)
+
+
+def describe(records: Sequence[Extent], limit: int = 6) -> str:
+    """Their lengths, for a message."""
+    runs = [(n, len(list(same))) for n, same in itertools.groupby(r.length for r in records)]
+    words = [str(length) if count == 1 else f"{count} x {length}" for length, count in runs]
+    return ", ".join(words[:limit]) + (", ..." if len(words) > limit else "") + " bytes"

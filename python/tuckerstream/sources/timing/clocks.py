@@ -1,0 +1,176 @@
+"""The time of each step, from wherever a file keeps it."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...conventions import TIME_TYPE, base_name, group_of
+from .. import cf, marks
+from ..formats import Cursor
+from ..model import Array, Attrs, Piece, Report, Request, Run, same, text
+
+_LARGEST_EXACT = 2**53  # of the integers in a float64
+_LONGEST_TABLE = 10_000
+
+
+def in_attributes(piece: Piece) -> dict[str, Any]:
+    """The numbers in attributes that are named as time: the file's first, then its variables'."""
+    found: dict[str, Any] = {}
+    for attrs in (piece.attrs, *(variable.attrs for variable in piece.variables.values())):
+        for key in filter(marks.names_time, attrs):
+            values = cf.numbers(attrs, key)
+            if len(values) == 1 and np.isrealobj(values[0]) and np.isfinite(values[0]):
+                found.setdefault(key, values[0])
+    return found
+
+
+def with_time_from_table(piece: Piece, cursor: Cursor) -> Piece:
+    """A table is a list of names, and the one list of floats in its group that is as long."""
+    for name, labels in piece.variables.items():
+        if not (labels.is_text and len(labels.shape) == 1 and labels.size <= _LONGEST_TABLE):
+            continue
+        columns = [
+            variable
+            for other, variable in piece.variables.items()
+            if variable.dtype.kind == "f" and variable.shape == labels.shape
+            if group_of(other) == group_of(name) and variable.dims == labels.dims
+        ]
+        for row, label in enumerate(cursor.read(labels) if len(columns) == 1 else ()):
+            if marks.names_time(text(label).strip()):
+                time = cursor.read(columns[0])[row]
+                return replace(piece, time=time) if np.isfinite(time) else piece
+    return piece
+
+
+class Clocks:
+    """Reads times, all in the units of the first file, or of the archive being continued.
+
+    Attributes:
+        name, attrs: of the time axis.
+        absorbed: the variables and attributes that the times stand for, without loss.
+    """
+
+    def __init__(
+        self, tracks: Sequence[Sequence[Run]], cursor: Cursor, request: Request, report: Report
+    ) -> None:
+        self._cursor, self._report = cursor, report
+        runs = [run for track in tracks for run in track]
+        first = next((run for run in runs if run.clock), runs[0])
+        self._own_name = first.time_dim or first.clock or "time"
+        is_free = base_name(self._own_name) not in first.piece.variables
+        self.name = base_name(self._own_name) if is_free else self._own_name
+        self.attrs: Attrs = {}
+        if first.clock:
+            clock = first.piece.variables[first.clock]
+            self.attrs = cf.unpacked_attrs(clock, np.dtype(np.float64), None)
+        self.absorbed: set[str] = set()
+        if "units" in self.attrs and "units" in request.stored_time_attrs:
+            self.attrs.pop("calendar", None)
+            self.attrs |= request.stored_time_attrs
+        self._units = cf.Units.of(self.attrs)
+
+    def of(self, track: Sequence[Run]) -> list[Array] | None:
+        """Each run's times, if all have some."""
+        lacking = [run for run in track if not run.clock]
+        if lacking and len(lacking) < len(track):
+            self._report("warning", f"{lacking[0].piece.path} lacks times, so steps are numbered")
+            return None
+        found = None if lacking else self._from_variables(track)
+        if not all(run.is_step for run in track) or (found and _differ(np.concatenate(found))):
+            return found
+        for times, name, attrs, absorbed in self._elsewhere(track):
+            if not any(time is None for time in times) and _differ(times):
+                self.name, self.attrs = name, attrs | _type_of(times)
+                self.absorbed = self.absorbed - {self._own_name} | absorbed
+                return [np.array([time], np.float64) for time in times]
+        clock = str(track[0].clock)
+        if found and (
+            marks.names_time(clock) or marks.declares_time(track[0].piece.variables[clock])
+        ):
+            return found  # all the same, which is worth the warning that follows
+        return None
+
+    def _from_variables(self, track: Sequence[Run]) -> list[Array] | None:
+        found, types, lossless = [], set(), True
+        for run in track:
+            name = str(run.clock)
+            clock = run.piece.variables[name]
+            stored = self._cursor.read(clock).ravel()
+            times = cf.decode(stored, clock, np.dtype(np.float64), np.nan)
+            what = f'"{name}" in {run.piece.path}'
+            if not np.isfinite(times).all():
+                self._report(
+                    "warning",
+                    f"{what} has missing or infinite values, so steps are numbered, and it is kept "
+                    "as a field",
+                )
+                return None
+            self._check_copies(run, name, stored)
+            if change := cf.Units.of(clock.attrs).conversion(self._units, what):
+                self._report("note", f'all times are converted to "{self._units.text}"')
+                times = times * change[0] + change[1]
+            lossless &= stored.dtype.kind == "f" or bool(np.abs(times).max() < _LARGEST_EXACT)
+            types.add(cf.unpacked_type(clock))
+            found.append(times)
+        if lossless:
+            self.absorbed |= {str(run.clock) for run in track} & {self._own_name}
+            self.attrs = self.attrs | _type_of([dtype.type(0) for dtype in types])
+        return found
+
+    def _check_copies(self, run: Run, clock: str, times: Array) -> None:
+        """Each group may have a time coordinate of its own."""
+        for name in run.axes.keys() - {clock}:
+            variable = run.piece.variables[name]
+            is_copy = variable.dims == (name,) and base_name(name) == base_name(clock)
+            if is_copy and not same(self._cursor.read(variable), times):
+                self._report(
+                    "warning",
+                    f'"{name}" differs from "{clock}", which gives the steps their times. It is '
+                    "kept as a field. To give its group its own times, take it alone, with --var.",
+                )
+
+    def _elsewhere(self, track: Sequence[Run]) -> Iterator[tuple[list[Any], str, Attrs, set[str]]]:
+        """For single steps: their times or None, the axis's name and attributes, and the origin."""
+        yield self._from_list(track)
+        name = "time" if track[0].clock else self.name
+        if name in track[0].piece.variables:
+            name = "step_time"
+        each = [in_attributes(run.piece) for run in track]
+        for key in each[0]:
+            times = [each[0][key]]
+            for before, run, found in zip(track, track[1:], each[1:], strict=False):
+                # A BP step lists only the attributes that have changed.
+                is_unchanged = run.piece.path == before.piece.path and run.piece.number is None
+                times.append(found.get(key, times[-1] if is_unchanged else None))
+            yield times, name, {}, {key} if len(track) > 1 else set()
+        yield [run.piece.time for run in track], name, {}, set()
+        numbers = [run.piece.number for run in track]
+        if len(track) > 1 and None not in numbers and _differ(numbers):
+            self._report("note", "no other times were found, so each is the number in the name")
+        yield numbers, name, {}, set()
+
+    def _from_list(self, track: Sequence[Run]) -> tuple[list[Any], str, Attrs, set[str]]:
+        """A file of numbered groups may list their times in one array, which its first step has."""
+        times: list[Any] = [None] * len(track)
+        found: tuple[str, Attrs, set[str]] = ("", {}, set())
+        counts = Counter(run.piece.path for run in track)
+        for at, run in enumerate(track):
+            for name, variable in run.piece.variables.items():
+                is_list = marks.names_time(name) and marks.is_vector(variable)
+                if is_list and variable.size == counts[run.piece.path] > 1:
+                    times[at : at + variable.size] = self._cursor.read(variable).ravel()
+                    found = name, variable.attrs, {name}
+        return times, *found
+
+
+def _differ(times: Sequence[Any] | Array) -> bool:
+    """A number that all steps share is not their time."""
+    return len(times) == 1 or len(set(times)) > 1
+
+
+def _type_of(times: Sequence[Any]) -> Attrs:
+    dtype = np.result_type(*{np.asarray(time).dtype for time in times})
+    return {} if dtype == np.float64 else {TIME_TYPE: dtype.name}

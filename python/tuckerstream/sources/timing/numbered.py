@@ -1,0 +1,170 @@
+"""Names that count the steps or give their times: `step_0010/T`, `T_0010`, `u/0_25`."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import InputError
+from ..marks import names_time
+from ..model import Attrs, Piece, Report, Request, Variable, listing
+
+BY_NAMES = "names"  # as the value of --time-axis
+_NUMBER = re.compile(r"(?:(?<![^/])-)?[0-9]+(?:\.[0-9]+)?(?:[eE][-+][0-9]+)?")
+_TIME_WORD = r"(?<![A-Za-z])(?:t|[Tt]ime)[-_=]?"
+# An underscore stands for the point in a whole name, or after a word for time.
+_POINT = re.compile(
+    rf"((?:(?<![^/])-?|{_TIME_WORD})(?:0|[1-9][0-9]*))_(?=[0-9]+(?:[eE][-+][0-9]+)?(?:/|$))"
+)
+_IN_FILE_NAME = re.compile(rf"(.*?)({_TIME_WORD}|(?<![^-_=]))([0-9]+)(?:[._]([0-9]+))?")
+_COUNTER = re.compile(
+    r"(?i)(?:^|(?<=[^a-z]))"
+    r"(?:(?:time[_ ]?)?step|time|iteration|iter|it|cycle|snapshot|snap|frame|output|out|dump|arr)"
+    r"[-_#=:. ]*$|(?:^|(?<=[^a-z]))(?-i:t)[-_#=:. ]*$|(?:^|(?<=/))$"
+)
+_NOT_TIME = re.compile(
+    r"(?i)(?:level|lev|block|rank|proc|patch|member|domain|zone|grid|tile|species|mode)[-_#=. ]*$"
+)
+_Place = tuple[float, str]  # the step's number, and the name without it
+
+
+def split(pieces: list[Piece], request: Request, report: Report) -> list[Piece]:
+    """One file's pieces, each split by number. The first step gets the arrays that have none."""
+    asked = request.time_axis.get("", "")
+    if asked not in ("", BY_NAMES):
+        return pieces
+    forced = asked == BY_NAMES
+    places = _places(pieces, request, forced)
+    if not places:
+        return pieces
+    report(
+        "note",
+        f"the numbers in names such as {listing(list(places)[:2], 2)} are taken to count steps. "
+        "If they do not, give --time-axis.",
+    )
+    numbers = {number for number, _ in places.values()}
+    own: dict[float, Attrs] = defaultdict(dict)
+    shared: list[Attrs] = []
+    for piece in pieces:
+        shared.append({})
+        for name, value in piece.attrs.items():
+            place = _place(name, request, forced) if "/" in name else None
+            if place and place[0] in numbers:
+                own[place[0]][place[1]] = value
+            elif piece.is_step or not (names_time(name) and np.size(value) == 1):
+                shared[-1][name] = value  # but one time cannot be that of many steps
+    found = []
+    for piece, attrs in zip(pieces, shared, strict=True):
+        steps = _by_number(piece, places)
+        found += [
+            Piece(piece.path, variables, attrs | own[number], is_step=True, number=number)
+            for number, variables in steps.items()
+        ] or [replace(piece, attrs=attrs)]
+    return found
+
+
+def with_times_from_file_names(pieces: list[Piece]) -> list[Piece]:
+    """For files that end in a decimal number, as in `u_t0.25.npy` or `u_0_25.npy`."""
+    times = _file_times([piece.path for piece in pieces])
+    return [
+        replace(piece, number=times.get(piece.path)) if piece.number is None else piece
+        for piece in pieces
+    ]
+
+
+def _file_times(paths: Sequence[Path]) -> dict[Path, float]:
+    """Without a word for time, only fractions like 0.5 and 0.25 show that these are no counters."""
+    found = {path: match for path in paths if (match := _IN_FILE_NAME.fullmatch(path.stem))}
+    fractions = [match[4] for match in found.values() if match[4]]
+    if not fractions or len(found) < len(paths):
+        return {}
+    is_named = all(match[2] for match in found.values())
+    is_unpadded = len(set(map(len, fractions))) > 1 and not any(
+        fraction.endswith("0") for fraction in fractions if fraction != "0"
+    )
+    if not (is_named or (is_unpadded and any(match[3] == "0" for match in found.values()))):
+        return {}
+    return {path: float(f"{match[3]}.{match[4] or 0}") for path, match in found.items()}
+
+
+def _places(pieces: Sequence[Piece], request: Request, forced: bool) -> dict[str, _Place]:
+    """The names whose numbers count steps. One that recurs in a BP file's steps does not."""
+    names = Counter(name for piece in pieces for name in piece.variables)
+    places = {
+        name: place
+        for piece in pieces
+        for name, variable in piece.variables.items()
+        if names[name] == 1 and name not in request.stored
+        if forced or not _has_time(variable, piece)
+        if (place := _place(name, request, forced))
+    }
+    if not forced and (pieces[0].is_step or not _all_grouped(names)):
+        # u_1000 beside u_850 is a level, and a number that nothing shares counts nothing.
+        numbers: dict[str, set[float]] = defaultdict(set)
+        for number, name in places.values():
+            numbers[name].add(number)
+        families = {name for name, found in numbers.items() if len(found) > 1}
+        rest = (name for name in names if name not in places)
+        families -= {place[1] for name in rest if (place := _place(name, request, True))}
+        counted = {number for name in families for number in numbers[name]}
+        places = {name: place for name, place in places.items() if place[0] in counted}
+    taken: dict[_Place, str] = {}
+    for name, place in places.items():
+        if taken.setdefault(place, name) != name:
+            raise InputError(
+                f'"{taken[place]}" and "{name}" in {pieces[0].path} would both be step '
+                f"{place[0]:g}. If their numbers do not count steps, give --time-axis."
+            )
+    return places
+
+
+def _by_number(piece: Piece, places: dict[str, _Place]) -> dict[float, dict[str, Variable]]:
+    numbers = sorted({places[name][0] for name in piece.variables if name in places})
+    steps: dict[float, dict[str, Variable]] = {number: {} for number in numbers}
+    for name, variable in piece.variables.items() if steps else ():
+        number, plain = places.get(name, (numbers[0], name))
+        dims = variable.dims and tuple(places.get(dim, (0, dim))[1] for dim in variable.dims)
+        if name in places and any("phony_dim" in dim for dim in dims or ()):
+            dims = None
+        steps[number][plain] = replace(variable, dims=dims)
+    return steps
+
+
+def _has_time(variable: Variable, piece: Piece) -> bool:
+    return any(names_time(dim) or dim in piece.unlimited for dim in variable.dims or ())
+
+
+def _all_grouped(names: Collection[str]) -> bool:
+    """One group alone counts as a step, as each of many files may hold just one."""
+    return all(re.search(r"[0-9]/", name) for name in names)
+
+
+def _place(name: str, request: Request, forced: bool) -> _Place | None:
+    """By the first number that follows a word like "step", is a whole name, or is padded."""
+    name = _POINT.sub(r"\1.", name)
+    found = list(_NUMBER.finditer(name))
+    for match in found:
+        before, after = name[: match.start()], name[match.end() :]
+        counter = _COUNTER.search(before)
+        if counter and (counter[0] or after[:1] in ("", "/")) and not after[:1].isalpha():
+            return float(match[0]), _joined(before[: counter.start()], after)
+    for match in reversed(found):
+        before, after = name[: match.start()], name[match.end() :]
+        # A numbered group's own word is no part of its members' names.
+        plain = _joined(before.rpartition("/")[0] if after.startswith("/") else before, after)
+        # `u_0100` counts steps, while `u_850` is more likely at a pressure level.
+        wide = len(match[0]) >= 4 and not _NOT_TIME.search(before)
+        if forced or wide or plain in request.stored:
+            return float(match[0]), plain
+    return None
+
+
+def _joined(before: str, after: str) -> str:
+    left = before.rstrip("-_#=:. ")
+    right = after if left and not left.endswith("/") else after.lstrip("-_#=:. ")
+    if right and left and right[0] not in "-_#=:. /" and not left.endswith("/"):
+        right = "_" + right
+    return re.sub("/+", "/", left + right).strip("/") or "data"
