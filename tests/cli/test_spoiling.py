@@ -75,6 +75,14 @@ def test_stacked_variables_are_caught_in_any_step(axis):
     assert not command("verify", "b.bp", "--against", "u.npy").err
 
 
+@pytest.mark.parametrize(("dim", "is_stack"), [("species", True), ("level", False)])
+def test_sizes_that_fall_gradually_are_variables_if_their_axis_says_so(dim, is_stack):
+    values = np.stack([U / 3**k for k in range(12)], 1)
+    write_netcdf("a.nc", {"u": (("time", dim, "y", "x"), values)})
+    told = command("compress", "a.nc", "a.bp", *LOOSE).err
+    assert (f"--variable-axis u={dim}" in told) == is_stack
+
+
 def test_verify_warns_of_a_lost_region_but_not_of_a_zero_crossing():
     t, y, x = np.ogrid[0:1:6j, 0:1:25j, 0:1:32j]
     noise = np.random.default_rng(0).normal(size=(6, 25, 32))

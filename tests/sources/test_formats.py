@@ -3,6 +3,7 @@
 import gzip
 import os
 import shutil
+import struct
 import sys
 
 import adios2
@@ -18,6 +19,7 @@ from numpy.testing import assert_array_equal
 import tuckerstream as ts
 from support.samples import Loaded, waves, write_bp, write_hdf5, write_netcdf, write_ocean
 from tuckerstream.sources import source
+from tuckerstream.sources.bp import BpReader
 
 U = waves()
 TYX = ("time", "y", "x")
@@ -108,6 +110,28 @@ def test_bp_with_short_metadata_neither_hangs_nor_crashes(tmp_path, name, share)
     with pytest.raises(ts.InputError, match="cannot be read as BP") as error:
         Loaded(path)
     assert "\x1b" not in str(error.value)
+
+
+def test_bp_on_which_adios2_crashes_is_refused_and_the_next_file_is_read(tmp_path):
+    good, bad = (write_bp(tmp_path / name, [{"u": step} for step in U]) for name in "ab")
+    with (bad / "mmd.0").open("r+b") as formats:
+        formats.seek(40)  # within the first format's description
+        formats.write(b"\x7f" * 64)
+    with pytest.raises(ts.InputError, match="b cannot be read as BP: ADIOS2 crashed on it"):
+        Loaded(bad)
+    assert_array_equal(Loaded(good)["u"], U)
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_bp5_records_are_measured_in_the_writers_byte_order(tmp_path, order):
+    """ADIOS2 writes only its own machine's order, so the records' frames are built here."""
+    header = bytes(36) + bytes([order == ">"]) + bytes(27)
+    (tmp_path / "md.idx").write_bytes(header + b"w" + struct.pack(f"{order}Q", 56) + bytes(56))
+    (tmp_path / "mmd.0").write_bytes(struct.pack(f"{order}QQ", 12, 300) + bytes(312))
+    BpReader(tmp_path, tmp_path).close()
+    os.truncate(tmp_path / "md.idx", 100)
+    with pytest.raises(EOFError, match="middle of a record"):
+        BpReader(tmp_path, tmp_path)
 
 
 @given(

@@ -37,6 +37,9 @@ STEPS = {
     "counter and single time": lambda k, t, u: [[("if", k, t)], [u]],
     "counter and time": lambda k, t, u: [[("id", 100 * k, t)], [u]],
     "time and its step": lambda k, t, u: [[("ff", t, 0.5)], [u]],
+    "counter, time and its step": lambda k, t, u: [[("iff", k + 1, t, 0.1)], [u]],
+    "step and time": lambda k, t, u: [[("ff", 0.1 / (1 + k % 2), t)], [u]],
+    "counter apart": lambda k, t, u: [[("i", k)], [("d", t)], [u]],
     "in one record": lambda k, t, u: [[("d", t), u]],
 }
 
@@ -52,6 +55,17 @@ def test_header_and_time_records(tmp_path, how, order, dtype, marker):
     assert_array_equal(loaded.times, TIMES)
     assert loaded.statics["u_record_1"].tobytes() == b"solver"
     assert "warning" not in loaded.told
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize("kind", "dfiq")
+def test_a_header_as_long_as_the_time_that_follows_each_field(tmp_path, order, kind):
+    times = (3 + np.arange(6) * (0.1 if kind in "df" else 100)).astype(kind)
+    header = [("ii", 14, 10) if kind in "dq" else ("i", 140)]
+    steps = [record for k in range(6) for record in ([U[k]], [times[k : k + 1]])]
+    loaded = Loaded(write(tmp_path / "u.dat", [header, *steps], order), **SHAPE)
+    assert_array_equal(loaded["u"], U)
+    assert_array_equal(loaded.times, times)
 
 
 def test_one_file_for_each_step(tmp_path):
@@ -77,6 +91,10 @@ def test_what_does_not_fit_is_refused(tmp_path):
     records = [r for t, u in zip(TIMES, U, strict=True) for r in ([("d", t)], [u], [-u])]
     with pytest.raises(ts.InputError, match="last step has fewer than the 3 records"):
         Loaded(write(tmp_path / "u.dat", records[:-1]), **SHAPE)
+    with pytest.raises(ts.InputError, match="last step has fewer than the 2 records"):
+        Loaded(
+            write(tmp_path / "u.dat", [[("d", 0)], [U[0]], [("d", 1)], [U[1]], [("d", 2)]]), **SHAPE
+        )
     path = write(tmp_path / "u.dat", records)
     with pytest.raises(ts.InputError, match=r"records of 8, 2 x 1120, .* none holds 9x9"):
         Loaded(path, shape=(9, 9))

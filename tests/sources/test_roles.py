@@ -26,6 +26,9 @@ def roles(*paths, **request):
     [
         *((name, {}) for name in ("XLONG_U", "nav_lat", "latCell", "TLAT", "lon_rho", "x2f")),
         *((name, {}) for name in ("CoordinateX", "coordinates", "z_edges", "bounding box")),
+        *((name, {}) for name in ("z_rho", "PixelLatitude", "longitude_of_target")),
+        ("a", {"standard_name": "altitude"}),
+        ("a", {"long_name": "x-coordinate of the cell centres"}),
         ("a", {"units": "degree_E"}),
         ("a", {"units": "degrees latitude"}),
         ("a", {"standard_name": "projection_x_coordinate"}),
@@ -43,7 +46,7 @@ def test_a_grid_is_known_even_if_it_moves(name, attrs):
     ("name", "attrs"),
     [
         *((name, {}) for name in ("z", "Y", "theta", "phi", "r", "t", "depth", "x_velocity")),
-        *((name, {}) for name in ("lat_heat", "long_wave", "u_lon")),
+        *((name, {}) for name in ("lat_heat", "long_wave", "u_lon", "Y_w")),
         ("flux", {"positive": "up"}),
         ("wind", {"units": "degrees", "axis": "TYX", "long_name": "longitudinal wind"}),
     ],
@@ -85,6 +88,12 @@ def test_tables_of_scalars_stay_exact():
         arrays = {"u": U[k], "table": table, "budget": U[k, 0], "line": U[k].ravel()}
         write_hdf5(f"{k}.h5", arrays)
     assert roles("*.h5") == {"table/value": "TABLE", "budget": "TABLE"}
+
+
+def test_a_number_for_each_level_stays_exact_however_many_levels_there_are():
+    volume = waves(1, (200, 12, 16))
+    variables = {"u": (("time", "k", "y", "x"), volume), "eta": (("time", "k"), volume[..., 0, 0])}
+    assert roles(write_netcdf("a.nc", variables | {"top": (TYX, volume[:, 0])})) == {"eta": "TABLE"}
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,13 @@ def assert_found(loaded, name="u"):
 
 @pytest.mark.parametrize(
     ("dim", "attrs"),
-    [("a", {"units": "degrees_north"}), ("a", {"units": "hPa"}), ("a", {"axis": "Z"}), ("lev", {})],
+    [
+        *(("a", {"units": units}) for units in ("degrees_north", "hPa")),
+        *(("a", {"standard_name": name}) for name in ("air_pressure", "model_level_number")),
+        ("a", {"long_name": "depth below the surface"}),
+        ("a", {"axis": "Z"}),
+        ("lev", {}),
+    ],
 )
 def test_an_unlimited_axis_in_space_is_not_time(dim, attrs):
     variables = {"u": ((dim, "x"), U[0]), dim: ((dim,), np.arange(5.0), attrs)}
@@ -106,7 +112,9 @@ def test_openpmd_in_one_bp_file(group):
     assert "first value is kept: data/meshes/E/x/gain" in loaded.told and "data/dt" in loaded.told
 
 
-@pytest.mark.parametrize("pattern", ["u/{}", "t_{}/u", "time_{}.npy", "u_{}.npy"])
+@pytest.mark.parametrize(
+    "pattern", ["u/{}", "u_{}", "run_{}/u", "t_{}/u", "time_{}.npy", "u_{}.npy"]
+)
 def test_an_underscore_may_be_a_decimal_point(pattern):
     steps = {pattern.format(f"{t:g}".replace(".", "_")): u for t, u in zip(TIMES, U, strict=True)}
     if pattern.endswith(".npy"):
@@ -115,6 +123,43 @@ def test_an_underscore_may_be_a_decimal_point(pattern):
     else:
         write_hdf5("a.h5", steps)
     assert_found(Loaded("*", variables=("u",)))
+
+
+def test_indices_of_a_tensor_are_no_decimals():
+    arrays = {f"s_{i}_{j}": U + i + j for i in range(2) for j in range(3)}
+    assert Loaded(write_hdf5("a.h5", arrays | {"time": TIMES})).fields.keys() == arrays.keys()
+
+
+def test_each_file_may_hold_one_numbered_group_beside_its_grid():
+    for k, step in enumerate(U):
+        arrays = {f"Timestep_{k}/u": step, "cell_coords/X": U[0]}
+        write_hdf5(f"{k}.h5", arrays, {f"Timestep_{k}/Time": TIMES[k]})
+    loaded = Loaded("*.h5")
+    assert_found(loaded)
+    assert list(loaded.statics) == ["cell_coords/X"] and loaded.told.count("count steps") == 1
+
+
+@pytest.mark.parametrize("key", ["Time (s)", "TIME_SECONDS", "outputTime", "time_coverage_start"])
+def test_an_attribute_that_mentions_time_and_rises(key):
+    for k, (time, step) in enumerate(zip(TIMES, U, strict=True)):
+        value = f"1970-01-01T01:00:{time:06.3f}+01:00" if "coverage" in key else time
+        others = {"wall time": k + 0.5, "time_step": k, "date_created": f"2020-01-0{k + 1}"}
+        write_hdf5(f"{k}.h5", {"u": step}, others | {key: value})
+    loaded = Loaded("*.h5")
+    assert_found(loaded)
+    assert f'"{key}" is taken as the time' in loaded.told
+    assert ("units" in loaded.source.time_attrs) == ("coverage" in key)
+
+
+def test_the_one_list_along_the_steps_that_mentions_time():
+    variables = {
+        "u": (("n", "y", "x"), U),
+        "time_whole": ("n", TIMES),
+        "cpu_time": ("n", 2 * TIMES),
+    }
+    assert_found(Loaded(write_netcdf("a.nc", variables, unlimited="n")))
+    variables["time_whole"] = ("n", TIMES % 1)
+    assert Loaded(write_netcdf("b.nc", variables, unlimited="n")).times is None
 
 
 def test_names_that_would_share_a_step_are_refused():

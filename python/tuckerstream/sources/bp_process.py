@@ -14,7 +14,7 @@ import threading
 from pathlib import Path
 from typing import Any
 
-from ..errors import Error
+from ..errors import Error, InputError
 from .bp import BpReader
 from .model import Array, Piece, Report
 
@@ -42,7 +42,7 @@ class IsolatedBpReader:
         if _SERVER.is_running:
             try:
                 _SERVER.call(self._paths, "close")
-            except RuntimeError:  # it has ended, which closes the file as well
+            except (InputError, RuntimeError):  # it has ended, which closes the file as well
                 return
 
 
@@ -77,7 +77,10 @@ class _BpServer:
         except (EOFError, ConnectionError, pickle.UnpicklingError):
             code = child.wait()
             cause = signal.strsignal(-code) if code < 0 else f"exit code {code}"
-            raise RuntimeError(f"ADIOS2 crashed on it ({cause})") from None
+            raise InputError(
+                f"{request[0][0]} cannot be read as BP: ADIOS2 crashed on it ({cause}). It is "
+                "damaged, or of a kind that this ADIOS2 cannot read, such as a 32-bit machine's."
+            ) from None
 
     def _start(self) -> subprocess.Popen[bytes]:
         self._socket, theirs = socket.socketpair()

@@ -5,7 +5,7 @@ are known by their size, and the time by being a number that rises from step to 
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import IO, Any, Literal
 
@@ -19,6 +19,7 @@ LONGEST_TIME_RECORD = 64  # bytes
 _WORD = 4
 _LARGEST_COUNTER = 1 << 20  # as a float, the bytes of a smaller integer are no plausible number
 _PLAUSIBLE = (1e-30, 1e30)
+_STEADY = 100  # a solver's time step, or the like, stays within this factor
 
 
 @dataclass(frozen=True)
@@ -71,9 +72,12 @@ def _follow(file: IO[bytes], size: int, width: int, order: Literal["<", ">"]) ->
     return RecordChain(records, order, at == size)
 
 
-def find_cycle(lengths: list[int], is_field: Sequence[bool]) -> Cycle | None:
+def find_cycle(
+    lengths: list[int], is_field: Sequence[bool], lists_sizes: Callable[[int], bool]
+) -> Cycle | None:
     """The shortest header after which the records repeat, or None if they do not.
 
+    `lists_sizes` tells a header's record from a time's of the same length.
     Raises EOFError if the last step is incomplete.
     """
     end = len(lengths)
@@ -90,6 +94,8 @@ def find_cycle(lengths: list[int], is_field: Sequence[bool]) -> Cycle | None:
             for start in (first, next((k for k in step if not is_field[k]), first)):
                 if (end - start) % length == 0:
                     return Cycle(start, length, (end - start) // length)
+            if (end - first) % length == 1 and not is_field[first] and lists_sizes(first):
+                return Cycle(first + 1, length, (end - first) // length)
             raise EOFError(f"its last step has fewer than the {length} records of the others")
     return None
 
@@ -99,8 +105,7 @@ def find_time(rows: Array, order: str) -> tuple[int, np.dtype[Any]] | None:
     length = rows.shape[1]
     if not 0 < length <= LONGEST_TIME_RECORD or length % _WORD:
         return None
-    words = rows.view(f"{order}u4")
-    is_counter = np.asarray((words < _LARGEST_COUNTER).all(0) & words.any(0))
+    is_counter = counters(rows, order)
 
     def rises(offset: int, size: int) -> bool:
         if offset + size > length or is_counter[offset // _WORD : (offset + size) // _WORD].any():
@@ -110,16 +115,35 @@ def find_time(rows: Array, order: str) -> tuple[int, np.dtype[Any]] | None:
         is_plausible = ((_PLAUSIBLE[0] < sizes) & (sizes < _PLAUSIBLE[1])).all()
         return bool(is_plausible and (values[1:] > values[:-1]).all())
 
-    offset = 0
-    while offset < length:
-        # The less significant half of a float64 is noise, so one that rises is a float32.
+    def is_steady(offset: int) -> bool:
+        values = floats_at(rows, offset, np.dtype(f"{order}f4"))
+        return bool(_PLAUSIBLE[0] < values.max() < min(_STEADY * values.min(), _PLAUSIBLE[1]))
+
+    for offset in range(0, length, _WORD):
+        # The less significant half of a float64 is noise. One that is orderly is a float32.
         low_half = offset if order == "<" else offset + _WORD
-        is_pair = len(rows) > 2 and rises(low_half, 4)
+        is_pair = len(rows) > 2 and low_half < length
+        is_pair = is_pair and (rises(low_half, 4) or is_steady(low_half))
         for size in (4,) if is_pair else (8, 4):
             if rises(offset, size):
                 return offset, np.dtype(f"{order}f{size}")
-        offset += _WORD
     return None
+
+
+def find_count(rows: Array, order: str) -> np.dtype[Any] | None:
+    """The type of the integer that fills each of several `rows`, if it rises through them."""
+    if len(rows) < 2 or rows.shape[1] not in (4, 8):
+        return None
+    dtype = np.dtype(f"{order}i{rows.shape[1]}")
+    values = rows.view(dtype)[:, 0]
+    is_count = values[0] >= 0 and values[-1] < 2**31 and (values[1:] > values[:-1]).all()
+    return dtype if is_count else None
+
+
+def counters(rows: Array, order: str) -> Array:
+    """For each word of the bytes `rows`, whether it holds small integers, not all zero."""
+    words = rows[:, : rows.shape[1] // _WORD * _WORD].view(f"{order}u4")
+    return np.asarray((words < _LARGEST_COUNTER).all(0) & words.any(0))
 
 
 def floats_at(rows: Array, offset: int, dtype: np.dtype[Any]) -> Array:

@@ -10,6 +10,11 @@ _TIME = re.compile(
     r"((sim|simulation|phys|physical|current|elapsed|valid|ocean|model|solution|x)[_ ]?)?"
     r"time(s|_?counter|_?stamps?|_?values?)?)"
 )
+_TIME_WORD = re.compile(r"(?<![A-Za-z])(?i:time|date|datetime)(?![a-z])|(?<=[a-z])(Time|Date)")
+_OTHER_TIME = re.compile(
+    r"(?i)step|delta|(?<![a-z])dt|offset|wall|cpu|run|elapsed|remain|unit|scale|interval|duration"
+    r"|resolution|b(ou)?nds|end|stop|creat|modif|process|produc|writ|issue|build|stamp|ref"
+)
 _STEP_DIM = re.compile(r"T|steps?|time_?step|frame|nt|rec|record")
 _COUNTING_DIM = re.compile(
     r"(?i)n|it|(n_?)?(iter|iteration|cycle|snap|snapshot|sample|output|dump|frame|step|record"
@@ -27,6 +32,9 @@ _LISTING_DIM = re.compile(
     r"|block|tile|station|site|profile|member|ensemble|realization|specie|component|var|variable"
     r")s?([_ ].*)?"
 )
+_VARIABLES_DIM = re.compile(
+    r"(?i)(.*[_ ])?(n|num)?(spec|specie|comp|component|var|variable|field|scalar|tracer)s?"
+)
 _GRID_WORD = r"grid|mesh|coords?|coordinates?|cent(?:er|re)s?|edges?|faces?|nodes?|pos|positions?"
 _GRID_HINT = re.compile(
     r"(?i:((grid|mesh|coords?|nav|x)_?)?"
@@ -39,7 +47,8 @@ _GRID_NAME = re.compile(
       (({_GRID_WORD}|nav|geo|cell|x)[-_ ]?|[tuvcrg])? (lat|lon|long|latitude|longitude)
           ([-_ ]?({_GRID_WORD}|{_STAGGER}))?
     | ({_GRID_WORD})[-_ ]?([xyzr][123]?|theta|phi) | ([xyzr][123]?|theta|phi)[-_ ]?({_GRID_WORD})
-    | x[123][vfc]
+    | .*(lat|long)itudes?([-_ ].*)?
+    | x[123][vfc] | (?-i:[xyz]_(rho|psi|[uvw]))
     | ((node|nodal|cell|vertex|mesh|grid)[-_ ]?)? (coords?|coordinates?|cent(er|re)s|centroids?)
     | grid | mesh | geometry | vertices | xyz | bounding[-_ ]?box | block[-_ ]?size
     | .*_(bnds|bounds)"""
@@ -50,7 +59,11 @@ _LENGTH = re.compile(r"(?i)[kcm]?m|(kilo|centi)?met(er|re)s?|deg(rees?)?|rad(ian
 _PRESSURE = re.compile(r"(?i)[hk]?pa|mb|[dm]?bar|millibars?")
 _PLACE = re.compile(
     r"(?i)((grid|rotated|geographic|geodetic|geocentric)[_ ])?(latitude|longitude)([, ].*)?"
-    r"|projection_[xy]_coordinate"
+    r"|projection_[xy]_coordinate|([xyz]|vertical)[-_ ]coordinates?([, ].*)?"
+)
+_HEIGHTS = ("altitude", "height", "depth")  # the standard names of a vertical coordinate
+_LEVEL = re.compile(
+    r"(?i)(?<![a-z])(altitude|height|depth|pressure|levels?|layers?|sigma|hybrid)(?![a-z])"
 )
 _AXIS_ATTRS = ("axis", "cartesian_axis", "_CoordinateAxisType")
 _SPACE_AXIS = re.compile(r"(?i)(geo)?[xyz]|lat|lon|height|pressure")
@@ -64,6 +77,11 @@ def is_vector(variable: Variable) -> bool:
 def names_time(name: str) -> bool:
     """A capital T is temperature."""
     return bool(_TIME.fullmatch(base_name(name)))
+
+
+def mentions_time(name: str) -> bool:
+    """Only a hint, as in "Time (s)" or "start_date". A time step or a wall time is not one."""
+    return bool(_TIME_WORD.search(base_name(name))) and not _OTHER_TIME.search(base_name(name))
 
 
 def declares_time(variable: Variable) -> bool:
@@ -91,12 +109,18 @@ def names_a_list(dim: str) -> bool:
     return bool(_LISTING_DIM.fullmatch(base_name(dim)))
 
 
+def names_variables(dim: str) -> bool:
+    """Whether a dimension counts different quantities: "species", "nvar"."""
+    return bool(_VARIABLES_DIM.fullmatch(base_name(dim)))
+
+
 def declares_place(variable: Variable) -> bool:
     """Whether the attributes say that it holds positions."""
     return (
         bool(_DEGREES.fullmatch(_said(variable, "units")))
         or any(_SPACE_AXIS.fullmatch(_said(variable, key)) for key in _AXIS_ATTRS)
         or any(_PLACE.fullmatch(_said(variable, key)) for key in ("standard_name", "long_name"))
+        or _said(variable, "standard_name") in _HEIGHTS
     )
 
 
@@ -104,7 +128,12 @@ def is_space(dim: str, scale: Variable | None = None) -> bool:
     """Whether a dimension's name, or its coordinate `scale`, marks it as a direction in space."""
     if scale is not None:
         has_units = _said(scale, "units") not in ("", "1", "-", "none")
-        is_level = "positive" in scale.attrs or _PRESSURE.fullmatch(_said(scale, "units"))
+        title = f"{_said(scale, 'standard_name')} {_said(scale, 'long_name')}"
+        is_level = (
+            not scale.attrs.keys().isdisjoint(("positive", "formula_terms"))
+            or _PRESSURE.fullmatch(_said(scale, "units"))
+            or (_LEVEL.search(title) and not _TIME_WORD.search(title))
+        )
         if declares_place(scale) or is_level or (has_units and may_be_a_length(scale)):
             return True
     return bool(_SPACE_DIM.fullmatch(base_name(dim))) and "time" not in base_name(dim).lower()

@@ -105,6 +105,7 @@ class Run:
     axes: Mapping[str, int]  # of the variables that have a time axis
     time_dim: str | None = None
     clock: str | None = None  # the variable that holds the times
+    is_clock_doubtful: bool = False  # its name merely mentions time
     guess: str | None = None  # the axis, if nothing shows that it is time
 
     @property

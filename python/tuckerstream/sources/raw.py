@@ -94,7 +94,11 @@ class RawReader:
         report("note", "the raw input has Fortran's record markers, which are skipped")
         cycle = None
         if self._request.time_axis.get("", "") is not None:
-            cycle = fortran.find_cycle([record.length for record in records], is_field)
+            cycle = fortran.find_cycle(
+                [record.length for record in records],
+                is_field,
+                lambda k: bool(fortran.counters(self._rows(records[k], 1, 0), chain.order).all()),
+            )
         if cycle is None:
             variables, used = self._without_cycle(chain, is_field)
         else:
@@ -158,6 +162,7 @@ class RawReader:
 
         fields: list[Variable] = []
         others: dict[str, Variable] = {}
+        counts: list[Variable] = []  # they stand in for a time
         for number in range(cycle.first, cycle.first + cycle.length):
             start, rest = self._split(chain, number, count, stride)
             for k in range(self._arrays_in(records[number])):
@@ -169,6 +174,12 @@ class RawReader:
             if rest.length > (time[1].itemsize if time else 0):
                 kept = each_step(rest.offset, (rest.length,), _BYTE)
                 others[_record_name(number)] = replace(kept, exact=True)
+            if 0 < rest.length <= fortran.LONGEST_TIME_RECORD and (
+                integer := fortran.find_count(self._rows(rest, count, stride), chain.order)
+            ):
+                counts.append(each_step(rest.offset, (), integer))
+        if counts:
+            others.setdefault(TIME, counts[0])
         return {f"_{k}" if k > 1 else UNNAMED: field for k, field in enumerate(fields, 1)} | others
 
     def _split(

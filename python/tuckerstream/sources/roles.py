@@ -124,9 +124,11 @@ def _is_table(step: Variable, largest: Variable) -> bool:
     is_line = marks.is_vector(step)
     if is_tuple(step) or (is_line and step.is_labelled):
         return True
-    is_minor = (
-        is_line and not marks.is_vector(largest)
-    ) or largest.size >= _MUCH_LARGER * step.size
+    is_dwarfed = largest.size >= _MUCH_LARGER * step.size
+    is_beside_a_volume = sum(length > 1 for length in largest.shape) > 2
+    if is_line and is_dwarfed and is_beside_a_volume and step.size in largest.shape:
+        return True  # one number for each level, which is most often the level's height
+    is_minor = is_dwarfed or (is_line and not marks.is_vector(largest))
     return is_minor and step.size <= _TABLE_CELLS
 
 

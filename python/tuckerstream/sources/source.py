@@ -99,8 +99,13 @@ class Source:
         return all(field.parts[0].run.piece.is_headerless for field in self.fields.values())
 
     def _pieces(self, request: Request, report: Report) -> list[Piece]:
-        files = {path: self._file_pieces(path, request, report) for path in self.paths}
+        files = {path: self._file_pieces(path, report) for path in self.paths}
         bare = [path for path, pieces in files.items() if UNNAMED in pieces[0].variables]
+        named = {path: own for path, own in files.items() if UNNAMED not in own[0].variables}
+        for path, own in zip(
+            named, numbered.split([*named.values()], request, report), strict=True
+        ):
+            files[path] = [clocks.with_time_from_table(piece, self._cursor) for piece in own]
         for path, name in paths.array_names(bare, request).items():
             files[path] = [_named(piece, name) for piece in files[path]]
         pieces = [piece for own in files.values() for piece in own]
@@ -111,16 +116,14 @@ class Source:
             )
         return numbered.with_times_from_file_names(pieces)
 
-    def _file_pieces(self, path: Path, request: Request, report: Report) -> list[Piece]:
+    def _file_pieces(self, path: Path, report: Report) -> list[Piece]:
         pieces = self._cursor.pieces(path, report)
         if UNNAMED in pieces[0].variables:
             return pieces
-        pieces = [  # the members of an unnamed compound array start with a slash
+        return [  # the members of an unnamed compound array start with a slash
             replace(piece, variables={name.lstrip("/"): v for name, v in piece.variables.items()})
             for piece in pieces
         ]
-        pieces = numbered.split(pieces, request, report)
-        return [clocks.with_time_from_table(piece, self._cursor) for piece in pieces]
 
     def _survey(self, request: Request) -> None:
         """Read each field for as long as its values could still show that it must stay exact."""

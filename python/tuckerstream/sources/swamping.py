@@ -80,21 +80,21 @@ class SwampWatch:
     def _warns_of_stack(self, values: Array, steps: Array, axis: int) -> bool:
         sample = _thinned(values, keep=axis + 1)
         sample_peaks = _slice_peaks(sample, axis + 1)
-        for row in np.flatnonzero(_are_stacked(sample_peaks)):
+        dim = _dim_name(self._field, axis)
+        is_named = dim is not None and marks.names_variables(dim)
+        for row in np.flatnonzero(_are_stacked(sample_peaks, is_named)):
             slices = np.nan_to_num(np.moveaxis(sample[row], axis, 0))
-            if is_zero_crossing(slices, int(np.nanargmin(sample_peaks[row]))):
+            if not is_named and is_zero_crossing(slices, int(np.nanargmin(sample_peaks[row]))):
                 continue
             peaks = _slice_peaks(values[row : row + 1], axis + 1)
-            if _are_stacked(peaks)[0]:
+            if _are_stacked(peaks, is_named)[0]:
                 small, large = int(np.nanargmin(peaks)), int(np.nanargmax(peaks))
-                dims = self._field.dims
-                dim = dims[axis] if dims and "dim_" not in dims[axis] else axis
                 self._report(
                     "warning",
-                    f'along axis {dim} of "{self._name}", slice {large} reaches '
+                    f'along axis {dim or axis} of "{self._name}", slice {large} reaches '
                     f"{peaks[0, large]:.3g} at step {steps[row]}, and slice {small} only "
                     f"{peaks[0, small]:.3g}, which one bound for both may lose. If they are "
-                    f"different variables, give --variable-axis {self._name}={dim}.",
+                    f"different variables, give --variable-axis {self._name}={dim or axis}.",
                 )
                 return True
         return False
@@ -112,11 +112,15 @@ def is_zero_crossing(slices: Array, index: int) -> bool:
     return False
 
 
+def _dim_name(field: Field, axis: int) -> str | None:
+    return field.dims[axis] if field.dims and "dim_" not in field.dims[axis] else None
+
+
 def _stack_axes(field: Field) -> list[int]:
     """Variables lie along a short axis that is not a direction in space."""
     shape, found = field.shape, []
     for axis, length in enumerate(shape):
-        dim = field.dims[axis] if field.dims and "dim_" not in field.dims[axis] else None
+        dim = _dim_name(field, axis)
         if dim is None:
             most = min(_MOST_VARIABLES if len(shape) > 2 else _MOST_IN_A_PLANE, max(shape) - 1)
         else:
@@ -145,11 +149,14 @@ def _slice_peaks(values: Array, axis: int) -> Array:
     return np.where(np.isfinite(peaks) & (peaks > 0), peaks, np.nan)
 
 
-def _are_stacked(peaks: Array) -> Array:
-    """For each step, whether its slices lie orders apart, with an abrupt drop from a large one."""
+def _are_stacked(peaks: Array, is_named: bool) -> Array:
+    """For each step, whether its slices are variables that lie orders apart.
+
+    Unless the axis `is_named` as one of variables, that takes an abrupt drop from a large slice.
+    """
     shares = peaks / np.fmax.reduce(peaks, 1)[:, None]
     filled = np.nan_to_num(shares)
     larger = np.maximum(filled[:, 1:], filled[:, :-1])
     smaller = np.minimum(filled[:, 1:], filled[:, :-1])
     is_abrupt = ((larger > _ABRUPT * smaller) & (larger * _ORDERS_APART >= 1)).any(1)
-    return np.asarray(is_abrupt & (np.fmin.reduce(shares, 1) * _ORDERS_APART <= 1))
+    return np.asarray((is_abrupt | is_named) & (np.fmin.reduce(shares, 1) * _ORDERS_APART <= 1))

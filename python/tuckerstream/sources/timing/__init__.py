@@ -12,11 +12,13 @@ Where the steps are (`axis`), unless --time-axis says:
 
 The time of each step (`clocks`), if it differs between the steps:
 
-1. A variable: along the time axis, or a scalar in each step.
+1. A variable: along the time axis, or a scalar in each step. If its name merely mentions time, it
+   must be the only such, and rise.
 2. An array that lists the times of a file's numbered groups.
-3. An attribute of each file or step.
+3. An attribute of each file or step that is named as time.
 4. The row "time" in a table of names and values.
-5. The number in the name of each group, array or file.
+5. The one attribute that mentions time, and rises: a number, or a date as text.
+6. The number in the name of each group, array or file.
 
 Otherwise the steps are numbered. `timeline` then puts all files in order.
 """

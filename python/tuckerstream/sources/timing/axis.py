@@ -232,7 +232,7 @@ class _Settler:
         clock = self._variables.get(name)
         if clock is not None and marks.is_vector(clock):
             if clock.dims:
-                return replace(self._by_dim(clock.dims[0]), clock=name)
+                return replace(self._by_dim(clock.dims[0]), clock=name, is_clock_doubtful=False)
             run = self._by_clock(*roles.main_variable(self._piece), name)
             return run or replace(self._one_step(), clock=name)
         choices = f"one of {listing(dims)}, " if dims else ""
@@ -261,6 +261,9 @@ class _Settler:
             *filter(marks.names_time, times),
             *(name for name, variable in times.items() if marks.holds_dates(variable)),
         ]
+        hinted = list(filter(marks.mentions_time, times))
+        if not found and len(hinted) == 1:
+            return Run(self._piece, steps, axes, dim, hinted[0], is_clock_doubtful=True)
         return Run(self._piece, steps, axes, dim, found[0] if found else None)
 
     def _by_clock(self, name: str, main: Variable, clock: str | None = None) -> Run | None:

@@ -2,7 +2,10 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from datetime import UTC, datetime
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +17,7 @@ from ..model import Array, Attrs, Piece, Report, Request, Run, same, text
 
 _LARGEST_EXACT = 2**53  # of the integers in a float64
 _LONGEST_TABLE = 10_000
+_DATE_UNITS = {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
 
 
 def in_attributes(piece: Piece) -> dict[str, Any]:
@@ -74,6 +78,8 @@ class Clocks:
 
     def of(self, track: Sequence[Run]) -> list[Array] | None:
         """Each run's times, if all have some."""
+        if any(run.is_clock_doubtful for run in track) and not self._is_borne_out(track):
+            return None
         lacking = [run for run in track if not run.clock]
         if lacking and len(lacking) < len(track):
             self._report("warning", f"{lacking[0].piece.path} lacks times, so steps are numbered")
@@ -92,6 +98,15 @@ class Clocks:
         ):
             return found  # all the same, which is worth the warning that follows
         return None
+
+    def _is_borne_out(self, track: Sequence[Run]) -> bool:
+        """A list that merely mentions time is the time if it rises in every file."""
+        lists = (self._cursor.read(run.piece.variables[run.clock]) for run in track if run.clock)
+        if not all((times[1:] > times[:-1]).all() for times in lists):
+            return False
+        name = next(run.clock for run in track if run.clock)
+        self._report("note", f'"{name}" is taken as the time')
+        return True
 
     def _from_variables(self, track: Sequence[Run]) -> list[Array] | None:
         found, types, lossless = [], set(), True
@@ -147,6 +162,11 @@ class Clocks:
                 times.append(found.get(key, times[-1] if is_unchanged else None))
             yield times, name, {}, {key} if len(track) > 1 else set()
         yield [run.piece.time for run in track], name, {}, set()
+        hinted = dict(_rising_attributes([run.piece.attrs for run in track]))
+        if len(hinted) == 1:
+            ((key, (times, attrs)),) = hinted.items()
+            self._report("note", f'the attribute "{key}" is taken as the time')
+            yield times, name, attrs, {key}
         numbers = [run.piece.number for run in track]
         if len(track) > 1 and None not in numbers and _differ(numbers):
             self._report("note", "no other times were found, so each is the number in the name")
@@ -164,6 +184,24 @@ class Clocks:
                     times[at : at + variable.size] = self._cursor.read(variable).ravel()
                     found = name, variable.attrs, {name}
         return times, *found
+
+
+def _rising_attributes(steps: Sequence[Attrs]) -> Iterator[tuple[str, tuple[list[Any], Attrs]]]:
+    """Those that mention time and rise from each step to the next, with their values and units."""
+    for key in filter(marks.mentions_time, steps[0] if len(steps) > 1 else ()):
+        numbers = [cf.numbers(attrs, key) for attrs in steps]
+        are_numbers = all(len(own) == 1 and np.isrealobj(own[0]) for own in numbers)
+        times = [own[0] for own in numbers] if are_numbers else [_date(a.get(key)) for a in steps]
+        if np.isfinite(times).all() and all(a < b for a, b in pairwise(times)):
+            yield key, (times, {} if are_numbers else _DATE_UNITS)
+
+
+def _date(value: Any) -> float:
+    """A date in ISO 8601, in _DATE_UNITS, or NaN. Without a time zone, it is in UTC."""
+    with suppress(ValueError):
+        date = datetime.fromisoformat(str(value).strip())
+        return date.replace(tzinfo=date.tzinfo or UTC).timestamp()
+    return np.nan
 
 
 def _differ(times: Sequence[Any] | Array) -> bool:
