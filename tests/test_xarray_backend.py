@@ -144,3 +144,13 @@ def test_a_tree_has_the_groups_of_the_original(tmp_path, options):
 def test_a_tree_without_groups_is_the_dataset(ocean):
     tree = xr.open_datatree(ocean, engine="tuckerstream")
     xr.testing.assert_identical(tree.to_dataset(), xr.open_dataset(ocean))
+
+
+def test_an_inherited_coordinate_hides_no_field_and_no_group(tmp_path):
+    places = {"particles/x": "particles/x_", "mesh/x/v": "mesh/x_/v", "stats/time": "stats/time_"}
+    with ts.Writer(tmp_path / "a.bp", exact=True) as writer:
+        writer.set_coordinate("x", np.arange(3.0))
+        writer.push({name: np.full(5, number) for number, name in enumerate(places)})
+    tree = xr.open_datatree(tmp_path / "a.bp")
+    for number, path in enumerate(places.values()):
+        assert_array_equal(tree[path], np.full((1, 5), number), strict=True)

@@ -5,9 +5,10 @@ xarray imports every backend to list them, so the rest of the package loads only
 
 from __future__ import annotations
 
+import functools
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -136,12 +137,7 @@ def _variable(item: Item, items: Mapping[str, Item]) -> xr.Variable:
 
 def _split(flat: xr.Dataset) -> dict[str, xr.Dataset]:
     """A dataset for each group, from one whose names are paths."""
-    from .sinks.names import legal_paths
-
-    moved = {dim: _place_in_tree(str(dim), flat) for dim in flat.dims}
-    wanted = {name: moved.get(name, str(name)) for name in [*flat.variables, *flat.dims]}
-    legal = legal_paths(wanted.values(), lambda part: "_" if part in (".", "..") else part)
-    paths = {name: legal[path] for name, path in wanted.items()}
+    paths = _paths_in_tree(flat)
     groups: dict[str, dict[str, Any]] = {}
 
     def contents(path: str, kind: str) -> Any:
@@ -159,7 +155,8 @@ def _split(flat: xr.Dataset) -> dict[str, xr.Dataset]:
         variable.encoding["preferred_chunks"] = {base_name(paths[d]): n for d, n in chunks.items()}
         for described in (variable.attrs, variable.encoding):
             for key in described.keys() & LOCATING:
-                described[key] = " ".join(map(base_name, str(described[key]).split()))
+                words = str(described[key]).split()
+                described[key] = " ".join(base_name(paths.get(word, word)) for word in words)
         kind = "coords" if name in flat.coords else "data_vars"
         contents(paths[name], kind)[base_name(paths[name])] = variable
     for name, value in flat.attrs.items():
@@ -168,6 +165,36 @@ def _split(flat: xr.Dataset) -> dict[str, xr.Dataset]:
         else:
             contents("", "attrs")[name] = value
     return {path: xr.Dataset(**parts) for path, parts in groups.items()}
+
+
+def _paths_in_tree(flat: xr.Dataset) -> dict[Hashable, str]:
+    """For each variable and dimension.
+
+    A group inherits the coordinates above it, which would hide a variable or a subgroup of the
+    same name. So beside a dimension `x`, `particles/x` becomes `particles/x_`.
+    """
+    from .sinks.names import legal_paths, unused
+
+    moved = {dim: _place_in_tree(str(dim), flat) for dim in flat.dims}
+    wanted = {name: str(name) for name in flat.variables} | moved
+    legal = legal_paths(wanted.values(), lambda part: "_" if part in (".", "..") else part)
+    paths = {name: legal[path].split("/") for name, path in wanted.items()}
+    dims = {tuple(paths[dim]) for dim in flat.dims}
+    taken = {part for parts in paths.values() for part in parts}
+
+    @functools.cache
+    def substitute(part: str) -> str:
+        taken.add(other := unused(part, taken))
+        return other
+
+    def visible(parts: list[str], depth: int) -> str:
+        is_hidden = any((*parts[:above], parts[depth]) in dims for above in range(depth))
+        return substitute(parts[depth]) if is_hidden else parts[depth]
+
+    return {
+        name: "/".join(visible(parts, depth) for depth in range(len(parts)))
+        for name, parts in paths.items()
+    }
 
 
 def _place_in_tree(dim: str, flat: xr.Dataset) -> str:

@@ -18,6 +18,7 @@ from ..tucker.optional import require
 from .limits import Limits
 from .view import Array, Item, Output, View, texts
 
+# What stands in for each type that BP lacks.
 NEAREST = {
     "bool": np.uint8,
     "float16": np.float32,

@@ -10,15 +10,12 @@ import numpy as np
 
 from ..errors import StorageError
 from ..tucker.optional import require
+from .bp import NEAREST
 from .limits import Limits
+from .names import unused
 from .view import Array, Item, Output, View
 
-_NEAREST = {
-    "bool": np.int8,
-    "float16": np.float32,
-    "float128": np.float64,
-    "complex256": np.complex128,
-}
+_NEAREST = NEAREST | {"bool": np.int8}
 _NAME_BYTES = 240  # of the 256 allowed; the rest is room for what tells equal names apart
 _FORBIDDEN = re.compile(r"[\x00-\x1f\x7f/]| $")
 _NO_FIRST_LETTER = re.compile(r"(?=[^0-9A-Za-z_\x80-\U0010ffff])")
@@ -28,17 +25,20 @@ def write(view: View, path: Path, output: Output) -> None:
     library = require("netCDF4", "writing NetCDF", "io")
     regular = view.regular("NetCDF", _legal, output.warn)
     time_dim = regular[view.time_dim].name if view.time_dim in regular else None
-    # ParaView first shows the variables that have the same dimensions as the first one.
-    items = sorted(regular.values(), key=_prominence, reverse=True)[:1]
-    items += [item for item in regular.values() if item not in items]
+    items = list(regular.values())
     clocks = {item.dims[0] for item in items if item.rows is not None}
     try:
-        with library.Dataset(path, "w", auto_complex=True) as file:
+        with library.Dataset(path, "w") as file:
             file.set_fill_off()
-            for item in items:  # before any dimension can take a group's name
+            # In this order: the library fails on a dimension named like an earlier variable.
+            for item in items:
                 _group(file, item.name.rpartition("/")[0])
-            dimensions = _Dimensions(file, time_dim)
-            variables = [_define(file, item, dimensions, output) for item in items]
+            dimensions = _dimensions(file, items, time_dim)
+            types = _types(file, items)
+            variables = [
+                _define(file, item, dims, types, item.dims[:1] == (time_dim,), output)
+                for item, dims in zip(items, dimensions, strict=True)
+            ]
             for name, value in view.attrs.items():
                 group, _, key = name.rpartition("/")
                 owner = _group(file, group) if key else None
@@ -47,7 +47,10 @@ def write(view: View, path: Path, output: Output) -> None:
                 limits = Limits(item)
                 for index, values in item.batches():
                     if values.size:
-                        variable[index] = _storable(values)
+                        stored = _storable(values)
+                        if stored.dtype.kind == "c":
+                            stored = np.asarray(stored, _stored_type(item)).view(variable.dtype)
+                        variable[index] = stored
                     limits.see_batch(index, values)
                     output.advance(values.nbytes)
                 _set_attrs(variable, limits.final(output.warn), output)
@@ -55,11 +58,6 @@ def write(view: View, path: Path, output: Output) -> None:
                     _set_attrs(variable, _marks_of_time(item.attrs), output)
     except RuntimeError as error:
         raise StorageError(f"{path.name} cannot be written ({error}); is the disk full?") from None
-
-
-def _prominence(item: Item) -> tuple[bool, bool, int]:
-    """Highest for the largest field that ParaView can show: time, and up to three axes."""
-    return item.rows is not None and len(item.dims) <= 4, item.is_lossy, item.nbytes
 
 
 def _marks_of_time(attrs: Mapping[str, Any]) -> dict[str, str]:
@@ -79,36 +77,57 @@ def _legal(name: str) -> str:
 def _group(file: Any, path: str) -> Any:
     """The group, made if need be; or None if it cannot have that name."""
     for name in filter(None, path.split("/")):
-        if name in file.variables or name in file.dimensions or name != _legal(name):
+        if name in {*file.variables, *file.dimensions, *file.cmptypes} or name != _legal(name):
             return None
         file = file.createGroup(name)
     return file
 
 
-class _Dimensions:
-    """Makes each dimension once: in its own group if the variable can see that, or at the root."""
+def _dimensions(file: Any, items: list[Item], time_dim: str | None) -> list[list[Any]]:
+    """Each item's. One lies in its own group if the item can see that, and else at the root."""
+    made: dict[tuple[str, str], Any] = {}
 
-    def __init__(self, file: Any, time_dim: str | None) -> None:
-        self.time_dim = time_dim
-        self._file = file
-        self._made: dict[tuple[str, str], Any] = {}
-
-    def get(self, name: str, size: int, user: Any) -> Any:
+    def dimension(name: str, size: int, user: str) -> Any:
         home, _, short = name.rpartition("/")
-        if name == self.time_dim or not f"{user.path}/".startswith(f"/{home}/"):
-            home, short = "", _legal(name) if home else name
-        if (home, name) not in self._made:
-            owner = self._file[home] if home else self._file
-            while short in owner.dimensions or short in owner.groups:
-                short += "_"
-            length = None if name == self.time_dim else size
-            self._made[home, name] = owner.createDimension(short, length)
-        return self._made[home, name]
+        if home and (name == time_dim or not user.startswith(f"{home}/")):
+            home, short = "", _legal(name)
+        if (home, name) not in made:
+            owner = file[home] if home else file
+            short = unused(short, {*owner.dimensions, *owner.groups})
+            made[home, name] = owner.createDimension(short, None if name == time_dim else size)
+        return made[home, name]
+
+    return [
+        [dimension(dim, size, item.name) for dim, size in zip(item.dims, item.shape, strict=True)]
+        for item in items
+    ]
 
 
-def _define(file: Any, item: Item, dimensions: _Dimensions, output: Output) -> Any:
+def _types(file: Any, items: list[Item]) -> dict[np.dtype[Any], Any]:
+    """NetCDF's type for each of NumPy's that it does not take as it is.
+
+    Complex numbers are pairs (r, i), which netCDF4's `auto_complex` and h5py read as complex. For
+    writing, `auto_complex` will not do: with both precisions in a file, it stores wrong values.
+    """
+    types: dict[np.dtype[Any], Any] = {np.dtype(object): str}
+    taken = {*file.groups, *file.dimensions, *(item.name for item in items)}
+    for dtype in dict.fromkeys(map(_stored_type, items)):
+        if dtype.kind == "c":
+            part = np.finfo(dtype).dtype
+            pair = np.dtype([("r", part), ("i", part)])
+            types[dtype] = file.createCompoundType(pair, unused(dtype.name, taken))
+    return types
+
+
+def _stored_type(item: Item) -> np.dtype[Any]:
+    return _storable(np.zeros(0, item.dtype)).dtype.newbyteorder("=")
+
+
+def _define(
+    file: Any, item: Item, dims: list[Any], types: Mapping[Any, Any], is_timed: bool, output: Output
+) -> Any:
     attrs = dict(item.attrs)
-    dtype = _storable(np.zeros(0, item.dtype)).dtype.newbyteorder("=")
+    dtype = _stored_type(item)
     if item.dtype.kind == "b":
         attrs["dtype"] = "bool"  # as xarray marks it
     if dtype.itemsize < item.dtype.itemsize and dtype.kind in "fc":
@@ -119,11 +138,10 @@ def _define(file: Any, item: Item, dimensions: _Dimensions, output: Output) -> A
         attrs.setdefault("missing_value", np.real(declared) if dtype.kind == "c" else declared)
     parent, _, name = item.name.rpartition("/")
     group = file[parent] if parent else file
-    is_timed = item.dims[:1] == (dimensions.time_dim,)
     variable = group.createVariable(
         name,
-        str if dtype.kind == "O" else dtype,
-        [dimensions.get(dim, n, group) for dim, n in zip(item.dims, item.shape, strict=True)],
+        types.get(dtype, dtype),
+        dims,
         fill_value=fill,
         chunksizes=_chunks(item) if is_timed and item.nbytes else None,
     )

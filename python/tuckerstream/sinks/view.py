@@ -168,6 +168,12 @@ class View:
             if name in archive or (name in items and not labels_steps):
                 name = unused(f"{name}_static", {*items, *archive.coords})
             items[name] = Item(name, coordinate.values, dims, coordinate.attrs, cuts)
+        dimensions = {dim for item in items.values() for dim in item.dims}
+        for name in [name for name, item in items.items() if name in dimensions and not item.dims]:
+            other = unused(
+                f"{name}_static", items
+            )  # xarray refuses a scalar named like a dimension
+            items[other] = replace(items.pop(name), name=other)
         return items
 
     def _dims(self, dims: Sequence[str] | None, shape: Sequence[int | None]) -> tuple[str, ...]:
