@@ -11,6 +11,7 @@ from tuckerstream.cli import main
     ("flag", "inside"),
     [
         ("--fortran-source", ""),
+        ("--paraview-plugin", ""),
         ("--cmake-dir", "tuckerstream-config.cmake"),
         ("--pkgconfig-dir", "tuckerstream.pc"),
     ],

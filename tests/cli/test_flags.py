@@ -22,7 +22,7 @@ FLAGS = {
     "plot": f"{INPUT} --against --output --step --box --overwrite",
     "stage": f"{WRITER} --engine --var --time-var --timeout --quiet",
     "config": """--cflags --libs --fortran-source --cmake-dir --pkgconfig-dir --plugin-dir
-        --build-plugin""",
+        --paraview-plugin --build-plugin""",
 }
 
 

@@ -14,6 +14,7 @@ _QUESTIONS = {
     "cmake-dir": "the value for tuckerstream_DIR",
     "pkgconfig-dir": "the directory for PKG_CONFIG_PATH",
     "plugin-dir": "the directory for ADIOS2_PLUGIN_PATH",
+    "paraview-plugin": "the file that lets ParaView open archives",
 }
 
 
@@ -21,7 +22,7 @@ def add_parser(subparsers: Subparsers) -> None:
     parser = add_command(
         subparsers,
         "config",
-        "print the flags and paths for building a solver",
+        "print the flags for building a solver, and the paths of the plugins",
         details="""A single path is printed as it is. In flags, and in several answers at once,
             spaces are escaped for make or eval.""",
         examples="""
@@ -29,6 +30,7 @@ def add_parser(subparsers: Subparsers) -> None:
             gfortran "$(tuckerstream config --fortran-source)" solver.f90 \\
                 $(tuckerstream config --libs)
             cmake -B build -Dtuckerstream_DIR="$(tuckerstream config --cmake-dir)"
+            PV_PLUGIN_PATH="$(dirname "$(tuckerstream config --paraview-plugin)")" paraview
             """,
     )
     for name, summary in _QUESTIONS.items():
@@ -69,4 +71,8 @@ def _answer(name: str) -> list[str]:
         from ..transit import plugin_dir
 
         return [str(plugin_dir())]
+    if name == "paraview-plugin":
+        from ..sinks import paraview
+
+        return [str(paraview.plugin())]
     return [str(getattr(installation, name.replace("-", "_"))())]

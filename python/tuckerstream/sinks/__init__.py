@@ -4,6 +4,7 @@ view         the chosen fields, steps and box, as variables with named dimension
 claims       what the attributes say of a compressed field: its bound, and nothing untrue
 limits       valid ranges, kept true of the decompressed values
 names        the nearest names that a format can hold
+directions   which coordinate is x, y or z
 destination  an output that appears whole or not at all
 netcdf, hdf5, npy, bp, factors    one writer each
 paraview     a reader for ParaView, which writes no file

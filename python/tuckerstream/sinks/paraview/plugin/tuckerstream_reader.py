@@ -1,0 +1,376 @@
+"""ParaView's reader of tuckerstream archives: `TuckerstreamReader(FileName="run.bp")`.
+
+This file runs in ParaView's own Python, which may be as old as 3.8, and cannot import tuckerstream.
+It asks a child process, which runs ../server.py in the environment that this file is installed in.
+"""
+
+# ParaView has no type stubs, and Python 3.8 no zip(strict=).
+# mypy: disable-error-code="import-not-found, misc, untyped-decorator"
+# ruff: noqa: B905
+
+from __future__ import annotations
+
+import bisect
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import weakref
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from paraview.util.vtkAlgorithm import VTKPythonAlgorithmBase, smdomain, smhint, smproperty, smproxy
+from vtkmodules import vtkCommonDataModel as models
+from vtkmodules.util.numpy_support import numpy_to_vtk
+from vtkmodules.vtkCommonCore import vtkDataArraySelection, vtkOutputWindow, vtkPoints
+from vtkmodules.vtkCommonExecutionModel import vtkExtentTranslator
+from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
+
+paraview_plugin_name = "Tuckerstream"
+
+_HERE = Path(__file__).resolve().parent
+_SITE = _HERE.parents[3]  # the directory that holds the package
+_OVERRIDE = "TUCKERSTREAM_PYTHON"
+_START = (
+    "import sys; sys.path.append(sys.argv[1]); "
+    "from tuckerstream.sinks.paraview.server import serve; serve(sys.argv[2])"
+)
+_NOTHING: dict[str, Any] = {"steps": [], "times": [], "grids": [], "numbers": [], "warnings": []}
+
+if str(_HERE) not in sys.path:  # "Reload Files" imports this module again, by its name
+    sys.path.append(str(_HERE))
+
+
+class ReadFailure(Exception):
+    """Its message is for the user."""
+
+
+def _interpreter() -> str:
+    """That of the environment, found as the C library finds it."""
+    if os.environ.get(_OVERRIDE):
+        return os.environ[_OVERRIDE]
+    # The compiled bridge is named after the Python that it needs: _bridge.cpython-311-....so
+    tags = [re.search(r"-3(\d+)", path.name) for path in _SITE.glob("tuckerstream/_bridge.*.so")]
+    name = next((f"python3.{tag[1]}" for tag in tags if tag), "python3")
+    prefix = _SITE.parent.parent.parent  # of PREFIX/lib/pythonX.Y/site-packages
+    found = shutil.which(name, path=str(prefix / "bin")) or shutil.which(name)
+    if found is None:
+        raise ReadFailure(
+            f"there is no {name} in {prefix / 'bin'} or on the PATH. Set {_OVERRIDE}."
+        )
+    return found
+
+
+def _environment() -> dict[str, str]:
+    """Ours, without what points to ParaView's own Python and libraries."""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("PYTHON")}
+    if "LD_LIBRARY_PATH" in environment and sys.prefix != "/usr":
+        paths = environment["LD_LIBRARY_PATH"].split(os.pathsep)
+        others = [path for path in paths if not (path + os.sep).startswith(sys.prefix + os.sep)]
+        environment["LD_LIBRARY_PATH"] = os.pathsep.join(others)
+    return environment
+
+
+class ServerProcess:
+    """Started on the first request. It ends on `stop`, or when ParaView's pipe closes."""
+
+    def __init__(self) -> None:
+        self.path = ""
+        self._process: subprocess.Popen[bytes] | None = None
+
+    def ask(self, method: str, **arguments: Any) -> tuple[dict[str, Any], list[Any]]:
+        if self._process is None or self._process.poll() is not None:
+            self._process = self._start()
+        try:
+            header, arrays = self._exchange(self._process, {"ask": method, **arguments})
+        except BaseException:  # half a reply may be left in the pipe
+            self.stop()
+            raise
+        if "error" in header:
+            raise ReadFailure(header["error"])
+        return header, arrays
+
+    def stop(self, *_: object) -> None:
+        process, self._process = self._process, None
+        if process is not None:
+            with suppress(OSError), process:  # closes the pipes, and waits
+                process.kill()  # it only reads, so it has nothing to finish
+
+    def _start(self) -> subprocess.Popen[bytes]:
+        python = _interpreter()
+        try:
+            return subprocess.Popen(
+                [python, "-P", "-c", _START, str(_SITE), self.path],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                env=_environment(),
+                start_new_session=True,  # Ctrl-C in pvpython is not meant for it
+            )
+        except OSError as error:
+            raise ReadFailure(f"{python} cannot be run: {error}. Set {_OVERRIDE}.") from None
+
+    def _exchange(self, process: Any, request: dict[str, Any]) -> tuple[dict[str, Any], list[Any]]:
+        with suppress(OSError, ValueError):
+            process.stdin.write(json.dumps(request).encode() + b"\n")
+            process.stdin.flush()
+            header = json.loads(process.stdout.readline())
+            arrays = [np.empty(shape, dtype) for dtype, shape in header.pop("layouts")]
+            if all(process.stdout.readinto(a.reshape(-1).view("u1")) == a.nbytes for a in arrays):
+                return header, arrays
+        raise ReadFailure(
+            f"{process.args[0]} ended without an answer; ParaView's terminal may say why. If "
+            f"tuckerstream is installed for another Python, set {_OVERRIDE} to that."
+        )
+
+
+def _vtk_array(values: Any, name: str) -> Any:
+    """It keeps `values` alive. Complex numbers become two components."""
+    if values.dtype.kind != "c":
+        array = numpy_to_vtk(values.reshape(-1))
+    else:
+        array = numpy_to_vtk(values.reshape(-1, 1).view(values.real.dtype))
+        array.SetComponentName(0, "real")
+        array.SetComponentName(1, "imaginary")
+    array.SetName(name)
+    return array
+
+
+def _dataset_type(grid: dict[str, Any]) -> Any:
+    if grid["lattice"]:
+        return models.vtkImageData
+    return models.vtkStructuredGrid if grid["curvilinear"] else models.vtkRectilinearGrid
+
+
+def _extent(indices: list[range]) -> list[int]:
+    return [end for axis in indices for end in (0, len(axis) - 1)]
+
+
+def _geometry(grid: dict[str, Any], indices: list[range]) -> tuple[list[float], list[float]]:
+    """The origin and the spacing of an evenly spaced grid, of which `indices` are read."""
+    pairs = list(zip(grid["lattice"], indices))
+    origin = [first + spacing * axis.start for (first, spacing), axis in pairs]
+    return origin, [spacing * axis.step for (_, spacing), axis in pairs]
+
+
+@smproxy.reader(
+    name="TuckerstreamReader",
+    label="Tuckerstream Reader",
+    extensions="bp",
+    file_description="tuckerstream archives",
+    is_directory=True,
+    support_reload=False,
+)
+class TuckerstreamReader(VTKPythonAlgorithmBase):
+    """Gives one grid if the chosen fields share it, and otherwise a block for each grid."""
+
+    def __init__(self) -> None:
+        super().__init__(nInputPorts=0, nOutputPorts=1, outputType="vtkDataObject")
+        self._server = ServerProcess()
+        self.AddObserver("DeleteEvent", self._server.stop)
+        self._about = _NOTHING
+        self._told: set[str] = set()
+        self._wanted = (0, -1) * 3
+        self._stride = 1
+        self._fields = vtkDataArraySelection()
+        reader = weakref.ref(self)  # or the observer would keep it for ever
+        self._fields.AddObserver("ModifiedEvent", lambda *_: (it := reader()) and it.Modified())
+
+    @smproperty.stringvector(name="FileName", panel_visibility="never")
+    @smdomain.filelist()
+    @smhint.xml("<UseDirectoryName/>")
+    def SetFileName(self, path: str | None) -> None:
+        path = os.path.abspath(os.path.expanduser(path)) if path and path != "None" else ""
+        if os.path.basename(path) == "md.idx":  # as ADIOS2's own reader is opened
+            path = os.path.dirname(path)
+        if path != self._server.path:
+            if self._server.path:
+                self._fields.RemoveAllArrays()
+            self._server.stop()
+            self._server.path, self._about = path, _NOTHING
+            self.Modified()
+
+    @smproperty.dataarrayselection(name="Fields")
+    def GetFields(self) -> Any:
+        return self._fields
+
+    @smproperty.intvector(name="Extent", default_values=[0, -1, 0, -1, 0, -1])
+    def SetExtent(self, x0: int, x1: int, y0: int, y1: int, z0: int, z1: int) -> None:
+        """The first and last index to read along each direction. -1 is the last there is."""
+        self._wanted = (x0, x1, y0, y1, z0, z1)
+        self.Modified()
+
+    @smproperty.intvector(name="Stride", default_values=1)
+    @smdomain.intrange(min=1)
+    def SetStride(self, stride: int) -> None:
+        self._stride = max(stride, 1)
+        self.Modified()
+
+    @smproperty.doublevector(
+        name="TimestepValues", information_only="1", si_class="vtkSITimeStepsProperty"
+    )
+    def GetTimestepValues(self) -> Any:
+        return self._about["times"] or None
+
+    def CanReadFile(self, path: str) -> int:
+        """Other .bp directories are left to ADIOS2's reader."""
+        return int(any(Path(path).glob("tks.*")))
+
+    def RequestDataObject(self, request: Any, inputs: Any, outputs: Any) -> int:
+        self._refresh()
+        grids = list(self._chosen().values())
+        kind = _dataset_type(grids[0]) if len(grids) == 1 else models.vtkMultiBlockDataSet
+        if not isinstance(self.GetOutputData(outputs, 0), kind):
+            outputs.GetInformationObject(0).Set(models.vtkDataObject.DATA_OBJECT(), kind())
+        return 1
+
+    def RequestInformation(self, request: Any, inputs: Any, outputs: Any) -> int:
+        info, times = outputs.GetInformationObject(0), self._about["times"]
+        for key in (
+            Pipeline.TIME_STEPS(),
+            Pipeline.TIME_RANGE(),
+            Pipeline.WHOLE_EXTENT(),
+            self.CAN_PRODUCE_SUB_EXTENT(),
+            self.CAN_HANDLE_PIECE_REQUEST(),
+        ):
+            info.Remove(key)
+        if times:
+            info.Set(Pipeline.TIME_STEPS(), times, len(times))
+            info.Set(Pipeline.TIME_RANGE(), [times[0], times[-1]], 2)
+        grids = list(self._chosen().values())
+        if len(grids) != 1:
+            info.Set(self.CAN_HANDLE_PIECE_REQUEST(), 1)
+            return 1
+        indices = self._indices(grids[0])
+        info.Set(Pipeline.WHOLE_EXTENT(), _extent(indices), 6)
+        info.Set(self.CAN_PRODUCE_SUB_EXTENT(), 1)
+        if grids[0]["lattice"]:
+            origin, spacing = _geometry(grids[0], indices)
+            info.Set(models.vtkDataObject.ORIGIN(), origin, 3)
+            info.Set(models.vtkDataObject.SPACING(), spacing, 3)
+        return 1
+
+    def RequestData(self, request: Any, inputs: Any, outputs: Any) -> int:
+        info, output = outputs.GetInformationObject(0), self.GetOutputData(outputs, 0)
+        if not self._about["times"]:
+            return 1
+        row = self._row(info)
+        try:
+            self._read(output, info, self._about["steps"][row])
+        except ReadFailure as failure:
+            output.Initialize()
+            self._tell(failure, is_error=True)
+            return 0
+        output.GetInformation().Set(output.DATA_TIME_STEP(), self._about["times"][row])
+        return 1
+
+    def _refresh(self) -> None:
+        """Learn what the archive holds now. At first, all is chosen but 1-D profiles."""
+        try:
+            self._about = self._server.ask("describe")[0] if self._server.path else _NOTHING
+        except ReadFailure as failure:
+            self._about = _NOTHING
+            self._tell(failure, is_error=True)
+        for warning in self._about["warnings"]:
+            if warning not in self._told:
+                self._told.add(warning)
+                self._tell(warning, is_error=False)
+        is_first = not self._fields.GetNumberOfArrays()
+        for number, grid in enumerate(self._about["grids"]):
+            is_line = sum(size > 1 for size in grid["sizes"]) < 2
+            for name in grid["arrays"]:
+                self._fields.AddArray(name, is_first and (number == 0 or not is_line))
+        for name in self._about["numbers"]:
+            self._fields.AddArray(name, is_first)
+
+    def _tell(self, message: object, is_error: bool) -> None:
+        window = vtkOutputWindow.GetInstance()
+        show = window.DisplayErrorText if is_error else window.DisplayWarningText
+        show(f"tuckerstream: {self._server.path}: {message}\n")
+
+    def _chosen(self) -> dict[int, dict[str, Any]]:
+        """The grids with a chosen field, by their numbers; or else the first, bare."""
+        grids = dict(enumerate(self._about["grids"]))
+        chosen = {n: grid for n, grid in grids.items() if self._enabled(grid["arrays"])}
+        return chosen or {n: grid for n, grid in grids.items() if n == 0}
+
+    def _enabled(self, names: list[str]) -> list[str]:
+        return [name for name in names if self._fields.ArrayIsEnabled(name)]
+
+    def _indices(self, grid: dict[str, Any]) -> list[range]:
+        """The points that `Extent` and `Stride` leave along each direction: at least one."""
+        indices = []
+        for size, *ends in zip(grid["sizes"], self._wanted[::2], self._wanted[1::2]):
+            first, last = (min(max(end + size if end < 0 else end, 0), size - 1) for end in ends)
+            indices.append(range(first, max(first, last) + 1, self._stride))
+        return indices
+
+    def _row(self, info: Any) -> int:
+        """The last step at or before the time asked for, give or take that time's rounding."""
+        times = self._about["times"]
+        time = (
+            info.Get(Pipeline.UPDATE_TIME_STEP()) if info.Has(Pipeline.UPDATE_TIME_STEP()) else None
+        )
+        row = 0 if time is None else max(bisect.bisect_right(times, time) - 1, 0)
+        if time is not None and row + 1 < len(times):
+            row += times[row + 1] - time < 1e-3 * (times[row + 1] - times[row])
+        return row
+
+    def _read(self, output: Any, info: Any, step: int) -> None:
+        chosen = self._chosen()
+        if len(chosen) == 1:
+            self._read_grid(output, step, next(iter(chosen)), info.Get(Pipeline.UPDATE_EXTENT()))
+        else:
+            for place, (number, grid) in enumerate(chosen.items()):
+                block = _dataset_type(grid)()
+                self._read_grid(block, step, number, self._piece(info, grid))
+                output.SetBlock(place, block if block.GetNumberOfPoints() else None)
+                name = ", ".join(self._enabled(grid["arrays"])[:3])
+                output.GetMetaData(place).Set(output.NAME(), name)
+        names = self._enabled(self._about["numbers"])
+        for name, value in zip(names, self._server.ask("numbers", step=step, names=names)[1]):
+            output.GetFieldData().AddArray(_vtk_array(value, name))
+
+    def _piece(self, info: Any, grid: dict[str, Any]) -> Any:
+        """This process's share of a grid, in a parallel ParaView."""
+        translator = vtkExtentTranslator()
+        translator.SetWholeExtent(_extent(self._indices(grid)))
+        translator.SetPiece(info.Get(Pipeline.UPDATE_PIECE_NUMBER()))
+        translator.SetNumberOfPieces(max(info.Get(Pipeline.UPDATE_NUMBER_OF_PIECES()), 1))
+        translator.PieceToExtent()
+        return translator.GetExtent()
+
+    def _read_grid(self, dataset: Any, step: int, number: int, extent: Any) -> None:
+        grid = self._about["grids"][number]
+        indices, names = self._indices(grid), self._enabled(grid["arrays"])
+        parts = [
+            axis[low : high + 1] for axis, low, high in zip(indices, extent[::2], extent[1::2])
+        ]
+        dataset.SetExtent(extent)
+        if not all(parts):
+            return
+        spans = [(part.start, part.stop, part.step) for part in parts]
+        _, (x, y, z, *arrays) = self._server.ask(
+            "points", step=step, grid=number, spans=spans, names=names
+        )
+        if grid["lattice"]:
+            origin, spacing = _geometry(grid, indices)
+            dataset.SetOrigin(origin)
+            dataset.SetSpacing(spacing)
+        elif grid["curvilinear"]:
+            positions = np.empty([*map(len, parts[::-1]), 3])
+            positions[..., 0], positions[..., 1], positions[..., 2] = x, y, z
+            points = vtkPoints()
+            points.SetData(numpy_to_vtk(positions.reshape(-1, 3)))
+            dataset.SetPoints(points)
+        else:
+            dataset.SetXCoordinates(_vtk_array(x.astype(np.float64), "x"))
+            dataset.SetYCoordinates(_vtk_array(y.astype(np.float64), "y"))
+            dataset.SetZCoordinates(_vtk_array(z.astype(np.float64), "z"))
+        for name, values in zip(names, arrays):
+            dataset.GetPointData().AddArray(_vtk_array(values, name))
+        if names:
+            dataset.GetPointData().SetActiveScalars(names[0])
