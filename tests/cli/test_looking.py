@@ -92,6 +92,20 @@ def test_info_says_how_many_segments_have_ranks(mixed):
     assert re.search(r"\nnoise .* no model +2 ", shown)
 
 
+def test_info_shows_the_bounds_on_each_cell():
+    options = {
+        "a": {"max_error": 0.5, "max_error_of_value": 0.01},
+        "b": {"max_error_of_range": 1e-3, "keep_range": True, "keep_zeros": True},
+    }
+    with ts.Writer("c.bp", tolerance=0.02, fields=options) as writer:
+        writer.push(dict.fromkeys("abc", waves()[0]))
+    shown = command("info", "c.bp").out
+    assert re.search(r"\na .* 0.02 .* 0.5 or 0.01 of value ", shown)
+    assert re.search(r"\nb .* 0.02 .* 0.001 of range, keep_range, keep_zeros ", shown)
+    fields = json.loads(command("info", "c.bp", "--json").out)["fields"]
+    assert all(own.items() <= fields[name].items() for name, own in options.items())
+
+
 def test_an_archive_without_steps():
     ts.Writer("e.bp", tolerance=1e-3).close()
     assert "0 steps" in command("info", "e.bp").out
@@ -171,11 +185,13 @@ def test_verify_finds_a_flipped_byte(tmp_path):
 
 @pytest.fixture
 def drawn(monkeypatch):
-    """The panels of the latest figure, by title."""
+    """The panels of the latest figure, by their titles, and its own under "title"."""
     panels, draw = {}, figure.draw
 
     def watch(*arguments):
         result = draw(*arguments)
+        panels.clear()
+        panels["title"] = result.get_suptitle()
         panels.update({axes.get_title().partition(" (")[0]: axes for axes in result.axes})
         return result
 
@@ -196,7 +212,9 @@ def test_plot_shows_the_step_beside_the_original(sst, drawn):
     assert drawn["original"].get_xlabel() == "lon [degrees_east]"
     (measured,) = (line for line in drawn["relative error"].lines if line.get_label() == "measured")
     assert len(measured.get_ydata()) == 6
-    assert {"ranks", "bytes per step"} <= drawn.keys()
+    largest = np.abs(sst - ts.open("a.bp")["sst"][:]).max(axis=(1, 2))
+    assert_allclose(drawn["largest cell error"].lines[0].get_ydata(), largest, rtol=1e-5)
+    assert "bytes per step" in drawn
     assert "--overwrite" in refusal("plot", "a.bp", "-o", "a.png")
 
 
@@ -220,6 +238,84 @@ def test_plot_cuts_a_plane_and_draws_lines_and_numbers(drawn):
     assert_array_equal(drawn["decompressed"].lines[0].get_ydata(), cube[0, 0, 0])
     command("plot", "c.bp", "-o", "total.pdf", "--var", "total")
     assert_allclose(drawn[""].lines[0].get_ydata(), cube.sum((1, 2, 3)))
+
+
+def test_plot_names_the_plane_and_is_white_at_zero_where_there_are_both_signs(drawn):
+    cube = waves(3, (2, 6, 8, 10))
+    cube[:, :, 3] = np.nan
+    with ts.Writer("c.bp", tolerance=1e-3, missing=np.nan, variable_axis=0) as writer:
+        writer.set_coordinate("z", 2.5 * np.arange(6), attrs={"units": "m"})
+        writer.set_coordinate("species", ["H2", "OH"])
+        for name in "Yu":
+            writer.describe(name, dims=("species", "z", "y", "x"))
+        for step in cube:
+            writer.push({"Y": step, "u": step - 10.5})
+    command("plot", "c.bp", "-o", "u.png", "--var", "u", "--box", "z=1")
+    assert drawn["title"].endswith("species = OH, z = 2.5 m")
+    mesh = drawn["decompressed"].collections[0]
+    assert (mesh.cmap.name, mesh.norm(0)) == ("RdBu_r", 0.5)
+    command("plot", "c.bp", "-o", "Y.png", "--var", "Y")
+    assert drawn["title"].endswith("z = 5 m")  # since the middle plane is all missing
+    assert drawn["decompressed"].collections[0].cmap.name == "viridis"
+
+
+def test_plot_finds_a_coordinate_that_is_not_named_like_its_axis(drawn):
+    with ts.Writer("c.bp", exact=True) as writer:
+        writer.set_coordinate("dz", np.ones(6), dims=["k"])
+        writer.set_coordinate("depth", 10.0 * np.arange(6), dims=["k"])
+        writer.set_coordinate("xc", np.arange(10) / 2, dims=["i"])
+        writer.describe("u", dims=("k", "j", "i"), attrs={"coordinates": "depth"})
+        writer.push({"u": waves(1, (6, 8, 10))[0]})
+    command("plot", "c.bp", "-o", "u.png")
+    assert drawn["title"].endswith("depth = 30")
+    plane = drawn["decompressed"]
+    assert (plane.get_xlabel(), plane.get_ylabel()) == ("xc", "j index")
+
+
+def test_plot_and_info_follow_a_tolerance_that_an_append_changed(drawn):
+    steps = np.random.default_rng(0).normal(size=(6, 24, 32))
+    for mode, tolerance, part in (("create", 1e-2, steps[:3]), ("append", 1e-4, steps[3:])):
+        with ts.Writer("c.bp", tolerance=tolerance, mode=mode) as writer:
+            for step in part:
+                writer.push({"u": step})
+    np.save("u.npy", steps)
+    command("plot", "c.bp", "-o", "u.png", "--against", "u.npy")
+    panel = drawn["relative error"]
+    stairs = {patch.get_label(): patch.get_data().values for patch in panel.patches}
+    error = np.linalg.norm(ts.open("c.bp")["u"][:] - steps, axis=(1, 2))
+    error /= np.linalg.norm(steps, axis=(1, 2))
+    assert_allclose(panel.lines[0].get_ydata(), error)
+    assert_array_equal(stairs["tolerance"], [1e-2] * 3 + [1e-4] * 3)
+    assert (error <= stairs["guaranteed"]).all()
+    assert (stairs["guaranteed"] <= stairs["tolerance"]).all()
+    segments = json.loads(command("info", "c.bp", "--json").out)["fields"]["u"]["segments"]
+    assert [s["bound"] for s in segments] == [{"tolerance": 1e-2}, {"tolerance": 1e-4}]
+
+
+@pytest.mark.parametrize(
+    ("key", "title"),
+    [("max_error", ""), ("max_error_of_range", " / range"), ("max_error_of_value", " / value")],
+)
+def test_plot_draws_the_largest_error_in_the_terms_of_its_bound(drawn, key, title):
+    steps = 10 + np.random.default_rng(0).normal(size=(4, 24, 32))
+    with ts.Writer("c.bp", tolerance=1e-3, **{key: 0.1}) as writer:
+        for step in steps:
+            writer.push({"u": step})
+    np.save("u.npy", steps)
+    command("plot", "c.bp", "-o", "u.png", "--against", "u.npy")
+    unit = {"": 1, " / range": np.ptp(steps, axis=(1, 2), keepdims=True), " / value": steps}[title]
+    largest = (np.abs(ts.open("c.bp")["u"][:] - steps) / unit).max(axis=(1, 2))
+    panel = drawn["largest cell error" + title]
+    assert_allclose(panel.lines[0].get_ydata(), largest)
+    assert_array_equal(panel.patches[0].get_data().values, [0.1] * 4)
+
+
+def test_plot_draws_no_panel_for_what_a_field_does_not_have(mixed, drawn):
+    command("plot", "m.bp", "-o", "m.png", "--var", "noise")
+    assert drawn.keys() == {"title", "decompressed", "relative error", "bytes per step"}
+    command("compress", "a.nc", "e.bp", *LOOSE, "--exact", "sst")
+    command("plot", "e.bp", "-o", "e.png", "--var", "sst", "--against", "a.nc")
+    assert drawn.keys() == {"title", "original", "decompressed", "bytes per step"}
 
 
 def test_plot_explains_mistakes(monkeypatch):

@@ -77,6 +77,33 @@ def test_a_second_compression_does_not_hide_the_first():
     assert "0.05" in attrs["lossy_compression"].partition("Before that")[2]
 
 
+@pytest.mark.parametrize("form", ["nc", "h5", "bp", "xarray"])
+def test_bounds_on_each_cell_are_recorded_too(form):
+    options = {"tolerance": 1e-3, "max_error": 0.5, "max_error_of_range": 0.1, "keep_zeros": True}
+    write(waves(), {}, **options)
+    attrs = exported(form, "u")
+    assert bounds(attrs) == options
+    assert "each cell's error is at most 0.5 or 0.1 of the range" in attrs["lossy_compression"]
+
+
+def test_an_append_under_another_kind_of_bound_claims_neither_for_all_steps():
+    rain = waves()
+    rain[:, 0, 0] = 30
+    write(rain, {"valid_max": 20.0}, tolerance=1e-3)
+    write(rain, {"valid_max": 20.0}, max_error=0.5, mode="append")
+    attrs = exported("nc", "u")
+    assert not bounds(attrs)
+    assert "0.001 of the rms value. Or else, each cell's error" in attrs["lossy_compression"]
+    assert attrs["valid_max"] == 20
+    assert " varies " in command("info", "a.bp").out
+
+
+def test_an_append_under_a_looser_bound_gives_the_looser_one():
+    write(waves(), {}, tolerance=1e-2)
+    write(waves(), {}, tolerance=1e-4, mode="append")
+    assert bounds(exported("nc", "u")) == {"tolerance": 1e-2}
+
+
 def masked():
     with netCDF4.Dataset("o.nc") as file:
         return np.ma.getmaskarray(file["u"][:])
@@ -91,6 +118,15 @@ def test_a_value_moved_past_the_valid_range_is_not_masked():
     for form in ("h5", "bp", "nc"):
         assert_allclose(exported(form, "u")["valid_range"], [lowest, 500], rtol=1e-12)
     assert not masked().any()
+
+
+def test_a_files_flagged_cells_stay_invalid_however_close_to_the_limit():
+    rain = np.clip(400 * (waves(6, (20, 30)) - 9.8), 0, 500).astype("f4")
+    rain[:, 5:8, 5:8], rain[3:, 9] = 1300, 500.01
+    write_netcdf("a.nc", {"u": (DIMS, rain, {"valid_range": np.float32([0, 500])})})
+    command("compress", "a.nc", "a.bp", "--tolerance", "1e-2")
+    command("decompress", "a.bp", "o.nc")
+    assert_array_equal(masked(), rain > 500)
 
 
 @pytest.mark.parametrize("limits", [{"valid_range": [0, 500]}, {"valid_min": 0, "valid_max": 5e2}])
@@ -112,6 +148,15 @@ def test_flags_close_to_the_limit_stay_invalid_with_a_warning():
     ice[:, :5] = 1.02
     write(ice, {"valid_max": 1.0}, tolerance=1e-3)
     assert "too close to its limit of 1" in command("decompress", "a.bp", "o.nc").err
+    assert_array_equal(masked(), ice > 1)
+
+
+def test_each_steps_own_bound_tells_its_flags_from_its_valid_cells():
+    ice = 0.5 + 0.3 * (waves(12, (20, 30)) - 10.2)
+    ice[6:, 0, :2] = 1.02
+    write(ice[:6], {"valid_max": 1.0}, tolerance=1e-2)
+    write(ice[6:], {"valid_max": 1.0}, tolerance=1e-5, mode="append")
+    command("decompress", "a.bp", "o.nc")
     assert_array_equal(masked(), ice > 1)
 
 

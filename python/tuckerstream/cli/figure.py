@@ -7,16 +7,19 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from ..archive import Field
-from ..sinks.view import Array, Item, View
+from ..conventions import references
+from ..sinks.directions import direction_of
+from ..sinks.view import Array, Item, View, texts
 from ..tucker.optional import require
-from .common import format_bytes
 from .comparison import Deviation, is_missing
+from .history import draw_history
 
 _MOST_CELLS = 1500  # along an axis of a picture
 _MISSING_COLOUR = "0.75"
+_DIVERGING = "RdBu_r"
+_LESSER_SIGN = 0.05  # of the greater; less is more likely an undershoot than a sign that matters
 
 
 def draw(
@@ -30,17 +33,8 @@ def draw(
         place = _draw_step(top, view, item, field, row, original)
         time = _time_text(field.times[row], view.items[item.dims[0]].attrs)
         when = f"step {field.steps[row]}, {time}"
-        figure.suptitle(", ".join([_label(item), when, *place]), fontsize="x-large")
-        ranks, error, size = bottom.subplots(1, 3, sharex=True)
-        _draw_ranks(ranks, field, ("time", *item.dims[1:]))
-        _draw_error(error, field, errors)
-        _draw_bytes(size, field)
-        for axes in (ranks, error, size):
-            axes.set_xlabel("step")
-            axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-            axes.axvline(field.steps[row], color="0.6", linewidth=0.8, linestyle=":")
-            axes.set_ylim(0, axes.get_ylim()[1] * 1.2)
-            axes.grid(alpha=0.25)
+        figure.suptitle(", ".join([_quantity(item), when, *place]), fontsize="x-large")
+        draw_history(bottom, field, ("time", *item.dims[1:]), row, errors)
     return figure
 
 
@@ -65,28 +59,51 @@ def _draw_step(
     for axis in shown:
         span = spans[axis]
         key[axis] = slice(span.start, span.stop, span.step * -(-len(span) // _MOST_CELLS))
+    hidden = [axis for axis in range(len(key)) if axis not in shown]
+    if shown:
+        key = _with_cells(field, row, key, {axis: spans[axis] for axis in hidden})
+    scales = [
+        _scale(view, item, dim, size) for dim, size in zip(item.dims[1:], shape, strict=False)
+    ]
     place = [
-        f"{item.dims[1 + k]} index {key[k]}"
-        for k in range(len(key))
-        if k not in shown and shape[k] > 1
+        _position_text(scales[axis], item.dims[1 + axis], key[axis])
+        for axis in hidden
+        if shape[axis] > 1
     ]
 
     if not shown:  # one number a step: its history says more
         axes = panel.subplots()
-        if not item.is_ragged and all(shape):
-            axes.plot(field.steps, _plottable(field[(slice(None), *key)], field), marker=".")
-        axes.set(xlabel="step", ylabel=_label(item))
+        rows = slice(row, row + 1) if item.is_ragged else slice(None)
+        axes.plot(field.steps[rows], _plottable(field[(rows, *key)], field), marker=".")
+        axes.set(xlabel="step", ylabel=_quantity(item))
         return place
-    planes = {"decompressed": _plottable(field[(row, *key)], field)}
+    decoded = field[(row, *key)]
+    planes = {"decompressed": _plottable(decoded, field)}
     if original is not None:
         planes = {"original": _plottable(original[tuple(key)], field), **planes}
-        planes["decompressed − original"] = planes["decompressed"] - planes["original"]
-    grid = [_positions(view, item.dims[1 + axis], shape[axis], key[axis]) for axis in shown]
+        difference = planes["decompressed"] - planes["original"]
+        if field.dtype.kind == "c":  # the bound is on the error's modulus, not the moduli's error
+            difference = np.ma.array(np.abs(decoded - original[tuple(key)]), mask=difference.mask)
+        if difference.filled(0).any():
+            planes["decompressed − original"] = difference
+    grid = [_positions(scales[axis], item.dims[1 + axis], shape[axis], key[axis]) for axis in shown]
     if len(shown) == 1:
         _draw_lines(panel, planes, *grid[0])
     else:
         _draw_planes(panel, planes, grid)
     return place
+
+
+def _with_cells(field: Field, row: int, key: list[Any], free: Mapping[int, range]) -> list[Any]:
+    """`key`, or if all its cells are missing, the nearest plane along one axis that has some."""
+    if field.missing is None:
+        return key
+    moves = [(abs(index - key[axis]), axis, index) for axis, span in free.items() for index in span]
+    for _, axis, index in sorted(moves):
+        moved = [*key[:axis], index, *key[axis + 1 :]]
+        if not is_missing(field[(row, *moved)], field).all():
+            return moved
+    return key
 
 
 def _draw_lines(panel: Any, lines: Mapping[str, Array], x: Array, label: str) -> None:
@@ -100,20 +117,28 @@ def _draw_lines(panel: Any, lines: Mapping[str, Array], x: Array, label: str) ->
 def _draw_planes(panel: Any, planes: Mapping[str, Any], grid: list[tuple[Array, str]]) -> None:
     (y, y_label), (x, x_label) = grid
     reference = next(iter(planes.values()))
-    limits = (reference.min(), reference.max()) if reference.count() else (0, 1)
     aspect = float(np.clip(len(y) / len(x), 0.5, 1.4))
     row = np.ravel(panel.subplots(1, len(planes), sharey=True))
     for number, (axes, (title, plane)) in enumerate(zip(row, planes.items(), strict=True)):
-        colours, (low, high) = "viridis", limits
-        if number == 2:
-            high = (abs(plane).max() if plane.count() else 0) or 1
-            colours, low = "RdBu_r", -high
+        is_difference = number == 2
+        colours, low, high = _colours(plane if is_difference else reference, is_difference)
         mesh = axes.pcolormesh(
             x, y, plane, cmap=colours, vmin=low, vmax=high, shading="nearest", rasterized=True
         )
         axes.set(title=title, xlabel=x_label, facecolor=_MISSING_COLOUR, box_aspect=aspect)
+        if not plane.count():
+            axes.text(0.5, 0.5, "every cell is missing", ha="center", transform=axes.transAxes)
         panel.colorbar(mesh, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
     row[0].set_ylabel(y_label)
+
+
+def _colours(plane: Any, is_difference: bool) -> tuple[str, float, float]:
+    """A colour map and its ends. Values of both signs get one that is white at 0."""
+    low, high = (float(plane.min()), float(plane.max())) if plane.count() else (0.0, 1.0)
+    greater, lesser = max(-low, high), min(-low, high)
+    if lesser > _LESSER_SIGN * greater or (is_difference and low < 0):
+        return _DIVERGING, -greater, greater
+    return "viridis", low, high
 
 
 def _plottable(values: Array, field: Field) -> Any:
@@ -121,75 +146,39 @@ def _plottable(values: Array, field: Field) -> Any:
     return np.ma.array(real.astype(np.float64), mask=is_missing(values, field) | ~np.isfinite(real))
 
 
-def _positions(view: View, dim: str, size: int, cut: slice) -> tuple[Array, str]:
+def _scale(view: View, item: Item, dim: str, size: int) -> Item | None:
+    """The coordinate along one axis: its namesake, one that the field lists, or an x, y or z."""
+    along = {
+        name: other
+        for name, other in view.items.items()
+        if other.rows is None and other.dims[:1] == (dim,) and other.data.shape[0] == size
+        if other.data.ndim == 1 or other.dtype == "S1"  # NetCDF's names are rows of characters
+    }
+    listed = references(item.name, item.attrs, along, ["coordinates"])
+    placing = [name for name in along if direction_of(name, along[name].attrs) is not None]
+    return next((along[name] for name in [dim, *listed, *placing] if name in along), None)
+
+
+def _positions(scale: Item | None, dim: str, size: int, cut: slice) -> tuple[Array, str]:
     """An axis's coordinate and its label; or its indices, if it has none that runs one way."""
-    scale = view.items.get(dim)
-    if scale is not None and isinstance(scale.data, np.ndarray) and scale.data.shape == (size,):
-        values = scale.data[cut].astype(np.float64) if scale.dtype.kind in "iuf" else np.zeros(2)
+    if scale is not None and scale.dtype.kind in "iuf":
+        values = scale.data[cut].astype(np.float64)
         if (np.diff(values) > 0).all() or (np.diff(values) < 0).all():
             return values, _label(scale)
     return np.arange(size)[cut], f"{dim} index"
 
 
+def _position_text(scale: Item | None, dim: str, index: int) -> str:
+    """As in "z = 2.5 m" or "species = OH"; or "z index 3", without a coordinate."""
+    if scale is None or (value := texts(scale.data[index, ...])).ndim:
+        return f"{dim} index {index}"
+    text = f"{value:.6g}" if value.dtype.kind == "f" else str(value).strip()
+    return f"{scale.name} = {text} {scale.attrs.get('units', '')}".strip()
+
+
+def _quantity(item: Item) -> str:
+    return f"modulus of {_label(item)}" if item.dtype.kind == "c" else _label(item)
+
+
 def _label(item: Item) -> str:
     return f"{item.name} [{item.attrs['units']}]" if item.attrs.get("units") else item.name
-
-
-def _draw_ranks(axes: Any, field: Field, dims: tuple[str, ...]) -> None:
-    ranks = np.full((len(field), field.ndim), np.nan)
-    for segment in field.segments:
-        if segment.ranks:
-            rows = slice(segment.steps.start, segment.steps.stop)
-            ranks[rows] = np.fmax(ranks[rows], segment.ranks)
-    axes.set_title("ranks")
-    axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    for axis, dim in enumerate(dims):
-        if axis - 1 != field.variable_axis and np.isfinite(ranks[:, axis]).any():
-            _stairs(axes, field, ranks[:, axis], label=dim, linestyle=("-", "--", "-.")[axis % 3])
-    if (other := np.isnan(ranks[:, 0])).any():
-        shade = {"fill": True, "color": "0.9", "transform": axes.get_xaxis_transform()}
-        axes.stairs(other, _edges(field), label="no Tucker model", **shade)
-    if other.all():
-        axes.set_yticks([])
-    axes.legend(ncols=4, loc="upper center", fontsize="small", columnspacing=1, handlelength=1.5)
-
-
-def _draw_error(axes: Any, field: Field, errors: Mapping[int, Deviation]) -> None:
-    """In the terms of the tolerance; if there are two, as a share of what they allow."""
-    spent = np.zeros(len(field))
-    for segment in field.segments:
-        rows = slice(segment.steps.start, segment.steps.stop)
-        spent[rows] = np.maximum(spent[rows], segment.error_bound)
-    if field.exact:
-        title, scale = "error (stored exactly)", 0.0
-    elif field.tolerance and field.abs_tolerance:
-        title, scale = "error, as a share of the bound", 1.0
-    else:
-        title = "relative error" if field.tolerance else "rms error"
-        scale = field.tolerance or field.abs_tolerance
-    axes.set_title(title)
-    if scale:
-        axes.axhline(scale, color="C3", linestyle="--", label="tolerance", zorder=3)
-    _stairs(axes, field, scale * spent, label="guaranteed", color="C0")
-    if errors:
-        true = [scale * error.share if scale else error.relative for error in errors.values()]
-        axes.plot(list(errors), true, ".", color="C1", markersize=4, label="measured")
-    axes.ticklabel_format(axis="y", style="sci", scilimits=(-3, 3))
-    axes.legend(ncols=3, loc="upper center", fontsize="small")
-
-
-def _draw_bytes(axes: Any, field: Field) -> None:
-    sizes = np.zeros(len(field))
-    for segment in field.segments:
-        sizes[segment.steps.start : segment.steps.stop] += segment.nbytes / len(segment.steps)
-    _stairs(axes, field, sizes, color="C2")
-    axes.yaxis.set_major_formatter(EngFormatter("B"))
-    axes.set_title(f"bytes per step ({format_bytes(field.nbytes)} in all)")
-
-
-def _stairs(axes: Any, field: Field, values: Array, **style: Any) -> None:
-    axes.stairs(values, _edges(field), baseline=None, linewidth=1.6, **style)
-
-
-def _edges(field: Field) -> Array:
-    return np.append(field.steps, field.steps[-1] + 1) - 0.5

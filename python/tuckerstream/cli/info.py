@@ -12,10 +12,10 @@ def add_parser(subparsers: Subparsers) -> None:
     parser = add_command(
         subparsers,
         "info",
-        "list an archive's fields, with their errors, ranks and sizes",
-        details="""The guaranteed error is the bound that was proved for the worst step. The ranks
-            are the largest of any segment, time first. A segment has no Tucker model, and so no
-            ranks, where a wavelet coded it in fewer bytes.""",
+        "list an archive's fields, with their bounds, ranks and sizes",
+        details="""The tolerance bounds each step's norm, and the guaranteed error is what was
+            proved for the worst step. The bounds under "each cell" hold for every cell. The ranks
+            are the largest of any segment that has a Tucker model, time first.""",
         examples="""
             tuckerstream info run.bp
             tuckerstream info run.bp --json | jq .fields.T.ratio
@@ -31,10 +31,12 @@ def add_parser(subparsers: Subparsers) -> None:
 def run(args: argparse.Namespace) -> int:
     from ..sources.model import shape_text
     from .opening import open_archive
-    from .summary import for_json, headline, summarise, table
+    from .summary import for_json, from_segments, headline, summarise, table
 
     with open_archive(args.archive) as archive:
         about = summarise(archive)
+        for name, field in archive.items():
+            about["fields"][name] |= from_segments(field)
     if args.json:
         print(json.dumps(for_json(about), indent=2))
     else:

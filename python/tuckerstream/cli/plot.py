@@ -1,4 +1,4 @@
-"""`tuckerstream plot`: a step, and the ranks, error and bytes over time."""
+"""`tuckerstream plot`: a step, and the ranks, errors and bytes over time."""
 
 from __future__ import annotations
 
@@ -22,9 +22,10 @@ def add_parser(subparsers: Subparsers) -> None:
     parser = add_command(
         subparsers,
         "plot",
-        "draw a step, and the ranks, error and bytes over time",
+        "draw a step, and the ranks, errors and bytes over time",
         details="""With --against, the step stands beside the original and the difference, and the
-            true error is drawn too. Of a step with more than two axes, a middle plane is shown.""",
+            true errors are drawn too: the norm's, and the largest of any cell. Of a step with more
+            than two axes, a middle plane is shown.""",
         examples="""
             tuckerstream plot run.bp -o run.png
             tuckerstream plot run.bp -o T.png --var T --step 100 --box z=0 --against out_*.nc
@@ -70,6 +71,8 @@ def run(args: argparse.Namespace) -> int:
         if args.var is None and sum(not other.exact for other in archive.values()) > 1:
             report("note", f'"{field.name}" is drawn; choose another field with --var')
         row = _row(field, args.step, len(archive.times))
+        if None in field.shape and not field[row].size:
+            raise InputError(f'"{field.name}" has no cells at step {field.steps[row]}; try --step')
         view = View(archive, [field.name], box=args.box)
         original, errors = None, {}
         if args.against:
@@ -97,7 +100,7 @@ def _field(archive: Archive, args: argparse.Namespace) -> Field:
     from ..sources.selection import match
 
     names = match([args.var], list(archive), args.archive) if args.var else list(archive)
-    fields = [archive[name] for name in names if len(archive[name])]
+    fields = [archive[name] for name in names if 0 not in archive[name].shape]
     if not fields:
         raise InputError(f"{args.archive} has no step to draw")
     if args.var and len(names) > 1:

@@ -1,5 +1,6 @@
 """What an archive holds, as plain data for JSON, and as a table. Nothing is decoded."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -7,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..archive import Archive, Field
+from ..sinks.claims import bound_of, segment_bound
 from ..sources.model import shape_text
 from .common import columns, format_bytes
 
-_BRIEF = ("field", "type", "shape", "tolerance", "size", "ratio")
+_ON_CELLS = {"max_error": "", "max_error_of_range": " of range", "max_error_of_value": " of value"}
 
 
 def summarise(archive: Archive) -> dict[str, Any]:
@@ -45,33 +47,43 @@ def summarise(archive: Archive) -> dict[str, Any]:
 
 
 def _field(field: Field) -> dict[str, Any]:
-    segments = field.segments
-    spent = 0.0 if field.exact else max((s.error_bound for s in segments), default=0.0)
-    cells = sum(len(s.steps) * math.prod(b.stop - b.start for b in s.block) for s in segments)
-    raw = cells * field.dtype.itemsize
-    ranks = [segment.ranks for segment in segments if segment.ranks]
+    if None in field.shape:
+        sizes = ((len(s.steps), *(b.stop - b.start for b in s.block)) for s in field.segments)
+        cells = sum(map(math.prod, sizes))
+    else:
+        cells = math.prod(field.shape)
+    raw, stored = cells * field.dtype.itemsize, field.nbytes
     return {
         "dtype": field.dtype.name,
         "shape": field.shape,
         "dims": field.dims,
         "exact": field.exact,
-        "tolerance": field.tolerance,
-        "abs_tolerance": field.abs_tolerance,
-        "guaranteed_error": spent * field.tolerance,
-        "guaranteed_abs_error": spent * field.abs_tolerance,
+        **dataclasses.asdict(bound_of(field)),
         "variable_axis": field.variable_axis,
         "missing": field.missing,
-        "ranks": [max(axis) for axis in zip(*ranks, strict=True)],
-        "bytes": field.nbytes,
+        "bytes": stored,
         "raw_bytes": raw,
-        "ratio": raw / max(field.nbytes, 1),
+        "ratio": raw / max(stored, 1),
         "attrs": field.attrs,
+    }
+
+
+def from_segments(field: Field) -> dict[str, Any]:
+    """The rest of a field's summary, which takes a read of each segment's label."""
+    segments = field.segments
+    spent = [] if field.exact else [(s.error_bound, segment_bound(s)) for s in segments]
+    ranks = [segment.ranks for segment in segments if segment.ranks]
+    return {
+        "guaranteed_error": max((share * b.tolerance for share, b in spent), default=0.0),
+        "guaranteed_abs_error": max((share * b.abs_tolerance for share, b in spent), default=0.0),
+        "ranks": [max(axis) for axis in zip(*ranks, strict=True)],
         "segments": [
             {
                 "steps": [segment.steps.start, segment.steps.stop],
                 "block": [[span.start, span.stop] for span in segment.block],
                 "ranks": segment.ranks,
                 "bytes": segment.nbytes,
+                "bound": segment_bound(segment).settings(),
                 "share_of_bound": segment.error_bound,
             }
             for segment in segments
@@ -80,24 +92,29 @@ def _field(field: Field) -> dict[str, Any]:
 
 
 def table(fields: Mapping[str, Any], brief: bool = False) -> str:
-    rows = [
-        {
-            "field": name,
-            "type": about["dtype"],
-            "shape": shape_text(about["shape"]),
-            "tolerance": _bound(about, "tolerance", "abs_tolerance"),
-            "guaranteed": _bound(about, "guaranteed_error", "guaranteed_abs_error"),
-            "ranks": _ranks(about),
-            "segments": str(len(about["segments"])),
-            "size": format_bytes(about["bytes"]),
-            "ratio": format_ratio(about["ratio"]),
-        }
-        for name, about in fields.items()
-    ]
+    """Unless it is `brief`, each field's summary must include `from_segments`."""
+    rows = [_row(name, about, brief) for name, about in fields.items()]
     if not rows:
         return "no fields"
-    heads = _BRIEF if brief else tuple(rows[0])
+    heads = list(rows[0])
+    if all(row["each cell"] == "-" for row in rows):
+        heads.remove("each cell")
     return columns([heads, *([row[head] for head in heads] for row in rows)])
+
+
+def _row(name: str, about: Mapping[str, Any], brief: bool) -> dict[str, str]:
+    row = {
+        "field": name,
+        "type": about["dtype"],
+        "shape": shape_text(about["shape"]),
+        "tolerance": _on_norm(about, "tolerance", "abs_tolerance"),
+    }
+    if not brief:
+        row["guaranteed"] = _on_norm(about, "guaranteed_error", "guaranteed_abs_error")
+    row["each cell"] = _on_cells(about)
+    if not brief:
+        row |= {"ranks": _ranks(about), "segments": str(len(about["segments"]))}
+    return row | {"size": format_bytes(about["bytes"]), "ratio": format_ratio(about["ratio"])}
 
 
 def format_ratio(ratio: float) -> str:
@@ -118,11 +135,20 @@ def _ranks(about: Mapping[str, Any]) -> str:
     return ranks if modelled == segments else f"{ranks} (in {modelled} of {segments})"
 
 
-def _bound(about: Mapping[str, Any], relative: str, absolute: str) -> str:
+def _on_norm(about: Mapping[str, Any], relative: str, absolute: str) -> str:
     if about["exact"]:
         return "exact"
     parts = [f"{about[relative]:.4g}"] if about["tolerance"] else []
-    return " or ".join(parts + [f"rms {about[absolute]:.4g}"] * bool(about["abs_tolerance"]))
+    if about["abs_tolerance"]:
+        parts.append(f"rms {about[absolute]:.4g}")
+    on_cells = any(about[key] for key in _ON_CELLS)
+    return " or ".join(parts) or ("-" if on_cells else "varies")  # between appends
+
+
+def _on_cells(about: Mapping[str, Any]) -> str:
+    limits = " or ".join(f"{about[key]:.4g}{of}" for key, of in _ON_CELLS.items() if about[key])
+    kept = [key for key in ("keep_range", "keep_zeros") if about[key]]
+    return ", ".join(filter(None, [limits, *kept])) or "-"
 
 
 def for_json(value: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..archive import Field
+from ..archive import Field, Segment
 from ..bound import Bound
 from ..conventions import FILLS, VALID_LIMITS
 
@@ -31,7 +31,22 @@ _OUTDATED = re.compile(
 
 
 def bound_of(field: Field) -> Bound:
+    """What holds for all its steps. After an append under another kind of bound, nothing may."""
     return Bound(**{key: getattr(field, key) for key in _KEYS})
+
+
+def segment_bound(segment: Segment) -> Bound:
+    """That of the writer which stored it."""
+    return segment._stored.definition.bound
+
+
+def step_bounds(field: Field) -> list[Bound]:
+    """The bound at each of the field's indices."""
+    bounds = [bound_of(field)] * len(field)
+    for segment in field.segments:
+        steps = segment.steps
+        bounds[steps.start : steps.stop] = [segment_bound(segment)] * len(steps)
+    return bounds
 
 
 def exported_attrs(field: Field) -> dict[str, Any]:
@@ -58,22 +73,28 @@ def _fill(field: Field) -> dict[str, Any]:
 
 def _in_words(field: Field) -> str:
     """In ASCII, since NetCDF stores other text in a type that older tools cannot read."""
-    on_norm = {"{} of the rms value": field.tolerance, "{}": field.abs_tolerance}
+    bounds = [bound_of(field)]
+    if not (bounds[0].on_norm or bounds[0].on_cells):
+        bounds = list(dict.fromkeys(map(segment_bound, field.segments)))
+    scope = "each step" if field.variable_axis is None else "each step of each variable"
+    promises = ". Or else, ".join(map(_promises, bounds))
+    return f"Compressed by tuckerstream, with loss. In {scope} as a whole, {promises}."
+
+
+def _promises(bound: Bound) -> str:
+    on_norm = {"{} of the rms value": bound.tolerance, "{}": bound.abs_tolerance}
     on_cells = {
-        "{}": field.max_error,
-        "{} of the range": field.max_error_of_range,
-        "{} of its own magnitude": field.max_error_of_value,
+        "{}": bound.max_error,
+        "{} of the range": bound.max_error_of_range,
+        "{} of its own magnitude": bound.max_error_of_value,
     }
     promises = []
     for subject, limits in (("the rms error", on_norm), ("each cell's error", on_cells)):
         if stated := [form.format(limit) for form, limit in limits.items() if limit]:
             larger = ", whichever is more" if len(stated) > 1 else ""
             promises.append(f"{subject} is at most {' or '.join(stated)}{larger}")
-    if field.keep_range:
+    if bound.keep_range:
         promises.append("no cell leaves the range")
-    if field.keep_zeros:
+    if bound.keep_zeros:
         promises.append("zeros are kept")
-    if not promises:
-        return "Compressed by tuckerstream, with loss. Its steps have different kinds of bound."
-    scope = "each step" if field.variable_axis is None else "each step of each variable"
-    return f"Compressed by tuckerstream, with loss. In {scope} as a whole, {'; '.join(promises)}."
+    return "; ".join(promises)

@@ -16,7 +16,7 @@ import numpy as np
 from ..archive import Field
 from ..bound import Bound
 from ..conventions import FILLS, VALID_LIMITS
-from .claims import bound_of
+from .claims import step_bounds
 from .view import Array, Item
 
 _WORST_CELL = 64  # times the rms error allowed; up to 42 has been measured on real fields
@@ -40,6 +40,7 @@ class Limits:
             self._stated |= dict(zip(_sides_of(key), values, strict=True))
         self._needed = dict(self._stated)
         self._in_doubt: set[int] = set()
+        self._bounds = step_bounds(item.data) if self.keys and isinstance(item.data, Field) else []
 
     def see_batch(self, index: Any, values: Array) -> None:
         """Takes what `Item.batches` gives."""
@@ -57,7 +58,7 @@ class Limits:
                 whole = step if step.shape == field.shape[1:] else field[row]
                 axis = field.variable_axis
                 for variable in [whole] if axis is None else np.moveaxis(whole, axis, 0):
-                    self._judge(self._present(variable), bound_of(field))
+                    self._judge(self._present(variable), self._bounds[row])
 
     def final(self, warn: Callable[[str], None]) -> dict[str, Any]:
         """The attributes `keys`, as they hold for all that was seen."""
