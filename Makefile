@@ -14,16 +14,17 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
 SOURCES := pyproject.toml CMakeLists.txt \
 	$(shell find cmake csrc examples include python -type f -not -name '*.pyc' -not -path '* *')
+OLD_ADIOS2 := $(VENV)/.adios2-2.10.1 $(VENV)/.adios2-2.11
 
 .PHONY: demo test bench paper lint soak clean
 
 demo: $(VENV)/.package
 	@$(BIN)/tuckerstream demo $(ARGS)
 
-test: $(VENV)/.extra-test $(VENV)/.adios2-2.11
+test: $(VENV)/.extra-test $(OLD_ADIOS2)
 	$(PYTEST) $(ARGS)
 
-soak: $(VENV)/.extra-test $(VENV)/.adios2-2.11
+soak: $(VENV)/.extra-test $(OLD_ADIOS2)
 	$(PYTEST) --soak $(ARGS)
 
 bench: $(VENV)/.extra-bench
@@ -61,6 +62,6 @@ $(VENV)/.extra-%: $(VENV)/.package
 	@$(PIP) "$$(echo $(VENV)/wheel/*.whl)[$*]"
 	@touch $@
 
-# For the test of a host that links another version of ADIOS2, which is skipped without it.
-$(VENV)/.adios2-2.11: | $(BIN)/pip
-	-@$(PIP) --no-deps --upgrade --target $(VENV)/adios2-2.11 'adios2==2.11.*' && touch $@
+# For the tests of hosts that link other versions of ADIOS2, which are skipped without them.
+$(VENV)/.adios2-%: | $(BIN)/pip
+	-@$(PIP) --no-deps --upgrade --target $(VENV)/adios2-$* 'adios2==$*.*' && touch $@

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from tuckerstream.track.runs import CellRun
 
 import tuckerstream as ts
 from support.awkward import FIELDS, front, noise, scaled, smooth
 from support.bound import assert_within
-from tuckerstream.track.runs import CellRun
 
 
 def stored(path, streams, **options):

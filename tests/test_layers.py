@@ -32,4 +32,4 @@ def test_each_package_imports_only_from_those_before_it():
             later = order[order.index(own) + 1 :]
             wrong += [(path.name, name) for name in imported(path) if name in later]
     assert wrong == []
-    assert "tucker" in imported(PACKAGE / "codec/sealing.py")
+    assert "tucker" in imported(PACKAGE / "codec/cells.py")

@@ -1,6 +1,7 @@
 include(sources.cmake)
 
-pybind11_add_module(_kernels NO_EXTRAS kernels_module.cpp cells.cpp ${TUCKERSTREAM_KERNEL_SOURCES})
+pybind11_add_module(_kernels NO_EXTRAS kernels_module.cpp tiled_module.cpp cells.cpp
+    corrections.cpp tiled/encoder.cpp ${TUCKERSTREAM_KERNEL_SOURCES})
 target_compile_options(_kernels PRIVATE ${TUCKERSTREAM_KERNEL_OPTIONS})
 install(TARGETS _kernels DESTINATION tuckerstream/codec)
 

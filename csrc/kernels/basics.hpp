@@ -8,7 +8,9 @@
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
+#include <new>
 #include <stdexcept>
+#include <utility>
 #include <vector>
 
 // Compiles a function for each vector width; the loader picks one. Such a function must not throw.
@@ -22,6 +24,8 @@
 #define TUCKERSTREAM_VECTORISED \
   __attribute__((target_clones("avx512f", "avx2", "default"), flatten))
 #endif
+
+static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "payloads are copied as little-endian");
 
 namespace tuckerstream {
 
@@ -37,7 +41,36 @@ inline void require(bool condition, const char *problem) {
 }
 
 // The first byte of a payload.
-enum Codec : uint8_t { kZero = 0, kLossless = 1, kTucker = 2, kWavelet64 = 3, kWavelet32 = 4 };
+enum Codec : uint8_t {
+  kZero = 0,
+  kLossless = 1,
+  kTucker = 2,
+  kWavelet64 = 3,
+  kWavelet32 = 4,
+  kTiled = 5,
+  kUniform = 6,
+  kCorrected = 7,
+  kComplex = 8,
+};
+
+// An allocator for arrays that vector loads go through, so that no load straddles two cache lines.
+template <class Value>
+struct LineAllocator {
+  using value_type = Value;
+  static constexpr std::align_val_t kLine{64};
+  LineAllocator() = default;
+  template <class Other>
+  LineAllocator(const LineAllocator<Other> &) {}
+  Value *allocate(size_t count) {
+    return static_cast<Value *>(::operator new(count * sizeof(Value), kLine));
+  }
+  void deallocate(Value *values, size_t) { ::operator delete(values, kLine); }
+  bool operator==(const LineAllocator &) const { return true; }
+  bool operator!=(const LineAllocator &) const { return false; }
+};
+
+template <class Value>
+using Aligned = std::vector<Value, LineAllocator<Value>>;
 
 constexpr int64_t kMaxExponent = 1000;       // of a segment's power-of-two scale
 constexpr int64_t kMaxStepCode = 256 * 200;  // steps lie between 2^-200 and 2^200
@@ -54,10 +87,13 @@ inline double step_size(int64_t code) {
   return std::ldexp(static_cast<double>(256 + (code & 255)), static_cast<int>(code >> 8) - 8);
 }
 
-// Rounds to a whole number of steps, leaning towards zero: that saves more bits than it adds error.
+// In deltas: a smaller magnitude becomes zero, and all others lean towards zero likewise. That
+// saves more bits than it adds error.
+constexpr double kDeadZone = 0.61;
+
 template <class Real>
 Real quantise(Real steps) {
-  return std::copysign(std::floor(std::fabs(steps) + Real(0.39)), steps);
+  return std::copysign(std::floor(std::fabs(steps) + Real(1 - kDeadZone)), steps);
 }
 
 // 2^23 log2(value), linear between powers of two, from a float's own bits. For estimates.

@@ -28,11 +28,6 @@ std::vector<double> cosine_table(int64_t n) {
   return table;
 }
 
-void add_multiple(double *__restrict to, const double *__restrict from, double factor,
-                  int64_t length) {
-  for (int64_t i = 0; i < length; ++i) to[i] += factor * from[i];
-}
-
 // Sixteen running sums in a fixed order: fast, and the same at every vector width.
 double dot(const double *a, const double *b, int64_t length) {
   double sums[16] = {};
@@ -77,6 +72,19 @@ TUCKERSTREAM_VECTORISED void gram_schmidt(double *columns, int64_t rank, int64_t
 }
 
 }  // namespace
+
+std::vector<double> cosine_columns(int64_t n) {
+  const std::vector<double> table = cosine_table(n);
+  std::vector<double> columns(n * n);
+  for (int64_t k = 0; k < n; ++k) {
+    const double norm = std::sqrt((k ? 2.0 : 1.0) / static_cast<double>(n));
+    for (int64_t i = 0, phase = k; i < n; ++i, phase += 2 * k) {
+      if (phase >= 4 * n) phase -= 4 * n;
+      columns[k * n + i] = norm * table[phase];
+    }
+  }
+  return columns;
+}
 
 void dyadic_transform(double *rows, int64_t count, int64_t length) {
   for (int64_t smooth : dyadic_lengths(length))

@@ -18,6 +18,14 @@ struct Factor {
   int64_t rank() const { return static_cast<int64_t>(rungs.size()); }
 };
 
+inline void add_multiple(double *__restrict to, const double *__restrict from, double factor,
+                         int64_t length) {
+  for (int64_t i = 0; i < length; ++i) to[i] += factor * from[i];
+}
+
+// The columns of the inverse DCT-II, as rows.
+std::vector<double> cosine_columns(int64_t length);
+
 // The forward wavelet transform of each row, for kDyadic.
 void dyadic_transform(double *rows, int64_t count, int64_t length);
 

@@ -1,52 +1,16 @@
 // tuckerstream.codec._kernels: the codec's kernels on NumPy arrays. _kernels.pyi describes each.
-#include <pybind11/numpy.h>
-#include <pybind11/pybind11.h>
-#include <pybind11/stl.h>
-
+#include "bindings.hpp"
 #include "cells.hpp"
 #include "segment.hpp"
 #include "tucker.hpp"
 #include "wavelet.hpp"
 
-namespace py = pybind11;
-using namespace py::literals;
+using namespace pybind11::literals;
 using namespace tuckerstream;
 
 namespace {
 
-using Input = py::array_t<double, py::array::c_style | py::array::forcecast>;
-using InPlace = py::array_t<double, py::array::c_style>;
 using Integers = std::vector<int64_t>;
-using FactorParts = std::tuple<int64_t, Integers, Input>;  // transform, rungs, levels
-
-template <class Work>
-auto without_gil(const Work &work) {
-  py::gil_scoped_release released;
-  return work();
-}
-
-Shape shape_of(const py::array &array) {
-  return Shape(array.shape(), array.shape() + array.ndim());
-}
-const uint8_t *start_of(std::string_view payload) {
-  return reinterpret_cast<const uint8_t *>(payload.data());
-}
-py::bytes to_python(const Bytes &bytes) {
-  return {reinterpret_cast<const char *>(bytes.data()), bytes.size()};
-}
-
-InPlace to_python(std::vector<double> &&values, const Shape &shape) {
-  auto *owned = new std::vector<double>(std::move(values));
-  return InPlace(shape, owned->data(),
-                 py::capsule(owned, [](void *held) { delete static_cast<decltype(owned)>(held); }));
-}
-
-Factor factor_of(const FactorParts &parts) {
-  const auto &[transform, rungs, levels] = parts;
-  if (levels.ndim() != 2 || levels.shape(0) != static_cast<int64_t>(rungs.size()))
-    throw py::value_error("one rung per column");
-  return {transform, levels.shape(1), rungs, {levels.data(), levels.data() + levels.size()}};
-}
 
 TUCKERSTREAM_VECTORISED void quantise_all(const double *values, int64_t count, double per_step,
                                           double *levels) {
@@ -58,6 +22,7 @@ void define_shared(py::module_ &module) {
   module.attr("FACTOR_RUNG") = kFactorRung;
   module.attr("WAVELET_RUNG") = kWaveletRung;
   module.attr("MAX_COSINE_LENGTH") = kMaxCosineLength;
+  module.attr("DEAD_ZONE") = kDeadZone;
   module.attr("MAX_LEVEL") = kMaxLevel;
   module.def("quantise", [](const Input &values, double step) {
     InPlace levels(shape_of(values));
@@ -95,9 +60,9 @@ void define_tucker(py::module_ &module) {
       throw py::value_error("the core does not fit the factors");
     return to_python(without_gil([&] { return encode_tucker(std::move(segment)); }));
   });
-  module.def("decode_tucker", [](std::string_view payload, const Shape &shape) {
-    TuckerSegment segment =
-        without_gil([&] { return decode_tucker(start_of(payload), payload.size(), shape); });
+  module.def("decode_tucker", [](const py::buffer &payload, const Shape &shape) {
+    const Span span = span_of(payload);
+    TuckerSegment segment = without_gil([&] { return decode_tucker(span.data, span.size, shape); });
     py::list factors;
     for (Factor &factor : segment.factors)
       factors.append(to_python(std::move(factor.values), {factor.rank(), factor.length}));
@@ -107,11 +72,11 @@ void define_tucker(py::module_ &module) {
 }
 
 template <class Real>
-using Cells = py::array_t<Real, py::array::c_style>;
+using Typed = py::array_t<Real, py::array::c_style>;
 
 // The array's memory, once it is known to be large enough for a segment of this shape.
 template <class Real>
-Real *room(Cells<Real> &array, const Shape &shape) {
+Real *room(Typed<Real> &array, const Shape &shape) {
   if (shape.size() < 2 || array.size() != volume(shape))
     throw py::value_error("the arrays differ in size");
   return array.mutable_data();
@@ -132,7 +97,7 @@ void define_survey(py::module_ &module) {
 
 template <class Real>
 void define_wavelet(py::module_ &module) {
-  using Array = Cells<Real>;
+  using Array = Typed<Real>;
   const py::arg exact = py::arg().noconvert(), any;
   module.def(
       "round_values",
@@ -183,15 +148,6 @@ void define_wavelet(py::module_ &module) {
             without_gil([&] { return encode_wavelet(header, shape, coefficients.data(), spare); }));
       },
       any, any, any, exact, exact);
-  module.def(
-      "decode_wavelet",
-      [](std::string_view payload, Array zeros, Array scratch) {
-        const Shape shape = shape_of(zeros);
-        Real *out = room(zeros, shape), *spare = room(scratch, shape);
-        return without_gil(
-            [&] { return decode_wavelet(start_of(payload), payload.size(), shape, out, spare); });
-      },
-      any, exact, exact);
 }
 
 // Steps are passed as a list, so that a whole run takes the GIL only once.
@@ -201,8 +157,8 @@ void define_cells(py::module_ &module) {
                           const py::array &run) {
     std::vector<Source> found;
     for (const py::handle item : steps) {
-      const bool float32 = py::isinstance<Cells<float>>(item);
-      if (!float32 && !py::isinstance<Cells<double>>(item))
+      const bool float32 = py::isinstance<Typed<float>>(item);
+      if (!float32 && !py::isinstance<Typed<double>>(item))
         throw py::type_error("a step must be a C-ordered array of floats");
       const auto step = py::reinterpret_borrow<py::array>(item);
       if (step.size() * static_cast<int64_t>(steps.size()) != run.size())
@@ -214,7 +170,7 @@ void define_cells(py::module_ &module) {
   const py::arg exact = py::arg().noconvert(), any;
   module.def(
       "stack_steps",
-      [sources](const py::list &steps, const std::vector<double> &scales, Cells<Real> out) {
+      [sources](const py::list &steps, const std::vector<double> &scales, Typed<Real> out) {
         const std::vector<Source> from = sources(steps, scales, out);
         Real *to = out.mutable_data();
         without_gil([&] { stack_steps(from, out.size() / out.shape(0), to); });
@@ -223,7 +179,7 @@ void define_cells(py::module_ &module) {
   module.def(
       "step_errors",
       [sources](const py::list &steps, const std::vector<double> &scales,
-                const Cells<Real> &decoded, const std::optional<Cells<bool>> &valid) {
+                const Typed<Real> &decoded, const std::optional<Typed<bool>> &valid) {
         const std::vector<Source> from = sources(steps, scales, decoded);
         if (valid && valid->size() != decoded.size())
           throw py::value_error("the mask does not fit the run");
@@ -241,6 +197,8 @@ PYBIND11_MODULE(_kernels, module) {
   define_shared(module);
   define_tucker(module);
   define_survey(module);
+  define_tiled(module);
+  define_readers(module);
   define_wavelet<float>(module);
   define_wavelet<double>(module);
   define_cells<float>(module);

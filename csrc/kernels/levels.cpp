@@ -14,7 +14,8 @@ constexpr int64_t kSpan = 4096;    // levels that are coded between checks on th
 constexpr int64_t kMargin = 2;     // zeros either side of a remembered row
 constexpr size_t kMaxAxes = 4;     // that give neighbouring rows
 
-using Lanes = int32_t __attribute__((vector_size(4 * kChunk), aligned(4), may_alias));
+// A typedef, since clang drops the alignment from an alias that is declared with `using`.
+typedef int32_t Lanes __attribute__((vector_size(4 * kChunk), aligned(4), may_alias));
 
 const Lanes &lanes_at(const int32_t *values) { return *reinterpret_cast<const Lanes *>(values); }
 

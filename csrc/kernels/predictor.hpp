@@ -57,7 +57,7 @@ class Bias {
 };
 
 // Eight inputs, each within ±511.
-using Features = int32_t __attribute__((vector_size(32), aligned(4)));
+typedef int32_t Features __attribute__((vector_size(32), aligned(4)));
 
 inline void clamp(Features &values, int32_t limit) {
   const Features most = Features{} + limit;

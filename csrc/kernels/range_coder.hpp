@@ -91,6 +91,9 @@ class Decoder {
 
   void expect(int64_t) const { require(position_ <= size_, "the payload ends too soon"); }
 
+  // The bytes that the stream has taken so far. Other data may follow its end.
+  size_t position() const { return position_; }
+
   void finish() const {
     require(position_ == size_, "the payload's length does not fit its content");
   }

@@ -1,6 +1,7 @@
 # The codec's kernels: plain C++17, shared by the Python package and the ADIOS2 operator.
-set(TUCKERSTREAM_KERNEL_SOURCES factor.cpp levels.cpp lifting.cpp segment.cpp survey.cpp
-    tucker.cpp wavelet.cpp)
+set(TUCKERSTREAM_KERNEL_SOURCES corrected.cpp factor.cpp levels.cpp lifting.cpp segment.cpp
+    survey.cpp tucker.cpp wavelet.cpp tiled/header.cpp tiled/reader.cpp tiled/rows.cpp
+    tiled/tables.cpp tiled/tiling.cpp)
 list(TRANSFORM TUCKERSTREAM_KERNEL_SOURCES PREPEND "${CMAKE_CURRENT_LIST_DIR}/")
 
 # Decoding must give the same bits on every machine, so no operation may be fused or reordered.

@@ -2,21 +2,11 @@
 
 #include <memory>
 
-#include "levels.hpp"
-
 namespace tuckerstream {
 namespace {
 
-constexpr int32_t kFactorLocality = 4, kCoreLocality = 2;
+constexpr int32_t kCoreLocality = 2;
 constexpr int64_t kMaxEnvelope = 100;
-
-template <class Coder>
-void code_factor(Coder &coder, LevelModel &model, AdaptiveNumber &rungs, Factor &factor) {
-  code_series(coder, rungs, factor.rungs, kMaxStepCode / kFactorRung);
-  factor.values.resize(factor.rank() * factor.length);
-  code_levels(coder, model, factor.values.data(), {factor.rank(), factor.length},
-              static_cast<int>(factor.transform));
-}
 
 template <class Coder>
 void code_segment(Coder &coder, TuckerSegment &segment, const Shape &shape) {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "factor.hpp"
+#include "levels.hpp"
 
 namespace tuckerstream {
 
@@ -14,6 +15,16 @@ struct TuckerSegment {
 
   Shape ranks() const;
 };
+
+constexpr int32_t kFactorLocality = 4;  // of the model that all factors of a payload share
+
+template <class Coder>
+void code_factor(Coder &coder, LevelModel &model, AdaptiveNumber &rungs, Factor &factor) {
+  code_series(coder, rungs, factor.rungs, kMaxStepCode / kFactorRung);
+  factor.values.resize(factor.rank() * factor.length);
+  code_levels(coder, model, factor.values.data(), {factor.rank(), factor.length},
+              static_cast<int>(factor.transform));
+}
 
 // Takes levels.
 Bytes encode_tucker(TuckerSegment segment);

@@ -1,11 +1,17 @@
 """The error that a field may have: one value, from the options to the disk and back."""
 
 import dataclasses
+import math
+import sys
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+# Rounding is relative, and the ledger allows for it, except among subnormal numbers. Taking two
+# units in the last place off makes up for it there, and changes no other number.
+SUBNORMAL_ROUNDING = 2 * math.ulp(0.0)
 
 
 @dataclass(frozen=True)
@@ -65,3 +71,44 @@ class Bound:
         if highest - lowest < float("inf"):
             return self.max_error_of_range * (highest - lowest)
         return self.max_error_of_range * highest - self.max_error_of_range * lowest
+
+    @property
+    def needs_corrections(self) -> bool:
+        """Whether single cells have to be checked, and not just the norm."""
+        return self.on_cells or self.keep_range or self.keep_zeros
+
+    def allowance(self, rms: float, lowest: float, highest: float) -> "Allowance":
+        """For a whole step with this root mean square, and these extremes if the range counts."""
+        on_norm = on_cells = math.inf
+        if self.on_norm:
+            on_norm = max(self.tolerance * rms - SUBNORMAL_ROUNDING, self.abs_tolerance)
+        if self.on_cells:
+            of_range = self.of_range(lowest, highest) if lowest < highest else 0.0
+            on_cells = min(max(self.max_error, of_range - SUBNORMAL_ROUNDING), sys.float_info.max)
+        return Allowance(on_norm, on_cells)
+
+
+class Allowance(NamedTuple):
+    """What one block may lose in one step, in the field's units. Infinite if unbounded."""
+
+    rms: float  # over its valid cells
+    cell: float  # in each cell, unless `max_error_of_value` allows that one more
+
+
+class Ledger(NamedTuple):
+    """The account of one step's error in the 2-norm. Every loss on the way is charged to it.
+
+    By the triangle inequality, the step is within its budget as long as `left` is not negative.
+    """
+
+    norm: float  # of the step
+    budget: float
+    left: float
+
+    def charged(self, loss: float) -> "Ledger":
+        return Ledger(self.norm, self.budget, self.left - loss)
+
+    @property
+    def spent(self) -> float:
+        """As a share of the budget."""
+        return 1 - self.left / self.budget

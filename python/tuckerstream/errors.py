@@ -1,29 +1,36 @@
 """Every error derives from `Error`, and from the built-in that a Python user would catch."""
 
-from .tucker.errors import (
-    Error,
-    InputError,
-    InputTypeError,
-    MissingDependencyError,
-    PathExistsError,
-    PathNotFoundError,
-    SelectionError,
-    StorageError,
-)
 
-__all__ = [
-    "DamagedError",
-    "Error",
-    "InputError",
-    "InputTypeError",
-    "MissingDependencyError",
-    "OptionError",
-    "PathExistsError",
-    "PathNotFoundError",
-    "SelectionError",
-    "StorageError",
-    "UnknownFieldError",
-]
+class Error(Exception):
+    """Base of every error that tuckerstream raises."""
+
+
+class InputError(Error, ValueError):
+    """An argument or array was refused. Nothing changed, and the object stays usable."""
+
+
+class InputTypeError(Error, TypeError):
+    """An argument or array of the wrong type was refused. Nothing changed."""
+
+
+class SelectionError(Error, IndexError):
+    """An index does not fit the array that it selects from."""
+
+
+class MissingDependencyError(Error, ImportError):
+    """An optional library is needed; the message gives its install command."""
+
+
+class StorageError(Error, OSError):
+    """The archive could not be written or read."""
+
+
+class PathExistsError(StorageError, FileExistsError):
+    """The path is taken, and would have been overwritten."""
+
+
+class PathNotFoundError(StorageError, FileNotFoundError):
+    """There is nothing at the path."""
 
 
 class OptionError(InputError):

@@ -228,13 +228,14 @@ _ENTRY = re.compile(
          (?= [,;\s] | \Z )""",
     re.VERBOSE | re.IGNORECASE,
 )
+_BYTE_ORDER_MARK = "\ufeff"  # which some editors put before the text of a job script or a file
 _SEPARATORS = re.compile(r"[\s,;]*")
 
 
 def parse(text: str) -> Settings:
     """Split `tolerance=1e-3, "sea ice".missing=nan, ids.exact` into settings; later ones win."""
     settings: Settings = {}
-    rest = text.rstrip("\0 ")
+    rest = text.rstrip("\0 ").removeprefix(_BYTE_ORDER_MARK)
     while rest := _SEPARATORS.sub("", rest, count=1):
         entry = _ENTRY.match(rest)
         if entry is None:

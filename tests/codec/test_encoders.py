@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from tuckerstream.codec.sealing import seal_cells
 
 from support.awkward import front, noise, scaled, smooth
 from support.payloads import as_tucker, as_wavelet, cells_of, decoded
 from tuckerstream.codec import codec_name
-from tuckerstream.codec.sealing import seal_cells
 from tuckerstream.codec.wavelet import WaveletEncoder
 
 both = pytest.mark.parametrize("encode", [as_tucker, as_wavelet])

@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from tuckerstream.codec.packing import encode_lossless, encode_mask
 
 import tuckerstream as ts
 from support import compilers
 from support.awkward import front, noise, scaled, smooth
 from support.payloads import as_tucker, as_wavelet
 from tuckerstream.codec import decode
-from tuckerstream.codec.packing import encode_lossless, encode_mask
 
 KERNELS = Path(__file__).parents[2] / "csrc" / "kernels"
 SAMPLES = [

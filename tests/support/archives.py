@@ -8,7 +8,7 @@ import tuckerstream as ts
 from support.bound import assert_within
 from tuckerstream import store
 from tuckerstream.bound import Bound
-from tuckerstream.track import Lane, Memory
+from tuckerstream.track import Memory, StreamSpec, lossy_stream
 
 TOLERANCE = 1e-3
 
@@ -88,21 +88,21 @@ def listing(name, steps):
 
 
 def segments(field, data, steps, block):
-    """Seals `data[steps, *block]`, as the MPI rank that owns the block would."""
+    """Encodes `data[steps, *block]`, as the MPI rank that owns the block would."""
     start = tuple(axis.start for axis in block)
     count = tuple(axis.stop - axis.start for axis in block)
-    lane = Lane(count, field.dtype, missing=field.missing, memory=Memory(1 << 26), threads=1)
-    runs = []
+    stream = lossy_stream(StreamSpec(count, field.dtype, field.bound, field.missing))
+    stream.memory = Memory(1 << 26)
+    windows = []
     for index in steps:
-        measure = lane.measure(data[index, *block])
-        lane.stage(measure, field.bound.tolerance * measure.rms)
-        runs += lane.commit(index)
+        measure = stream.measure(data[index, *block])
+        stream.stage(measure, field.bound.allowance(measure.rms, measure.lowest, measure.highest))
+        windows += stream.commit(index)
     records = []
-    for run in filter(None, [*runs, lane.finish()]):
-        sealed = run.seal()
-        place = field.name, tuple(run.steps), field.shape, start, count
-        content = tuple(sealed.ranks), sealed.spent, sealed.payload, sealed.mask
-        records.append(store.SegmentRecord(*place, *content))
+    for window in (*windows, *stream.finish()):
+        [part], spent = stream.encoder(window)()
+        place = field.name, tuple(window.steps), field.shape, start, count
+        records.append(store.SegmentRecord(*place, part.ranks, spent, part.payload, part.mask))
     return records
 
 

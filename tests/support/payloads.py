@@ -1,10 +1,10 @@
 """Runs of steps sealed by a codec of the test's choosing."""
 
 import numpy as np
+from tuckerstream.codec.subject import Subject
 
 from tuckerstream.codec import decode
 from tuckerstream.codec.cells import Cells, Held, Units
-from tuckerstream.codec.subject import Subject
 from tuckerstream.codec.tucker import encode_tucker
 from tuckerstream.codec.wavelet import WaveletEncoder
 

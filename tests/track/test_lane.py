@@ -4,10 +4,10 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from tuckerstream.track.runs import CellRun, TrackedRun, ZeroRun
 
 from support.awkward import front, noise, smooth
 from tuckerstream.track import Lane, Memory
-from tuckerstream.track.runs import CellRun, TrackedRun, ZeroRun
 
 
 def new_lane(values, memory=200_000_000):

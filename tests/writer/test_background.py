@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from tuckerstream.writer.patch import Strand
 
 import tuckerstream as ts
 from support.awkward import noise, smooth
@@ -18,7 +19,6 @@ from support.bound import assert_within
 from support.waves import waves
 from tuckerstream.store import PartWriter
 from tuckerstream.writer import drafts
-from tuckerstream.writer.patch import Strand
 
 STEPS = waves(40)
 

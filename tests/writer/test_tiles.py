@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from tuckerstream.codec.tiling import cut
 
 import tuckerstream as ts
 from support.awkward import front, noise
 from support.bound import assert_within
-from tuckerstream.codec.tiling import cut
 from tuckerstream.store import read_catalog
 
 SHAPE = (300, 1, 500)

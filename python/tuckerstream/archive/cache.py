@@ -163,12 +163,14 @@ def decode(segment: StoredSegment) -> Decoded:
 def _check_memory(segment: StoredSegment, payload: bytes, shape: tuple[int, ...]) -> None:
     """Refuses a segment that would not fit this machine once decoded."""
     label, field = segment.label, segment.definition
-    match codec.codec_name(payload):
-        case "zero":
+    match codec.codec_name(payload, shape[0], field.dtype):
+        case "zero" | "uniform":
             needed = 0
-        case "tucker":
+        case "tucker" if label.ranks != shape:  # or else it is tiled, and is decoded as needed
             ranks = label.ranks if len(label.ranks) == len(shape) else (1,) * len(shape)
             needed = 8 * (math.prod(ranks) + sum(map(operator.mul, shape, ranks)))
+        case "tucker":
+            needed = 0
         case _:
             needed = math.prod(shape) * field.dtype.itemsize
     if needed > (memory := _machine_memory()):

@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..codec import Decoded
-from ..codec.basics import extents
+from ..codec.basics import Box, extents
+from ..tucker import Tucker
 from ..tucker.linalg import Array, energies, expand
 from .assembly import Assembler, steps_at_once
 from .segment import naming_damage
@@ -170,24 +171,28 @@ class Patchwork:
             with naming_damage(segment):
                 decoded = self._cache.get(segment, spare=self._cover)
                 single = axis is None or segment.label.count[axis] == 1
-                if single and (piece := _factored(decoded, target, source[0])):
-                    yield piece
+                valid = decoded.valid()
+                models = decoded.tile_models() if valid is None or len(valid) == 1 else None
+                if single and models is not None:
+                    for box, model in models:
+                        yield _factored(model, box, valid, target, source[0])
                 else:
                     yield from _rebuilt(decoded, target, source, axis)
 
 
-def _factored(decoded: Decoded, target: tuple[slice, ...], steps: slice) -> Factored | None:
-    """None if there is no model to work on, or if the missing cells change."""
-    model = decoded.model()
-    if model is None:
-        return None
-    valid = decoded.valid()
-    if valid is not None and len(valid) > 1:
-        return None
+def _factored(
+    model: Tucker, box: Box, valid: NDArray[np.bool_] | None, target: Box, steps: slice
+) -> Factored:
+    """A tile's model. `box` is its place in the segment, whose own place is `target`."""
+    block = tuple(
+        slice(outer.start + side.start, outer.start + side.stop)
+        for outer, side in zip(target[1:], box, strict=True)
+    )
     time, *space = model.factors
     scale = _scale(model.core)
     core = model.core if scale == 1 else model.core / scale
-    return Factored(target[0], target[1:], scale, valid, time[steps], core, space)
+    valid = None if valid is None else valid[:, *box]
+    return Factored(target[0], block, scale, valid, time[steps], core, space)
 
 
 def _rebuilt(

@@ -1,4 +1,4 @@
-"""One stored run of steps of one block."""
+"""One stored window of steps of one block."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,7 +14,7 @@ from .cache import Cache
 
 
 class Segment:
-    """A run of steps of one block of a field, with a model of its own."""
+    """A window of steps of one block of a field, with a model of its own."""
 
     def __init__(self, stored: StoredSegment, cache: Cache) -> None:
         self._stored = stored
@@ -37,9 +37,11 @@ class Segment:
 
     @property
     def codec(self) -> str:
-        """One of "tucker", "wavelet", "lossless" and "zero"."""
+        """One of "tucker", "wavelet", "lossless", "uniform" and "zero"."""
         with naming_damage(self._stored):
-            return codec.codec_name(self._stored.payload.read())
+            stored = self._stored
+            steps, dtype = len(stored.label.steps), stored.definition.dtype
+            return codec.codec_name(stored.payload.read(), steps, dtype)
 
     @property
     def nbytes(self) -> int:
@@ -54,7 +56,8 @@ class Segment:
     def model(self) -> Tucker | None:
         """The model in physical units, time first, or None if the segment is coded another way.
 
-        Missing cells hold filler in it.
+        Missing cells hold filler in it, and it lacks the corrections that a bound on each cell,
+        `keep_range` or `keep_zeros` make to single cells.
         """
         if not self.ranks:
             return None
@@ -62,8 +65,8 @@ class Segment:
             model = self._cache.get(self._stored).model()
         if model is None:
             return None
-        time, *space = model.factors  # copied, since the caller may change them
-        return Tucker(model.core.copy(), (time[: len(self.steps)].copy(), *map(np.copy, space)))
+        time, *space = model.factors
+        return Tucker(model.core, (time[: len(self.steps)], *space))
 
     def __repr__(self) -> str:
         block = ", ".join(f"{axis.start}:{axis.stop}" for axis in self.block)

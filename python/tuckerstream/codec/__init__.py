@@ -1,6 +1,9 @@
-"""Runs of steps ⇄ bytes: quantisation, entropy coding and masks. docs/codecs.md has the formats."""
+"""Windows of steps ⇄ bytes: transforms, quantisation, entropy coding and masks.
 
-from .decoding import Decoded, codec_name, decode
-from .sealing import Sealed
+docs/codecs.md has the formats, and `table` lists the codecs.
+"""
 
-__all__ = ["Decoded", "Sealed", "codec_name", "decode"]
+from .decoded import Decoded
+from .table import codec_name, decode
+
+__all__ = ["Decoded", "codec_name", "decode"]

@@ -53,11 +53,91 @@ def encode_wavelet(
 ) -> bytes:
     """Empty if a level is too large to code."""
 
-def decode_wavelet(payload: bytes, zeros: _Cells, scratch: _Cells, /) -> int:
-    """Fill `zeros` with the values, and return their exponent."""
-
 def stack_steps(steps: list[_Cells], scales: list[float], out: _Cells, /) -> None: ...
 def step_errors(
     steps: list[_Cells], scales: list[float], decoded: _Cells, valid: NDArray[np.bool_] | None, /
 ) -> list[float]:
     """The norm of steps[t] · scales[t] − decoded[t], over the valid cells."""
+
+LANES: int
+MAX_TILED_STEPS: int
+DEAD_ZONE: float
+
+def vector_forms() -> list[str]:
+    """The forms of the tiled codec's loops that this processor can run, widest last."""
+
+def use_vector_form(name: str, /) -> None: ...
+def restore_square(factor: _Factor | None, length: int, /) -> _Array:
+    """The orthonormal columns that a decoder will get, as rows. None stands for the DCT."""
+
+class PackedStep:
+    """A step's coefficients, rounded to whole units."""
+
+    squares: float  # of those roundings, in units
+    nbytes: int
+
+class Projector:
+    """A block's tiles, with a factor for each extent along each axis."""
+
+    slack: float  # a bound on the rounding of a round trip, relative to the norm
+    shape: list[int]
+    tiles: list[int]
+    rows: int
+    def __init__(
+        self,
+        shape: Sequence[int],
+        tiles: Sequence[int],
+        lane_axis: int,
+        doubles: bool,
+        factors: Sequence[_Factor | None],
+        /,
+    ) -> None: ...
+    def project(self, step: NDArray[Any], exponent: int, offset: int, /) -> PackedStep:
+        """In units of 2^exponent. The step's own numbers are in units of 2^offset."""
+
+class WindowEncoder:
+    """Codes packed steps. csrc/kernels/tiled/encoder.hpp describes each method."""
+
+    def __init__(
+        self, projector: Projector, steps: Sequence[PackedStep], exponent: int, columns: int, /
+    ) -> None: ...
+    def gram(self) -> _Array: ...
+    def trial(self, columns: _Array, scales: list[int], delta: int, /) -> tuple[_Array, float]: ...
+    def begin(self, time: _Factor | None, scales: list[int], tiles_in_group: int, /) -> int: ...
+    def encode(self, groups: list[int], delta: int, counted: int, /) -> _Array: ...
+    def finish(self) -> bytes: ...
+
+def compand(cells: _Cells, knee: int, float32: bool, /) -> NDArray[Any]:
+    """cells / 2^knee up to a magnitude of 1, and beyond that about 1 + its logarithm."""
+
+def correct(
+    base: bytes,
+    steps: Sequence[_Cells],
+    bounds: Sequence[tuple[float, float, bool, bool, float]],
+    knee: int | None,
+    marker: float,
+    unit: float,
+    /,
+) -> tuple[bytes, _Array]:
+    """What goes before `base` in a corrected payload, and the norm of each step's error in units.
+
+    A bound is: absolute, relative, keep_range, keep_zeros, and the root-mean-square error. The
+    norms are measured only where that last one is finite.
+    """
+
+def base_of(payload: bytes | memoryview, steps: int, float32: bool, /) -> tuple[int, bool]:
+    """Where a corrected payload's base starts, and whether that is companded."""
+
+class Reader:
+    """Decodes any payload but a lossless or a complex one. Positions ascend, and time is first."""
+
+    nbytes: int
+    def __init__(self, payload: bytes, shape: Sequence[int], float32: bool, /) -> None: ...
+    def read(self, positions: Sequence[NDArray[np.int64]], out: _Cells, /) -> None: ...
+    def read_steps(self, positions: Sequence[NDArray[np.int64]], out: list[_Cells], /) -> None:
+        """With an array for each step."""
+
+    def tiled_factors(self) -> tuple[int, list[int], _Array, list[_Array]]:
+        """The exponent, the tiles along each axis, the time factor, and the others as rows."""
+
+    def tile_core(self, tile: Sequence[int], /) -> _Array: ...

@@ -1,4 +1,7 @@
-"""What the codecs share: their ids, the shape that they code, and the ladder of quantiser steps."""
+"""What the codecs share: their ids, the shape that they code, and the ladder of deltas.
+
+A delta is the spacing of a quantiser's levels. A step is always a step in time.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,8 +13,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..tucker.linalg import Array
 
+Box = tuple[slice, ...]
 
-class Codec(IntEnum):
+
+class CodecId(IntEnum):
     """The first byte of a payload."""
 
     ZERO = 0
@@ -19,13 +24,25 @@ class Codec(IntEnum):
     TUCKER = 2
     WAVELET64 = 3
     WAVELET32 = 4
+    TILED = 5
+    UNIFORM = 6
+    CORRECTED = 7
+    COMPLEX = 8
 
 
 @dataclass(frozen=True)
 class Encoded:
+    """Some steps of a block, or of a box within it, as a segment stores them."""
+
     payload: bytes
-    ranks: tuple[int, ...]  # empty if there is no model
-    shares: Array  # a bound on each step's error, over its budget
+    errors: Array | float = 0.0  # a bound on the norm of each step's error, in the window's units
+    ranks: tuple[int, ...] = ()  # time first; empty where there is no Tucker model
+    mask: bytes | None = None
+    box: Box | None = None
+
+    @property
+    def nbytes(self) -> int:
+        return len(self.payload) + len(self.mask or b"")
 
 
 def coded_shape(shape: Sequence[int]) -> tuple[int, ...]:
@@ -33,21 +50,26 @@ def coded_shape(shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(length for length in shape if length > 1) or (1,)
 
 
+def coded_axes(shape: Sequence[int]) -> list[int]:
+    """The axes that `coded_shape` keeps."""
+    return [axis for axis, length in enumerate(shape) if length > 1] or [0]
+
+
 def extents(box: Sequence[slice]) -> tuple[int, ...]:
     return tuple(side.stop - side.start for side in box)
 
 
-def step_code(step: ArrayLike) -> NDArray[np.int64]:
-    """The nearest rung of the ladder, which has 256 evenly spaced ones in each octave."""
-    mantissa, exponent = np.frexp(np.clip(step, 2.0**-190, 2.0**190))
+def delta_code(delta: ArrayLike) -> NDArray[np.int64]:
+    """The nearest delta on the ladder, which has 256 evenly spaced ones in each octave."""
+    mantissa, exponent = np.frexp(np.minimum(np.maximum(delta, 2.0**-190), 2.0**190))
     return np.rint(256 * exponent + 512 * (mantissa - 1)).astype(np.int64)
 
 
-def step_size(code: int) -> float:
+def delta_of(code: int) -> float:
     return math.ldexp(256 + code % 256, code // 256 - 8)
 
 
-def step_sizes(codes: NDArray[np.int64]) -> Array:
+def deltas_of(codes: NDArray[np.int64]) -> Array:
     return np.ldexp(256.0 + codes % 256, (codes // 256 - 8).astype(np.intc))
 
 

@@ -1,4 +1,4 @@
-"""Steps as they wait to be sealed."""
+"""Steps as they wait for the end of their window."""
 
 import math
 from collections.abc import Sequence
@@ -8,68 +8,92 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ..tucker.bases import Bases
-from ..tucker.linalg import Array, expand
+from ..bound import Ledger
+from ..tucker.linalg import Array
 from . import _kernels
-from .basics import per_slice
-from .decoding import avoid_marker, valid_cells
-from .filling import fill_smoothly
+from .basics import Box, coded_shape, extents, per_slice
+from .masks import avoid_marker, fill_smoothly, valid_cells
+
+_SINGLE_ROUNDING = 2.0**-23  # of a norm, for a copy in float32
+_LOOSE = 2e4  # norms in a budget, up to which that copy costs under 0.25% of the budget
 
 
 @dataclass(frozen=True)
 class Units:
-    """How a run's numbers relate to its field's."""
+    """How a window's numbers relate to its field's."""
 
-    exponent: int  # the run's unit is this power of two
+    exponent: int  # the window's unit is this power of two, which is near the budget per cell
     dtype: np.dtype[Any]
     missing: float | None
 
 
-class Held(NamedTuple):
-    """One step. Its norms are in the run's units."""
-
-    values: NDArray[Any]
-    norm: float
-    budget: float  # of the promise
-    left: float  # for the codec, after tracking and rounding have had their part
-    exact: bool  # `values` are the cells as they were put; otherwise they are in the run's units
+class BufferedStep(NamedTuple):
+    values: Any  # cells, or coefficients in the window's factors
+    ledger: Ledger  # in the window's units
+    exact: bool = False  # `values` are the cells as they were put, and not in those units
     masked: bool = False
 
-
-def as_cells(step: Held, bases: Bases) -> Held:
-    """A projected step, expanded again."""
-    factors = [basis[:, :r] for basis, r in zip(bases.factors, step.values.shape, strict=True)]
-    values = np.ascontiguousarray(expand(step.values, factors))
-    return step._replace(values=values, left=step.left - bases.slack * step.norm)
-
-
-def narrowed(step: Held, exponent: int) -> Held:
-    """A copy in float32 and in the run's units. Its budget pays for the rounding."""
-    values = np.empty(step.values.shape, np.float32)
-    np.multiply(step.values, 2.0**-exponent, out=values, casting="same_kind")
-    rounding = 2.0**-23 * step.norm + 2.0**-126 * math.sqrt(values.size)
-    return step._replace(values=values, left=step.left - rounding, exact=False)
+    def copied(self, units: Units, narrow: bool) -> "BufferedStep":
+        """With cells of its own: if `narrow` and the budget can pay for it, in float32."""
+        ledger, exponent = self.ledger, units.exponent * self.exact
+        is_wide = self.values.itemsize > 4 and not self.masked
+        if not (narrow and is_wide and ledger.norm < _LOOSE * ledger.left):
+            native = self.values.dtype.newbyteorder("=")
+            return self._replace(values=np.array(self.values, native, order="C"))
+        values = np.empty(self.values.shape, np.float32)
+        np.multiply(self.values, 2.0**-exponent, out=values, casting="same_kind")
+        loss = _SINGLE_ROUNDING * ledger.norm + 2.0**-126 * math.sqrt(values.size)
+        return BufferedStep(values, ledger.charged(loss))
 
 
-class Cells:
-    """A run whose steps are held as cells."""
+class CellSteps:
+    """Steps that are held as cells. `budgets` are what their ledgers have left for a codec."""
 
-    def __init__(self, steps: Sequence[Held], units: Units) -> None:
+    def __init__(self, steps: Sequence[BufferedStep], units: Units) -> None:
         self.steps, self.units = steps, units
         self.shape = (len(steps), *steps[0].values.shape)
-        self.budgets = np.array([step.left for step in steps])
-        self.norms = np.array([step.norm for step in steps])
+        self.budgets = np.array([step.ledger.left for step in steps])
+        self.norms = np.array([step.ledger.norm for step in steps])
+        self.masked = any(step.masked for step in steps)
         self._values = [step.values for step in steps]
         self._scales = np.array([2.0**-units.exponent if step.exact else 1.0 for step in steps])
-        self.valid = None
-        if units.missing is not None and any(step.masked for step in steps):
-            self.valid = np.ones(self.shape, bool)
-            for row, step in zip(self.valid, steps, strict=True):
+        self._valid: NDArray[np.bool_] | None = None
+
+    @property
+    def tightness(self) -> float:
+        """The largest ratio of a step's norm to its budget, which decides the precision needed."""
+        return float((self.norms / self.budgets).max())
+
+    @property
+    def valid(self) -> NDArray[np.bool_] | None:
+        if self.masked and self._valid is None:
+            assert self.units.missing is not None
+            self._valid = np.ones(self.shape, bool)
+            for row, step in zip(self._valid, self.steps, strict=True):
                 if step.masked:
-                    row[...] = valid_cells(step.values, units.missing)
+                    row[...] = valid_cells(step.values, self.units.missing)
+        return self._valid
+
+    def some(self, steps: slice) -> "CellSteps":
+        return CellSteps(self.steps[steps], self.units)
+
+    def within(self, box: Box, budgets: Array) -> "CellSteps":
+        """A copy of a box, with budgets of its own."""
+        shape, steps = coded_shape(extents(box)), []
+        for step, budget in zip(self.steps, budgets.tolist(), strict=True):
+            values = np.ascontiguousarray(step.values[box]).reshape(shape)
+            masked = step.masked and not valid_cells(values, self.units.missing).all()
+            steps.append(BufferedStep(values, Ledger(0, budget, budget), step.exact, masked))
+        cells = CellSteps(steps, self.units)
+        cells.norms = cells.errors(np.zeros(cells.shape, np.float32))
+        cells.steps = [
+            step._replace(ledger=step.ledger._replace(norm=norm))
+            for step, norm in zip(steps, cells.norms.tolist(), strict=True)
+        ]
+        return cells
 
     def stacked(self, dtype: DTypeLike) -> NDArray[Any]:
-        """In the run's units, with smooth filler in the missing cells."""
+        """In the window's units, with smooth filler in the missing cells."""
         values = np.empty(self.shape, dtype)
         _kernels.stack_steps(self._values, self._scales.tolist(), values)
         if self.valid is not None:
@@ -99,8 +123,7 @@ class Cells:
             if step.exact:
                 row[...] = step.values
             else:
-                row[...] = _kernels.round_values(
-                    step.values, self.units.exponent, row.itemsize == 4
-                )
+                float32 = row.itemsize == 4
+                row[...] = _kernels.round_values(step.values, self.units.exponent, float32)
                 avoid_marker(row, self.units.missing)
         return values

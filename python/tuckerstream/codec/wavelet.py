@@ -6,28 +6,30 @@ import numpy as np
 
 from ..tucker.linalg import Array
 from . import _kernels
-from .basics import Encoded, step_code
-from .cells import Cells
+from .basics import Encoded, delta_code
+from .cells import CellSteps
+from .policy import Policy
 
 SINGLE = 1e5  # the largest ratio of a norm to a budget at which float32 is accurate enough
+_FIRST_DELTA = 8  # in budgets per cell: far above √12, since most levels are zero
 _ROUNDS = 24
 _SPREAD = 2  # octaves between the budgets of the steps that a coefficient spans, on average
 
 
 class WaveletEncoder:
-    """Holds a run's coefficients, and an estimate of the bytes that they will take."""
+    """Holds a window's coefficients, and an estimate of the bytes that they will take."""
 
-    def __init__(self, cells: Cells) -> None:
+    def __init__(self, cells: CellSteps, policy: Policy, rival: float) -> None:
         self._cells = cells
         budgets = cells.budgets
         single = cells.norms.max() <= SINGLE * budgets.min()
         values = self._coefficients = cells.stacked(np.float32 if single else np.float64)
-        steps = budgets * (8 / math.sqrt(math.prod(cells.shape[1:])))
-        typical = math.exp(float(np.log(steps).mean()))
+        deltas = budgets * (_FIRST_DELTA / math.sqrt(math.prod(cells.shape[1:])))
+        typical = math.exp(float(np.log(deltas).mean()))
         self._tree = _kernels.analyse_wavelet(
             values, np.empty_like(values), typical, _time_halvings(budgets)
         )
-        self._rungs: list[int] = (step_code(steps) // _kernels.WAVELET_RUNG).tolist()
+        self._rungs: list[int] = (delta_code(deltas) // _kernels.WAVELET_RUNG).tolist()
         for _ in range(4):
             survey = _kernels.survey_wavelet(self._tree, self._rungs, values)
             self._rungs = survey.rungs_for(budgets.tolist())
@@ -49,7 +51,7 @@ class WaveletEncoder:
             if shares.max() <= 1 and (attempt or shares.mean() > 0.95):
                 header = self._cells.units.exponent, self._tree, rungs
                 payload = _kernels.encode_wavelet(*header, coefficients, scratch)
-                return Encoded(payload, (), shares) if payload else None
+                return Encoded(payload, shares * budgets) if payload else None
             if not np.isfinite(shares).all():
                 break
             # After the first round no error may grow, and the margin widens, so the search ends.

@@ -44,6 +44,12 @@ def plain_bytes(view: View, warn: Callable[[str], None]) -> int:
                 f'"{item.name}" has no Tucker model in {len(sizes)} of its {len(shares)} segments, '
                 "so their values are written in full"
             )
+        assert isinstance(item.data, Field)
+        if item.data._stored.definition.bound.needs_corrections and len(sizes) < len(shares):
+            warn(
+                f'the models of "{item.name}" lack the corrections that keep each of its cells in '
+                "bounds. Decompress it without --factors for those"
+            )
         total += sum(sizes) * item.dtype.itemsize
     return total
 
@@ -89,17 +95,27 @@ def _spans(segment: Segment) -> list[range]:
 def _put_segment(
     file: BpFile, name: str, field: Field, segment: Segment, cells: list[Array]
 ) -> None:
-    model = segment.model()
+    decoded = segment._cache.get(segment._stored) if segment.ranks else None
     shape = tuple(map(len, cells))
     steps = (field[np.ix_([row], *cells[1:])] for row in cells[0])
-    if model is None:
+    if decoded is None:
         for number, values in enumerate(steps):
             file.put(f"{name}/values", values, shape, number)
             file.engine.PerformDataWrite()
         return
-    file.put(f"{name}/core", model.core)
-    for axis, (factor, span) in enumerate(zip(model.factors, _spans(segment), strict=True)):
-        file.put(f"{name}/factor_{axis}", factor[cells[axis] - span.start])
+    rows = [axis - span.start for axis, span in zip(cells, _spans(segment), strict=True)]
+    if banded := decoded.banded_model():
+        core, time, space = banded
+        factors = [time, *(factor.rows for factor in space)]
+        for axis, band in enumerate(space, 1):
+            file.put(f"{name}/offset_{axis}", band.offsets[rows[axis]])
+    else:
+        model = decoded.model()
+        assert model is not None
+        core, factors = model.core, list(model.factors)
+    file.put(f"{name}/core", core)
+    for axis, factor in enumerate(factors):
+        file.put(f"{name}/factor_{axis}", factor[rows[axis]])
     file.engine.PerformDataWrite()
     written = 0  # nothing is, unless some cell is missing
     for number, values in enumerate(steps if field.missing is not None else ()):

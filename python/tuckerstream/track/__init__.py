@@ -1,8 +1,20 @@
-"""Following one block of one field from step to step, and cutting it into runs to be sealed."""
+"""Following one block of one field from step to step, and cutting it into windows to be encoded."""
 
-from .lane import ExactLane, Lane
 from .measure import Measure
-from .memory import Memory
-from .runs import Run
+from .memory import Memory, MemoryPlan
+from .stream import BlockStream, ExactStream, LossyStream, StreamSpec, encode_alone, lossy_stream
+from .windows import EncodedWindow, Window
 
-__all__ = ["ExactLane", "Lane", "Measure", "Memory", "Run"]
+__all__ = [
+    "BlockStream",
+    "EncodedWindow",
+    "ExactStream",
+    "LossyStream",
+    "Measure",
+    "Memory",
+    "MemoryPlan",
+    "StreamSpec",
+    "Window",
+    "encode_alone",
+    "lossy_stream",
+]

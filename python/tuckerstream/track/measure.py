@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..codec.decoding import valid_cells
+from ..codec.masks import valid_cells
 from ..tucker.bases import Bases, Projection
 from ..tucker.checks import exponent_of, first_not_finite, peak
 
 _MARGIN = 1e-9  # covers the rounding of norms and budgets themselves
 _FINEST = 2.0**-45  # of a step's norm; a wavelet's own rounding is not far below
+_LEAST_SHARE = 0.4  # of the budget. With less left for a codec, the step is stored exactly
 
 
 class Measure(NamedTuple):
@@ -20,7 +21,9 @@ class Measure(NamedTuple):
     rms: float  # over the valid cells
     cells: int  # that are valid
     bad: tuple[int, ...] | None = None  # a cell that is neither finite nor missing
-    projection: Projection | None = None  # onto the lane's bases, if it can be trusted
+    projection: Projection | None = None  # onto the stream's bases, if it can be trusted
+    lowest: float = math.inf  # the extremes are measured only where a bound needs them
+    highest: float = -math.inf
 
 
 def measure_carefully(values: NDArray[Any], missing: float | None, threads: int) -> Measure:
@@ -39,6 +42,26 @@ def measure_carefully(values: NDArray[Any], missing: float | None, threads: int)
     squares = Bases.empty(values.shape).project(clean, exponent, threads=threads).squares
     rms = min(math.sqrt(squares / cells) * 2.0**exponent, size)
     return Measure(values, max(rms, math.ulp(0.0)), cells)
+
+
+def extremes(values: NDArray[Any], cells: int, missing: float | None) -> tuple[float, float]:
+    """The smallest and the largest of the valid values, of which there are `cells`."""
+    if cells < values.size:
+        values = values[valid_cells(values, missing)]
+    return (float(values.min()), float(values.max())) if cells else (math.inf, -math.inf)
+
+
+def uniform_value(measure: Measure, missing: float | None) -> float | None:
+    """The value of all valid cells, if they have just one."""
+    values, rms, cells = measure[:3]
+    if not rms:
+        return 0.0
+    if cells == values.size:
+        first, last = values[(0,) * values.ndim], values[(-1,) * values.ndim]
+        if first != last or abs(abs(float(first)) - rms) > 1e-9 * rms + math.ulp(0.0):
+            return None
+    lowest, highest = extremes(values, cells, missing)
+    return lowest if lowest == highest else None
 
 
 class Rounding:
@@ -60,4 +83,4 @@ class Rounding:
             return 0.0
         budget = min(budget, sys.float_info.max)
         share = 1 - self._relative * (rms / budget + 1) - self._absolute / budget - _MARGIN
-        return share if share > 0.4 else 0.0
+        return share if share > _LEAST_SHARE else 0.0

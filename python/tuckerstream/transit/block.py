@@ -7,17 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..codec.basics import Codec
-from ..codec.decoding import valid_cells
+from ..codec.basics import CodecId
+from ..codec.masks import valid_cells
+from ..codec.policy import Effort, Policy
 from ..errors import OptionError
-from ..options import TIGHTEST_TOLERANCE, FieldOptions, parse, resolve
-from ..store.records import FieldRecord
-from ..track import Lane, Memory
+from ..options import KEYS, TIGHTEST_TOLERANCE, FieldOptions, parse, resolve
+from ..track import StreamSpec, encode_alone
 from ..writer.arrays import holds
-from ..writer.budget import allowed
 
-_PARAMETERS = ("tolerance", "abs_tolerance", "missing")
-_LARGE_CELLS = 2**18
+_PARAMETERS = [k.name for k in KEYS if k.per_field and k.name not in ("variable_axis", "exact")]
 
 
 def encode(parameters: str, values: NDArray[Any], limit: int) -> bytes:
@@ -26,27 +24,15 @@ def encode(parameters: str, values: NDArray[Any], limit: int) -> bytes:
     missing = options.missing
     if missing is None or not holds(values.dtype, missing):
         missing = math.nan
-    field = FieldRecord("", values.dtype, values.shape, options.bound, None, missing)
+    policy = Policy(Effort[options.effort.upper()], options.codec == "tucker")
+    spec = StreamSpec(values.shape, values.dtype, options.bound, missing, policy)
     with np.errstate(all="warn", under="ignore"):  # whatever the host has asked for
-        lane = Lane(values.shape, values.dtype, missing=missing, memory=_memory(values), threads=1)
-        measure = lane.measure(values)
-        gaps = _gaps(values, missing, measure.cells < values.size)
-        if measure.bad is not None or gaps is None:
+        encoded = encode_alone(spec, values)
+        # The lossless codec has no native decoder.
+        if encoded is None or encoded.payload[0] == CodecId.LOSSLESS:
             return b""
-        lane.stage(measure, allowed(field, measure.rms))
-        (run,) = filter(None, (*lane.commit(0), lane.finish()))
-        payload = run.seal().payload
-    # The lossless codec has no native decoder.
-    fits = payload[0] != Codec.LOSSLESS and len(gaps) + len(payload) <= limit
-    return gaps + payload if fits else b""
-
-
-def _memory(values: NDArray[Any]) -> Memory:
-    """Room for bases in a large volume, where projecting first is several times faster.
-
-    A lane without room seals the cells, and so tries both codecs, which saves a third on planes.
-    """
-    return Memory(8 * values.nbytes if values.ndim > 2 and values.size >= _LARGE_CELLS else 0)
+        gaps = _gaps(values, missing, encoded.mask is not None)
+    return gaps + encoded.payload if gaps and len(gaps) + len(encoded.payload) <= limit else b""
 
 
 @functools.lru_cache

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..errors import InputError, InputTypeError
 from .checks import checked_tolerance, finite_exponent, real_array, scaled
-from .errors import InputError, InputTypeError
 from .linalg import Array, energy, multiply, padded, spectrum, unfold
 from .model import Tucker
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .errors import InputError, InputTypeError
+from ..errors import InputError, InputTypeError
 
 _TIGHTEST = 1e-12
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .errors import InputError, InputTypeError, PathExistsError, PathNotFoundError
+from ..errors import InputError, InputTypeError, PathExistsError, PathNotFoundError
 from .linalg import Array
 from .optional import require
 

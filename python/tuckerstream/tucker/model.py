@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..errors import InputError
 from . import interop
-from .errors import InputError
 from .linalg import Array, expand
 
 

@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from .errors import MissingDependencyError
+from ..errors import MissingDependencyError
 
 
 def require(module: str, purpose: str, extra: str | None = None) -> Any:

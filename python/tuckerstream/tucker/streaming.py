@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..errors import InputError
 from .bases import Bases, Projection
 from .checks import checked_tolerance, finite_exponent, real_array, scaled
-from .errors import InputError
 from .linalg import Array, energies, energy, extended, padded, spectrum
 from .model import Tucker
 from .truncation import orthonormal_in_time, truncated

@@ -1,4 +1,4 @@
-"""The writing face: arrays go through lanes, are sealed in the background, and reach the store."""
+"""The writing face: arrays are staged, encoded in the background, and sent to the store."""
 
 from .engine import Stats
 from .writer import Writer, close_all

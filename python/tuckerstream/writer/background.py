@@ -3,9 +3,8 @@
 import queue
 import signal
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future
-from contextlib import suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -29,25 +28,24 @@ class JobThreads:
     """Runs jobs in the order given. After one has failed, the rest fail likewise without running.
 
     The standard executors take no jobs once the interpreter has begun to exit, which is just when
-    a writer that was left open has to seal its segments.
+    a writer that was left open has to encode its segments.
     """
 
     def __init__(self, count: int, name: str) -> None:
         self.failure: BaseException | None = None
-        self._jobs: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None]
-        self._jobs = queue.SimpleQueue()
+        self._jobs: queue.SimpleQueue[tuple[Any, ...] | None] = queue.SimpleQueue()
+        self._latest: dict[Hashable, threading.Event] = {}  # set when that key's last job ends
         self._threads = [start_thread(self._work, name) for _ in range(count)]
 
-    def submit(self, job: Callable[[], T]) -> Future[T]:
+    def submit(self, job: Callable[[], T], key: Hashable = None) -> Future[T]:
+        """Jobs with the same `key` do not run at once, since they would need the same memory."""
         future: Future[T] = Future()
-        self._jobs.put((future, job))
+        before = None
+        if key is not None and len(self._threads) > 1:
+            before, self._latest[key] = self._latest.get(key), threading.Event()
+            future.add_done_callback(lambda _, done=self._latest[key]: done.set())  # type: ignore[misc]
+        self._jobs.put((future, job, before))
         return future
-
-    def lend_a_hand(self) -> None:
-        """Run the waiting jobs on the calling thread, which would otherwise wait for them idly."""
-        with suppress(queue.Empty):
-            while entry := self._jobs.get_nowait():
-                self._run(*entry)
 
     def stop(self) -> None:
         """Let the running jobs end, and drop those that wait."""
@@ -62,7 +60,9 @@ class JobThreads:
             self._run(*entry)
             del entry  # or an idle thread would keep a whole segment alive
 
-    def _run(self, future: Future[T], job: Callable[[], T]) -> None:
+    def _run(self, future: Future[T], job: Callable[[], T], before: threading.Event | None) -> None:
+        if before:
+            before.wait()
         if self.failure is None:
             try:
                 future.set_result(job())

@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Sequence
 
-from ..store.records import FieldRecord
+from ..bound import SUBNORMAL_ROUNDING
 from ..track import Measure
 
 TERMS = 5
@@ -15,18 +15,9 @@ TERMS = 5
 _EXPONENTS = (-700, 0, 700)
 _SMALL, _LARGE = 2.0**-400, 2.0**400
 
-# Rounding is relative, and the lanes allow for it, except among subnormal numbers. Taking two units
-# in the last place off makes up for it there, and changes no other number.
-_ROUNDING = 2 * math.ulp(0.0)
-
 _LEAST_WEIGHT = 1e-3  # so that a quiet block's budget stays steady, and its segments long
 _DETAIL_MARGIN = 4  # with less, the bases grow to follow detail that is then dropped
 _LEAST_USABLE = 1e-6  # of a block's size: well above the rounding of float32, and of the detail
-
-
-def allowed(field: FieldRecord, rms: float) -> float:
-    """The root-mean-square error allowed in a whole step whose own root mean square is `rms`."""
-    return max(field.bound.tolerance * rms - _ROUNDING, field.bound.abs_tolerance)
 
 
 def usable(measure: Measure) -> float:
@@ -60,20 +51,25 @@ def terms(rms: float, cells: int, weight: float) -> list[float]:
     return [cells, weight * cells, *squares]
 
 
-def level(field: FieldRecord, sums: Sequence[float]) -> float:
-    """The root-mean-square error allowed in a block of weight 1, given the sums of all `terms`.
+def global_rms(sums: Sequence[float]) -> float:
+    """The root mean square of the whole step, given the sums of all `terms`."""
+    cells, _, *squares = sums
+    if not cells:
+        return 0.0
+    roots = (math.sqrt(x / cells) * 2.0**e for x, e in zip(squares, _EXPONENTS, strict=True))
+    return min(math.hypot(*roots), sys.float_info.max)
+
+
+def level(allowed: float, sums: Sequence[float]) -> float:
+    """The root-mean-square error allowed in a block of weight 1, if the step is `allowed` that.
 
     If each block b keeps within level · √weight_b, the squared errors add up to at most
     level² · Σ weight_b · cells_b, which is what the whole step is allowed.
     """
-    cells, weighted, *squares = sums
-    if not cells:
-        return 0.0
-    roots = (math.sqrt(x / cells) * 2.0**e for x, e in zip(squares, _EXPONENTS, strict=True))
-    rms = min(math.hypot(*roots), sys.float_info.max)
-    return min(allowed(field, rms) * math.sqrt(cells / weighted), sys.float_info.max)
+    cells, weighted, *_ = sums
+    return min(allowed * math.sqrt(cells / weighted), sys.float_info.max) if cells else 0.0
 
 
 def share(level: float, weight: float) -> float:
     """The root-mean-square error allowed in a block."""
-    return max(level * math.sqrt(weight) - _ROUNDING, 0.0)
+    return max(level * math.sqrt(weight) - SUBNORMAL_ROUNDING, 0.0)

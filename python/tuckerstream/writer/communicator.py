@@ -10,12 +10,12 @@ from typing import Any, NoReturn
 from numpy.typing import NDArray
 
 from .. import store
+from ..bound import Allowance
 from ..errors import StorageError
 from ..options import ENVIRONMENT, Options
 from ..track import Measure
-from . import budget
 from .blocks import check_tiling
-from .patch import Patch
+from .field_block import FieldBlock
 from .store_queue import Item, StoreQueue
 from .wording import Wording
 
@@ -106,16 +106,16 @@ class Communicator:
     def agree_on_put(
         self,
         verb: str,
-        patch: Patch,
+        local: FieldBlock,
         moved: bool,
         replica: NDArray[Any] | None,
         measures: Sequence[Measure],
         wording: Wording,
-    ) -> list[float]:
-        """Each measure's budget. `replica` is the array, if every rank should have the same one."""
-        if moved and patch.block.count != patch.block.shape:
-            check_tiling([patch.block], wording)
-        return [budget.allowed(patch.field, measure.rms) for measure in measures]
+    ) -> list[Allowance]:
+        """One for each measure. `replica` is the array, if every rank should have the same one."""
+        if moved and local.block.count != local.block.shape:
+            check_tiling([local.block], wording)
+        return [local.field.bound.allowance(m.rms, m.lowest, m.highest) for m in measures]
 
     def agree_on_step(self, verb: str) -> bool:
         """Whether a timed flush is to begin after this step."""
@@ -131,7 +131,7 @@ class Communicator:
         return self._flushed_at + self._interval - time.monotonic()
 
     def send(self, item: Item) -> Future[Any] | None:
-        """Queue a final record. The future ends when its run no longer takes up memory."""
+        """Queue a final record. The future ends when its window no longer takes up memory."""
         assert self.store_queue
         return self.store_queue.write([item])
 

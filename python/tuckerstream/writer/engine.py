@@ -1,6 +1,6 @@
-"""The life of a step: staged by `put`, committed by `end_step`, sealed, and sent to the disk."""
+"""The life of a step: staged by `put`, committed by `end_step`, encoded, and sent to the disk."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from functools import partial
@@ -8,25 +8,28 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from ..codec.policy import Effort
 from ..errors import InputTypeError
 from ..options import Options
 from ..store import Plan
 from ..store.records import NoteRecord, SegmentRecord
-from ..track import Run
+from ..track import MemoryPlan, Window
 from .arrays import as_array, as_name, as_time
 from .background import JobThreads
 from .blocks import Block, place
 from .communicator import Communicator, storage_error
-from .drafts import Drafts
+from .field_block import FieldBlock, Variable
 from .fields import Definitions
+from .fill_watch import FillWatch
 from .labels import Labels
-from .patch import Patch, Strand, share_memory
 from .refusal import Refusal
 from .store_queue import Item
 from .timeline import Timeline
 from .wording import Wording
 
-_SPARE_RUNS = 3  # more would only make a flush wait longer
+# A search for the smallest payload takes some milliseconds, however small its window. With more
+# than so many streams of small blocks, their windows are hurried until they are large.
+_CROWD, _SMALL_BLOCK, _SMALL_WINDOW = 64, 2048, 1 << 17
 
 
 @dataclass(frozen=True)
@@ -46,27 +49,27 @@ class Engine:
     def __init__(
         self, communicator: Communicator, plan: Plan, options: Options, wording: Wording
     ) -> None:
-        self.definitions = Definitions(options, plan.fields, wording)
+        self.definitions = Definitions(options, plan.fields, wording, communicator.warn)
         self._communicator = communicator
         self._options = options
         self._wording = wording
         self._timeline = Timeline(plan, communicator.warn)
         self._labels = Labels(communicator, plan, wording)
-        self._sealers = JobThreads(options.threads, "seal")
-        self._patches: dict[str, Patch] = {}  # of each field's latest ended step
-        self._staged: dict[str, Patch] = {}  # of the open step
-        self._sent: dict[tuple[str, int], list[Future[Any]]] = {}  # by field and variable
-        self._backlog: list[Future[Any]] = []
+        self._encoders = JobThreads(options.threads, "encode")
+        self._blocks: dict[str, FieldBlock] = {}  # of each field's latest ended step
+        self._staged: dict[str, FieldBlock] = {}  # of the open step
+        self._memory = MemoryPlan(options.memory_limit, options.threads)
+        self._fill_watch = FillWatch()
+        self._crowded = False
         self._torn: BaseException | None = None
         self._unflushed = False
-        self._roomy = True  # memory has been to spare, so the solver's thread can seal too
         self._raw_bytes = 0
         self._ranks: dict[str, tuple[int, ...]] | None = None  # the last ones, once finished
 
     def check(self) -> None:
         """Raise what has failed in the background."""
         store_queue = self._communicator.store_queue
-        if failure := self._torn or self._sealers.failure or (store_queue and store_queue.failure):
+        if failure := self._torn or self._encoders.failure or (store_queue and store_queue.failure):
             raise storage_error(failure)
 
     def put(self, name: Any, array: Any, start: Any, shape: Any, verb: str = "put") -> None:
@@ -76,42 +79,45 @@ class Engine:
         close between any two bytecodes. So it changes nothing that holds an ended step, takes no
         lock, and is undone by `unstage`. All other calls run where handlers do not.
         """
-        if isinstance(name, str) and name not in self._patches and name not in self._staged:
+        if isinstance(name, str) and name not in self._blocks and name not in self._staged:
             self.definitions.declare_missing(name, self._labels.missing(name))
         try:
             self.check()
-            if type(name) is not str or name not in self._patches:
+            if type(name) is not str or name not in self._blocks:
                 name = as_name(name, "a field's name")
             values = as_array(array, self.definitions.options(name).missing)
             whole = (start is None and shape is None) or (verb == "push" and not values.ndim)
-            patch = self._patch(name, values, None if whole else (start, shape))
-            measures = patch.measure(values, self._wording)
+            local = self._block_for(name, values, None if whole else (start, shape))
+            measures = local.measure(values, self._wording)
         except Refusal as refusal:
             self._communicator.refuse(refusal.error(name, self._step()))
         except Exception as error:
             self._communicator.refuse(error)
 
-        moved = patch is not self._patches.get(name)
+        moved = local is not self._blocks.get(name)
         replica = values if whole or not values.ndim else None
         try:
-            budgets = self._communicator.agree_on_put(
-                verb, patch, moved, replica, measures, self._wording
+            allowances = self._communicator.agree_on_put(
+                verb, local, moved, replica, measures, self._wording
             )
         except Refusal as refusal:
             raise refusal.error(name, self._step()) from None
 
-        self._staged[name] = patch
+        self._staged[name] = local
         try:
             try:
                 if moved:
-                    self._share_memory()
-                patch.stage(values, measures, budgets)
+                    self._lend_memory(local)
+                local.stage(values, measures, allowances)
             except Exception as error:
                 self._communicator.refuse(error)
             self._communicator.agree(verb)
         except BaseException:
             self.unstage(len(self._staged) - 1)
             raise
+        for variable, measure in zip(local.variables, measures, strict=False):
+            if found := self._fill_watch.warning(local.field, variable.number, measure):
+                self._communicator.warn(f'field "{name}", {self._step()}: {found}', f"fill {name}")
 
     @property
     def staged(self) -> int:
@@ -122,10 +128,11 @@ class Engine:
         """Forget all but the first arrays of the open step."""
         while len(self._staged) > keep:
             self._staged.popitem()[1].discard()
-        self._share_memory()
 
-    def _patch(self, name: str, values: NDArray[Any], where: tuple[Any, Any] | None) -> Patch:
-        """The patch for this array: the field's own, unless the block is new or has moved."""
+    def _block_for(
+        self, name: str, values: NDArray[Any], where: tuple[Any, Any] | None
+    ) -> FieldBlock:
+        """The block for this array: the field's own, unless the block is new or has moved."""
         if name in self._staged:
             raise Refusal("it was already put in this step", "Call end_step between steps.")
         if where is not None:
@@ -134,26 +141,40 @@ class Engine:
             block = Block.whole(values.shape)
         else:
             block = Block.empty(values.shape)
-        patch = self._patches.get(name)
-        if patch is None:
+        local = self._blocks.get(name)
+        if local is None:
             field = self.definitions.define(name, values, block.shape)
         else:
-            field = patch.field
+            field = local.field
             self.definitions.check(field, values, block.shape)
-            if block == patch.block:
-                return patch
+            if block == local.block:
+                return local
         if block.shape and 0 not in block.shape:
             idle = 0 in block.count
         else:  # a scalar, or an array without cells: there is nothing to split
             block, idle = Block.whole(block.shape), self._communicator.rank != 0
-        if patch is not None and block == patch.block:
-            return patch
-        return Patch(field, block, idle, self._options.threads)
+        if local is not None and block == local.block:
+            return local
+        return FieldBlock(field, self.definitions.options(name), block, idle, self._options.threads)
 
-    def _share_memory(self) -> None:
-        patches = (self._patches | self._staged).values()
-        strands = [strand for patch in patches for strand in patch.strands]
-        share_memory(strands, self._options.memory_limit, self._options.threads)
+    def _lend_memory(self, local: FieldBlock) -> None:
+        """What a new block can count on, until the step ends and the memory is divided anew."""
+        others = sum(other.nbytes for other in (self._blocks | self._staged).values())
+        sizes = {v.stream: v.box.cells * local.field.dtype.itemsize for v in local.variables}
+        parts = self._memory.divide({**sizes, None: others - local.nbytes})
+        for stream in sizes:
+            stream.memory = parts[stream]
+
+    def _divide_memory(self, blocks: Mapping[str, FieldBlock]) -> None:
+        sizes = {
+            variable.stream: variable.box.cells * local.field.dtype.itemsize
+            for local in blocks.values()
+            for variable in local.variables
+        }
+        for stream, memory in self._memory.divide(sizes).items():
+            stream.memory = memory
+        lossy = (v for p in blocks.values() if not p.field.exact for v in p.variables)
+        self._crowded = sum(variable.box.cells < _SMALL_BLOCK for variable in lossy) > _CROWD
 
     def push(self, arrays: Any, time: Any, start: Any, shape: Any) -> None:
         try:
@@ -182,83 +203,77 @@ class Engine:
             self._communicator.refuse(error)
         flush_due = self._communicator.agree_on_step(verb)
         step = self._timeline.steps
+        backlog: list[Future[Any]] = []
         try:
             self._labels.settle(self._staged)
-            self._commit(step, time)
+            backlog = self._commit(step, time)
         except Exception as error:
-            # Some lanes have the step and others don't: only the last flush can be trusted.
+            # Some streams have the step and others don't: only the last flush can be trusted.
             self._torn = error
             if self._communicator.alone:  # or else the next call tells all ranks at once
                 self.check()
-        if self._backlog:
-            wait(self._backlog)
-            self._backlog.clear()
+        if backlog:
+            wait(backlog)
         every = self._options.flush_every
         if every and (step + 1) % every == 0:
             self.flush()
         elif flush_due:
             self.begin_flush()
 
-    def _commit(self, step: int, time: float) -> None:
+    def _commit(self, step: int, time: float) -> list[Future[Any]]:
+        """Returns the earlier jobs that must end before there is memory for another step."""
         staged, self._staged = self._staged, {}
         records = self._timeline.add(time, staged)
         self._unflushed = True
-        for name, patch in staged.items():
-            before = self._patches.get(name)
-            if before is not patch:
+        if any(local is not self._blocks.get(name) for name, local in staged.items()):
+            self._divide_memory(self._blocks | staged)
+        backlog = []
+        for name, local in staged.items():
+            before = self._blocks.get(name)
+            if before is not local:
                 if before is None:
-                    self._communicator.send(patch.field)
-                    self._labels.add_field(patch.field)
+                    self._communicator.send(local.field)
+                    self._labels.add_field(local.field)
                 else:
                     self._finish(before)
-                self._patches[name] = patch
-            for strand in patch.strands:
-                strand.drafts.add_step()
-                self._raw_bytes += strand.nbytes
-                for run in strand.lane.commit(step):
-                    strand.drafts = Drafts()
-                    self._send(strand, run)
+                self._blocks[name] = local
+            self._raw_bytes += local.nbytes
+            for variable in local.variables:
+                ended = variable.stream.commit(step)
+                free = variable.stream.free - sum(map(variable.stream.claim, ended))
+                backlog += self._memory.overdue((name, variable.number), free)
+                for window in ended:
+                    self._send(local, variable, window)
         for record in records:
             self._communicator.send(record)
+        return backlog
 
-    def _finish(self, patch: Patch) -> None:
-        for strand in patch.strands:
-            if (run := strand.lane.finish()) is not None:
-                self._send(strand, run)
+    def _finish(self, local: FieldBlock) -> None:
+        for variable in local.variables:
+            for window in variable.stream.finish():
+                self._send(local, variable, window)
 
-    def _send(self, strand: Strand, run: Run) -> None:
-        """The solver will wait for the earlier runs that the lane's memory does not cover."""
-        sent = self._sent.setdefault((strand.field.name, strand.variable), [])
-        spare = run.spare(strand.lane.memory, sealing=self._options.threads > 1)
-        light = len(run.steps) <= run.capacity(strand.lane.memory.halved())
-        self._roomy &= light and len(sent) <= spare
-        excess = [sent.pop(0) for _ in range(len(sent) - min(spare, _SPARE_RUNS))]
-        self._backlog += excess
-        after = excess if self._options.threads > 1 else []  # and so will a second thread
-        if stored := self._communicator.send(self._seal(strand, run, quick=False, after=after)):
-            sent.append(stored)
+    def _send(self, local: FieldBlock, variable: Variable, window: Window) -> None:
+        stream, key = variable.stream, (local.field.name, variable.number)
+        is_small = len(window.steps) * window.step_size < _SMALL_WINDOW
+        hurried = self._crowded and is_small and stream.policy.effort == Effort.NORMAL
+        encode = local.encoder(variable, window, Effort.HURRIED if hurried else None)
+        if stored := self._communicator.send(self._encoders.submit(encode, key)):
+            self._memory.admit(key, stored, stream.claim(window))
 
-    def _seal(
-        self, strand: Strand, run: Run, quick: bool, after: Sequence[Future[Any]] = ()
-    ) -> Future[list[SegmentRecord]]:
-        memory = strand.lane.memory
-
-        def job() -> list[SegmentRecord]:
-            wait(after)
-            return strand.seal(run, memory, quick)
-
-        return self._sealers.submit(job)
+    def _hurried(self, local: FieldBlock, variable: Variable, window: Window) -> Future[Any]:
+        encode = local.encoder(variable, window, Effort.HURRIED)
+        return self._encoders.submit(encode, (local.field.name, variable.number))
 
     def _provisional(self) -> list[Item]:
         items: list[Item] = [*self._timeline.snapshot()] if self._communicator.rank == 0 else []
         try:
             self._labels.settle(self._staged)
-            for patch in self._patches.values():
-                for strand in patch.strands:
-                    seal = partial(self._seal, strand, quick=True)
-                    items += strand.drafts.covering(strand.lane.snapshot, seal)
+            for local in self._blocks.values():
+                for variable in local.variables:
+                    items += variable.stream.provisional(partial(self._hurried, local, variable))
         except Exception as error:
-            # Without that segment the flush would lose steps, so it fails as a seal would.
+            # Without that segment the flush would lose steps, so it fails as an encoder would.
             failed: Future[list[SegmentRecord]] = Future()
             failed.set_exception(error)
             items.append(failed)
@@ -281,8 +296,8 @@ class Engine:
         if self._communicator.alone:
             self.check()
         if note.subject == "field" and note.dims is not None:
-            patch = self._staged.get(note.name) or self._patches.get(note.name)
-            self.definitions.name_axes(note.name, note.dims, patch.block.shape if patch else None)
+            local = self._staged.get(note.name) or self._blocks.get(note.name)
+            self.definitions.name_axes(note.name, note.dims, local.block.shape if local else None)
         self._labels.add(note, block, is_field=note.name in self._staged)
         self._unflushed = True
 
@@ -293,16 +308,16 @@ class Engine:
         return Stats(self._timeline.steps, self._raw_bytes, stored, seconds, ranks)
 
     def _current_ranks(self) -> dict[str, tuple[int, ...]]:
-        return {name: patch.ranks() for name, patch in self._patches.items()}
+        return {name: local.ranks() for name, local in self._blocks.items()}
 
     def _warn_of_oversights(self) -> None:
         """What the caller probably did not mean, as seen at close."""
-        unused = self.definitions.unused([*self._patches, *self._staged])
+        unused = self.definitions.unused([*self._blocks, *self._staged])
         found = [
             f'field "{name}" has options or dims, but was never put. Check its spelling.'
             for name in unused
         ]
-        if self._staged and not self._patches:
+        if self._staged and not self._blocks:
             found.append("arrays were put, but none is stored: end_step was never called.")
         if self._communicator.rank == 0:
             for message in (*found, *self._labels.oversights({*self._staged, *unused})):
@@ -315,20 +330,19 @@ class Engine:
             self._labels.settle(self._staged)
             self._warn_of_oversights()
             self.unstage(0)
-            for patch in self._patches.values():
-                self._finish(patch)
+            for local in self._blocks.values():
+                self._finish(local)
             for record in self._timeline.finish():
                 self._communicator.send(record)
-            if self._roomy and self._options.threads == 1:
-                self._sealers.lend_a_hand()
         except Exception as error:
             self._communicator.refuse(error)
         self._communicator.close(self._timeline.steps)
 
     def release(self) -> None:
-        self._sealers.stop()
+        self._encoders.stop()
         self._ranks = self._current_ranks()
-        self._patches, self._staged, self._sent, self._backlog = {}, {}, {}, []
+        self._blocks, self._staged = {}, {}
+        self._memory = MemoryPlan(None, 1)
         self._communicator.release()
 
     def _agree(self, verb: str) -> None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,14 @@ from .wording import Wording
 
 
 class Definitions:
-    def __init__(self, options: Options, stored: Iterable[FieldRecord], wording: Wording) -> None:
+    def __init__(
+        self,
+        options: Options,
+        stored: Iterable[FieldRecord],
+        wording: Wording,
+        warn: Callable[[str], None],
+    ) -> None:
+        self._warn = warn
         self._options = options
         self._wording = wording
         self._stored = {record.name: record for record in stored}
@@ -67,15 +74,34 @@ class Definitions:
         stored = self._stored.get(name)
         if stored is not None:
             self.check(stored, values, shape)
-        if options.exact or not shape or dtype.name not in TIGHTEST_TOLERANCE:
+        if options.exact or not shape or not self._is_compressed(name, dtype, options):
             record = FieldRecord(name, dtype, None, Bound(), None, missing)
         else:
             _check_lossy(options, dtype, shape)
             axis = _axis(options.variable_axis, len(shape))
-            record = FieldRecord(name, dtype, shape, options.bound, axis, missing)
+            record = FieldRecord(name, dtype, shape, self._bound(name, dtype), axis, missing)
         if stored is not None:
             _check_unchanged(stored, record)
         return record
+
+    def _is_compressed(self, name: str, dtype: np.dtype[Any], options: FieldOptions) -> bool:
+        if dtype.kind != "c":
+            return dtype.name in TIGHTEST_TOLERANCE
+        if np.finfo(dtype).dtype.name not in TIGHTEST_TOLERANCE:
+            return False
+        if options.complete and not options.compress_complex:
+            self._warn(
+                f'field "{name}" is complex, and is stored exactly although it was given a bound. '
+                "Set compress_complex to apply the bound to the modulus of its error, or set exact."
+            )
+        return options.compress_complex
+
+    def _bound(self, name: str, dtype: np.dtype[Any]) -> Bound:
+        bound = self.options(name).bound
+        if bound.keep_range and dtype.kind == "c":
+            self._warn(f'field "{name}" is complex and has no order, so keep_range is left off.')
+            return dataclasses.replace(bound, keep_range=False)
+        return bound
 
     def check(self, field: FieldRecord, values: NDArray[Any], shape: tuple[int, ...]) -> None:
         """Refuse an array that is not of the field's type and global shape."""
@@ -95,8 +121,8 @@ class Definitions:
 
 def _check_lossy(options: FieldOptions, dtype: np.dtype[Any], shape: tuple[int, ...]) -> None:
     if not options.complete:
-        raise Refusal("it has no tolerance", "Set tolerance, abs_tolerance or exact.", OptionError)
-    limit = TIGHTEST_TOLERANCE[dtype.name]
+        raise Refusal("it has no tolerance", "Set tolerance, another bound, or exact.", OptionError)
+    limit = TIGHTEST_TOLERANCE[np.finfo(dtype).dtype.name]
     if 0 < options.tolerance < limit * (1 - 1e-6):  # the limit itself may arrive as a float32
         raise Refusal(
             f"tolerance={options.tolerance:g} is tighter than the limit for {dtype}, {limit:g}",

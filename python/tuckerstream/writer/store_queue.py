@@ -12,11 +12,11 @@ _QUEUE_BYTES = 2**24
 _RECORD_BYTES = 2**12  # what a record takes up beside its payload, roughly
 
 Item = Record | Future[list[SegmentRecord]]
-"""A record, or the segments of a run that is being sealed."""
+"""A record, or the segments of a window that is being encoded."""
 
 
 def records(items: Iterable[Item]) -> list[Record]:
-    """Wait until all are sealed."""
+    """Wait until all are encoded."""
     return [r for item in items for r in (item.result() if isinstance(item, Future) else [item])]
 
 

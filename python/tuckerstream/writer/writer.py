@@ -32,7 +32,9 @@ class Writer:
 
     Each step Y of each field is read back, in the field's own type, as a Ŷ with
 
-        ‖Y − Ŷ‖₂ ≤ max(tolerance · ‖Y‖₂, abs_tolerance · √N),    N = the step's valid cells.
+        ‖Y − Ŷ‖₂ ≤ max(tolerance · ‖Y‖₂, abs_tolerance · √N),    N = the step's valid cells,
+
+    or with each cell within `max_error`, `max_error_of_range` or `max_error_of_value`, or both.
 
     A call that is refused changes nothing, and the writer stays usable. A `StorageError` is final:
     the archive keeps the steps up to the last flush. Any thread may call. A signal handler may
@@ -129,8 +131,8 @@ class Writer:
     ) -> None:
         """Add an array to the open step. It is only read, and only during this call.
 
-        Arrays of float32 and float64 are compressed. Scalars and all other types are stored
-        exactly. Masked cells take the `missing` value.
+        Arrays of float32 and float64 are compressed, and complex ones under `compress_complex`.
+        Scalars and all other types are stored exactly. Masked cells take the `missing` value.
 
         Under MPI, `array` is this rank's block, at `start` in a global array of `shape`; it may
         be empty. Without those two, every rank passes the same array, and one copy is stored.

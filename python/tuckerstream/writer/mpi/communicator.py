@@ -1,4 +1,4 @@
-"""The MPI ranks that write one archive. Each seals its own blocks, and a few write the files.
+"""The MPI ranks that write one archive. Each encodes its own blocks, and a few write the files.
 
 All MPI calls are made within the writer's collective calls, on the caller's thread. A
 `RelayedComm` sees to that, wherever this code runs.
@@ -18,6 +18,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ... import store
+from ...bound import Allowance
 from ...errors import InputError, InputTypeError
 from ...options import Options
 from ...store.records import FieldRecord, Record, SegmentRecord
@@ -25,7 +26,7 @@ from ...track import Measure
 from .. import budget
 from ..blocks import check_tiling
 from ..communicator import Communicator, storage_error
-from ..patch import Patch
+from ..field_block import FieldBlock
 from ..refusal import Refusal
 from ..store_queue import Item, StoreQueue, records
 from ..wording import Wording
@@ -48,7 +49,7 @@ class MpiCommunicator(Communicator):
         self.alone = False
         self._meetings = Meetings(self._comm)
         self._group: Group | None = None
-        self._sealing: list[Future[list[SegmentRecord]]] = []
+        self._encoding: list[Future[list[SegmentRecord]]] = []
         self._outbox: list[Any] = []
         self._unspoken: list[tuple[str, str]] = []  # warnings, and their topics
         self._any_thread = MPI.Query_thread() >= MPI.THREAD_SERIALIZED
@@ -129,34 +130,46 @@ class MpiCommunicator(Communicator):
     def agree_on_put(
         self,
         verb: str,
-        patch: Patch,
+        local: FieldBlock,
         moved: bool,
         replica: NDArray[Any] | None,
         measures: Sequence[Measure],
         wording: Wording,
-    ) -> list[float]:
-        strands = patch.strands[: len(measures)]  # an exact field has no budget
+    ) -> list[Allowance]:
+        numbers = [variable.number for variable in local.variables[: len(measures)]]
         weights = []
-        terms = np.zeros((patch.variables, budget.TERMS))
-        for strand, measure in zip(strands, measures, strict=True):
-            weights.append(budget.weight(budget.usable(measure), strand.level))
-            terms[strand.variable] = budget.terms(measure.rms, measure.cells, weights[-1])
-        aboard = terms[0].tolist() if patch.variables == 1 else []
-        call = _describe(verb, patch, replica, wording)
+        terms = np.zeros((local.global_variables, budget.TERMS))
+        for number, level, measure in zip(numbers, local.levels, measures, strict=False):
+            weights.append(budget.weight(budget.usable(measure), level))
+            terms[number] = budget.terms(measure.rms, measure.cells, weights[-1])
+        aboard = terms[0].tolist() if len(terms) == 1 else []
+        call = _describe(verb, local, replica, wording)
         any_moved, *first = self._meetings.meet(call, [moved, *aboard])
         if any_moved and replica is None:
-            self._check_tiling(patch, wording)
+            self._check_tiling(local, wording)
         sums = [first]
-        if patch.variables > 1:  # only now is it certain that the ranks have as many numbers
+        if len(terms) > 1:  # only now is it certain that the ranks have as many numbers
             self._comm.Allreduce(MPI.IN_PLACE, terms)
             sums = terms.tolist()
-        for strand in strands:
-            strand.level = budget.level(patch.field, sums[strand.variable])
-        return [budget.share(s.level, weight) for s, weight in zip(strands, weights, strict=True)]
+        bound = local.field.bound
+        ends = np.full((len(terms), 2), -math.inf)  # of the range, the lower one negated
+        if bound.max_error_of_range:
+            for number, measure in zip(numbers, measures, strict=True):
+                ends[number] = -measure.lowest, measure.highest
+            self._comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
+        allowances = []
+        for index, (number, weight) in enumerate(zip(numbers, weights, strict=True)):
+            lowest, highest = -float(ends[number, 0]), float(ends[number, 1])
+            allowance = bound.allowance(budget.global_rms(sums[number]), lowest, highest)
+            if bound.on_norm:
+                local.levels[index] = budget.level(allowance.rms, sums[number])
+                allowance = allowance._replace(rms=budget.share(local.levels[index], weight))
+            allowances.append(allowance)
+        return allowances
 
-    def _check_tiling(self, patch: Patch, wording: Wording) -> None:
+    def _check_tiling(self, local: FieldBlock, wording: Wording) -> None:
         fault = None
-        if blocks := self._comm.gather(patch.block):
+        if blocks := self._comm.gather(local.block):
             try:
                 check_tiling(blocks, wording)
             except Refusal as refusal:
@@ -169,44 +182,44 @@ class MpiCommunicator(Communicator):
         now = time.monotonic()
         pace, self._stepped_at = now - self._stepped_at, now
         due = self.rank == 0 and self.until_flush() <= pace
-        sealed = any(future.done() for future in self._sealing)
-        any_due, any_busy, any_sealed = self._meet(verb, due, self._flushing(), sealed)
-        if any_sealed:
+        encoded = any(future.done() for future in self._encoding)
+        any_due, any_busy, any_encoded = self._meet(verb, due, self._flushing(), encoded)
+        if any_encoded:
             self._deliver()
         return bool(any_due and not any_busy)
 
     def send(self, item: Item) -> Future[Any] | None:
         if isinstance(item, Future):
-            self._sealing.append(item)
+            self._encoding.append(item)
             return item
         if self.store_queue and (self.rank == 0 or isinstance(item, FieldRecord)):
             self.store_queue.write([item])
         return None
 
     def _deliver(self) -> None:
-        """Move the segments that are sealed to the writer ranks. A failed seal is told later."""
+        """Move the segments that are encoded to the writer ranks. A failed job is told later."""
         assert self._group
-        sealed: list[Record] = []
-        waiting, self._sealing = self._sealing, []
+        encoded: list[Record] = []
+        waiting, self._encoding = self._encoding, []
         for future in waiting:
             if not future.done():
-                self._sealing.append(future)
+                self._encoding.append(future)
             elif future.exception() is None:
-                sealed += future.result()
-        for record in self._group.collect(sealed):
+                encoded += future.result()
+        for record in self._group.collect(encoded):
             assert self.store_queue
             self.store_queue.write_in_turn(record)
 
     def _deliver_all(self, call: str, provisional: Sequence[Item] = ()) -> list[Record]:
-        """Wait for every seal, and deliver. Returns the provisional records, as sealed."""
+        """Wait for every job, and deliver. Returns the provisional records, as encoded."""
         with self.together(call):
             try:
-                records(self._sealing)
-                sealed = records(provisional)
+                records(self._encoding)
+                encoded = records(provisional)
             except Exception as failure:
                 raise storage_error(failure) from failure
         self._deliver()
-        return sealed
+        return encoded
 
     def begin_flush(self, steps: int, provisional: Sequence[Item]) -> None:
         assert self._group
@@ -238,7 +251,7 @@ class MpiCommunicator(Communicator):
             super().release()
         finally:
             finalize.unregister(self._before_finalize)
-            self._sealing = []
+            self._encoding = []
             if self._group:
                 self._group.free()
             self._comm.Free()
@@ -256,11 +269,11 @@ def _check(comm: Any) -> None:
     check_launcher(MPI)
 
 
-def _describe(verb: str, patch: Patch, replica: NDArray[Any] | None, wording: Wording) -> str:
+def _describe(verb: str, local: FieldBlock, replica: NDArray[Any] | None, wording: Wording) -> str:
     """All that the ranks must have in common for a put, in words."""
-    field = patch.field
+    field = local.field
     facts = (
-        f"{field.dtype}{', exact' * field.exact}, global shape {wording.shape(patch.block.shape)}"
+        f"{field.dtype}{', exact' * field.exact}, global shape {wording.shape(local.block.shape)}"
     )
     if replica is not None and not replica.ndim:
         facts = f"{field.dtype} {replica[()]}"

@@ -6,7 +6,7 @@ Any filler is correct, since missing cells are never read back. This one only sa
 import numpy as np
 from numpy.typing import NDArray
 
-from ..tucker.linalg import Array, affordable_spectrum, energy, multiply, unfold
+from ...tucker.linalg import Array, affordable_spectrum, energy, multiply, unfold
 
 _SWEEPS = 24
 _HIGHEST = 14  # rank: beyond it, the work is large and the gain over smooth filler small

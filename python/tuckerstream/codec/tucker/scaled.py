@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..tucker.bases import rounding_slack
-from ..tucker.linalg import (
+from ...tucker.bases import rounding_slack
+from ...tucker.linalg import (
     Array,
     affordable_spectrum,
     energies,
@@ -22,7 +22,7 @@ _SKETCH_ROWS = 12
 
 
 @dataclass(frozen=True)
-class Subject:
+class ScaledSteps:
     """Steps, each divided by its budget, as cells or as coefficients in orthonormal bases.
 
     They are taken a few at a time, so that a run of cells is never converted whole.
@@ -33,7 +33,7 @@ class Subject:
     bases: Sequence[Array] | None = None
 
     @classmethod
-    def of(cls, steps: Array, bases: Sequence[Array] | None = None) -> "Subject":
+    def of(cls, steps: Array, bases: Sequence[Array] | None = None) -> "ScaledSteps":
         return cls(steps.shape, steps.__getitem__, bases)
 
     def _slabs(self) -> Iterator[tuple[slice, Array]]:
@@ -83,12 +83,12 @@ class Subject:
             core[rows], whole[rows] = expand(slab, rows_of, 1), energies(slab)
         return core, whole
 
-    def reduced(self, maps: Sequence[Array]) -> tuple["Subject", Array]:
+    def reduced(self, maps: Sequence[Array]) -> tuple["ScaledSteps", Array]:
         """The steps in the bases that `spanning` gave, and about what each has lost."""
         core, whole = self.coefficients(maps)
         loss = np.maximum(whole - energies(core) - 1e-14 * whole, 0)
         bases = maps if self.bases is None else list(map(np.matmul, self.bases, maps))
-        return Subject.of(core, bases), loss
+        return ScaledSteps.of(core, bases), loss
 
     def projected(self, factors: Sequence[Array]) -> tuple[Array, Array]:
         """Coefficients in these orthonormal factors, and a bound on each step's squared loss."""

@@ -1,4 +1,4 @@
-"""Choosing the quantiser step and the ranks at which an HOSVD costs least for a given error."""
+"""Choosing the delta and the ranks at which an HOSVD costs least for a given error."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,90 +6,90 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..tucker.linalg import Array, multiply, spectrum, unfold
-from .basics import per_slice
-from .factors import ERROR_PER_BIT, Columns
-from .subject import Subject
+from ...tucker.linalg import Array, multiply, spectrum, unfold
+from .._kernels import DEAD_ZONE
+from ..basics import per_slice
+from ..factors import ERROR_PER_BIT, Columns
+from .scaled import ScaledSteps
 
-_DEAD_ZONE = 0.61  # in steps: smaller values become zero
 _SAMPLE = 1 << 16
 
 
 @dataclass(frozen=True)
-class Plan:
-    step: float
+class RankPlan:
+    delta: float
     factors: list[Columns]  # time first
     ranks: list[int]
     bits: float
 
 
-def time_step(step: float, weights: Array, scales: Array) -> float:
+def time_delta(delta: float, weights: Array, scales: Array) -> float:
     """The time factor is stored without the weights, which a decoder does not know."""
-    return step / math.sqrt(float(np.mean((weights / scales) ** 2)))
+    return delta / math.sqrt(float(np.mean((weights / scales) ** 2)))
 
 
 def make_plan(
-    subject: Subject, weights: Array, scales: Array, target: float, before: Plan | None
-) -> Plan:
+    scaled: ScaledSteps, weights: Array, scales: Array, target: float, before: RankPlan | None
+) -> RankPlan:
     """Rotate the weighted steps to their HOSVD, and find what loses `target` most cheaply."""
-    core = subject.take(slice(None)) * per_slice(weights, len(subject.shape))
+    core = scaled.take(slice(None)) * per_slice(weights, len(scaled.shape))
     factors, norms = [], []
-    for axis, basis in enumerate([None, *(subject.bases or ())]):
+    for axis, basis in enumerate([None, *(scaled.bases or ())]):
         found = spectrum(unfold(core, axis), 0.01 * target)
         rank = min(max(1, found.rank(0.002 * target)), core.size // core.shape[axis])
         vectors = found.vectors[:, :rank]
         core = multiply(core, vectors.T, axis)
         if basis is None:
-            factors.append(vectors * (scales / weights)[:, None] / time_step(1, weights, scales))
+            factors.append(vectors * (scales / weights)[:, None] / time_delta(1, weights, scales))
         else:
             factors.append(basis @ vectors)
         norms.append(np.sqrt(found.squares[:rank]))
 
     if before is None:
-        step = math.sqrt(20 * target / (core.size + sum(factor.size for factor in factors)))
+        delta = math.sqrt(20 * target / (core.size + sum(factor.size for factor in factors)))
         columns = [
-            Columns.cheapest(factor, sizes, 2 * step, max(1, int(np.sum(sizes > 8 * step))))
+            Columns.cheapest(factor, sizes, 2 * delta, max(1, int(np.sum(sizes > 8 * delta))))
             for factor, sizes in zip(factors, norms, strict=True)
         ]
     else:
-        step = before.step
+        delta = before.delta
         columns = list(map(Columns.of, factors, norms, (c.transform for c in before.factors)))
     planner = _Planner(core, columns)
-    step = _solve_step(planner.error, target, step)
-    return Plan(step, columns, planner.ranks, planner.bits)
+    delta = _solve_delta(planner.error, target, delta)
+    return RankPlan(delta, columns, planner.ranks, planner.bits)
 
 
-def _solve_step(error: Callable[[float], float], target: float, step: float) -> float:
-    """The last step tried in a search for error(step) ≈ target, where error grows with step."""
+def _solve_delta(error: Callable[[float], float], target: float, delta: float) -> float:
+    """The last delta tried in a search for error(delta) ≈ target, where error grows with delta."""
     slope, previous = 1.5, None
     for _ in range(8):
-        miss = math.log(max(error(step) / target, 1e-6))
+        miss = math.log(max(error(delta) / target, 1e-6))
         if abs(miss) < 0.02:
-            return step
+            return delta
         if previous is not None:
-            slope = min(max((miss - previous[1]) / math.log(step / previous[0]), 0.7), 2.0)
-        previous = step, miss
-        step *= math.exp(min(max(-miss / slope, -2), 1.5))
-    return previous[0] if previous else step
+            slope = min(max((miss - previous[1]) / math.log(delta / previous[0]), 0.7), 2.0)
+        previous = delta, miss
+        delta *= math.exp(min(max(-miss / slope, -2), 1.5))
+    return previous[0] if previous else delta
 
 
 def _outcome(sizes: Array) -> tuple[Array, Array]:
-    """The squared error and a guess at the bits, for magnitudes in steps above the dead zone."""
-    levels = np.floor(sizes + (1 - _DEAD_ZONE))
+    """The squared error and a guess at the bits, for magnitudes in deltas above the dead zone."""
+    levels = np.floor(sizes + (1 - DEAD_ZONE))
     return (sizes - levels) ** 2, 4.2 + 1.2 * np.log2(np.maximum(levels, 1))
 
 
 def bits_for(values: Array, target: float) -> float:
-    """A guess at the bits that coefficients take, at the step that loses `target` of them."""
+    """A guess at the bits that coefficients take, at the delta that loses `target` of them."""
     sizes = np.abs(values.reshape(-1))
-    step = math.sqrt(20 * target / sizes.size)
-    step = _solve_step(lambda s: float(_outcome(sizes / s)[0].sum()) * s * s, target, step)
-    levels = np.floor(sizes[sizes > _DEAD_ZONE * step] / step + (1 - _DEAD_ZONE))
+    delta = math.sqrt(20 * target / sizes.size)
+    delta = _solve_delta(lambda s: float(_outcome(sizes / s)[0].sum()) * s * s, target, delta)
+    levels = np.floor(sizes[sizes > DEAD_ZONE * delta] / delta + (1 - DEAD_ZONE))
     return 4.1 * len(levels) + 0.8 * float(np.log2(np.maximum(levels, 1)).sum())
 
 
 class _Planner:
-    """Estimates what an HOSVD loses at a quantiser step, once useless slices are dropped."""
+    """Estimates what an HOSVD loses at a delta, once useless slices are dropped."""
 
     def __init__(self, core: Array, columns: Sequence[Columns]) -> None:
         self._core = core
@@ -97,26 +97,26 @@ class _Planner:
         self.ranks = list(core.shape)
         self.bits = 0.0
 
-    def error(self, step: float) -> float:
+    def error(self, delta: float) -> float:
         """The squared error in all. Sets `ranks` and `bits` to match."""
         flat = self._core.reshape(-1)
         total, found = 0.0, []
         for first in range(0, len(flat), _SAMPLE):
             part = np.abs(flat[first : first + _SAMPLE])
-            large = np.flatnonzero(part > _DEAD_ZONE * step)
+            large = np.flatnonzero(part > DEAD_ZONE * delta)
             part[large] = 0
-            total += float(part @ part) / step**2
+            total += float(part @ part) / delta**2
             found.append(large + first)
         stride = 1 + 2 * (sum(map(len, found)) // _SAMPLE)  # each entry then stands for so many
         places = np.concatenate([large[::stride] for large in found])
-        sizes = np.abs(flat[places]) / step
+        sizes = np.abs(flat[places]) / delta
         errors, bits = _outcome(sizes)
         gains = stride * (sizes * sizes - errors - ERROR_PER_BIT * bits)
         indices = np.unravel_index(places, self._core.shape)
 
         kept, self.bits = np.ones(len(places), bool), 0.0
         for axis, weighted in enumerate(self._weighted):
-            column_errors, column_bits = _columns(weighted / step)
+            column_errors, column_bits = _columns(weighted / delta)
             if axis:  # the refitted core absorbs the part of a column's error that lies in the span
                 column_errors *= 1 - 0.8 * self.ranks[axis] / weighted.shape[1]
             gained = np.bincount(indices[axis], gains * kept, len(weighted))
@@ -128,9 +128,9 @@ class _Planner:
             total += float(column_errors[:rank].sum())
             self.bits += float(column_bits[:rank].sum())
         self.bits += stride * float(bits @ kept)
-        return (total + stride * float(np.where(kept, errors, sizes * sizes).sum())) * step**2
+        return (total + stride * float(np.where(kept, errors, sizes * sizes).sum())) * delta**2
 
 
 def _columns(sizes: Array) -> tuple[Array, Array]:
     errors, bits = _outcome(sizes)
-    return errors.sum(axis=1), (bits * (sizes > _DEAD_ZONE)).sum(axis=1) + 6
+    return errors.sum(axis=1), (bits * (sizes > DEAD_ZONE)).sum(axis=1) + 6

@@ -1,0 +1,1 @@
+"""The Tucker codec in tiles that share their factors, for fields of high rank."""

@@ -1,0 +1,161 @@
+"""Coding a window of projected steps: its time factor, its quantiser, and the proof."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...tucker.linalg import Array
+from .. import _kernels
+from ..basics import Encoded, delta_code, deltas_of
+from ..factors import Coded, quantised_square
+from ..policy import Effort
+from .layout import LONGEST_AXIS, principal_axes
+
+_FIRST_DELTA = 4.0  # in budgets per cell: √12 if every level were filled, and more if few are
+_TIME_DELTA = 3.0  # in deltas. As in space, a complete factor's error only costs bits
+_SAMPLED_SHARE = 16  # one in so many columns is sampled, within the limits below
+_FEWEST_COLUMNS, _MOST_COLUMNS, _HURRIED_COLUMNS = 384, 3072, 96
+_EVENING_ROUNDS = 3  # a fourth gained under 0.2%
+_EVENING_POWER = 0.6  # of a step's squared error, for its weight. Higher powers overshoot
+_SEARCH_ROUNDS = 10
+_CLOSE_ENOUGH = 0.012  # of the squared budget; a third of that in bytes
+_GROUP_BYTES = 12_000  # a group costs about 100, and is the least that a reader decodes
+_COUNTED_BYTES = 150_000  # of the payload, from which the probabilities are taken
+_SUMMING = 1 + 1e-4  # covers the rounding of the sums of squared errors, which are in float32
+_REPAIR = 0.92  # of the delta, for groups that are coded again
+_REPAIR_ROUNDS = 40
+
+
+class DeltaSearch:
+    """Projected steps, with a time factor and a delta that a sample of their columns suggests.
+
+    `budgets` bound each step's error, in units of 2^exponent. With `coarsest`, no step's delta
+    passes that many times its budget per cell, even where the budget would allow it.
+    """
+
+    def __init__(
+        self,
+        projector: _kernels.Projector,
+        steps: Sequence[_kernels.PackedStep],
+        budgets: Array,
+        exponent: int,
+        effort: Effort,
+        coarsest: float,
+    ) -> None:
+        hurried = effort == Effort.HURRIED
+        columns = min(max(projector.rows // _SAMPLED_SHARE, _FEWEST_COLUMNS), _MOST_COLUMNS)
+        columns = _HURRIED_COLUMNS if hurried else columns
+        self._native = _kernels.WindowEncoder(projector, steps, exponent, columns)
+        self._shape, self._tiles = projector.shape, projector.tiles
+        self._budgets, self._coarsest = budgets, coarsest
+        self._per_cell = budgets / math.sqrt(math.prod(self._shape))
+        self._weights = np.ones(len(steps))
+        self._delta = min(_FIRST_DELTA, coarsest)
+        self._time: Coded | None = None
+        self._bits = 0.0
+        self.shares = np.zeros(len(steps))  # of each budget, by the sample
+        if len(steps) > 1 and not hurried:
+            self._fit_time()
+        self._search_delta(4 * _CLOSE_ENOUGH if hurried else _CLOSE_ENOUGH)
+
+    @property
+    def estimate(self) -> float:
+        """Of the payload's bytes."""
+        extents = [n / tiles for n, tiles in zip(self._shape, self._tiles, strict=True)]
+        return self._bits / 8 + 0.5 * sum(e * e for e in (*extents, len(self._budgets)))
+
+    def encode(self) -> Encoded | None:
+        """A payload that keeps every step within its budget, or None if none was found.
+
+        The errors are measured while coding. Where the sample was too hopeful, some groups of
+        tiles are coded again with a finer delta.
+        """
+        size = max(self._bits / 8, 1)
+        in_group = math.ceil(math.prod(self._tiles) * min(_GROUP_BYTES / size, 1))
+        count = self._native.begin(self._time, self._scale_codes().tolist(), in_group)
+        order = np.argsort(np.arange(count) * 0.6180339887 % 1)  # any stretch is spread evenly
+        counted = math.ceil(count * min(_COUNTED_BYTES / size, 1))
+        deltas, squares = np.full(count, self._delta), np.empty((count, len(self._budgets)))
+        for attempt in range(_REPAIR_ROUNDS):
+            found = self._native.encode(order.tolist(), int(delta_code(deltas[order[0]])), counted)
+            squares[order] = found * (_SUMMING / self._budgets**2)
+            shares = squares.sum(axis=0)
+            if shares.max() <= 1:
+                ranks = (len(self._budgets), *self._shape)
+                if max(self._shape) > LONGEST_AXIS:
+                    ranks = ()
+                return Encoded(self._native.finish(), np.sqrt(shares) * self._budgets, ranks)
+            if not np.isfinite(shares).all():
+                break
+            order, stride = _groups_to_repair(squares, attempt)
+            deltas[order] = deltas[order].min() * stride
+        return None
+
+    def _scale_codes(self) -> NDArray[np.int64]:
+        return delta_code(self._per_cell / self._weights)
+
+    def _try(self, columns: Array) -> Array:
+        """The squared share of each budget that the present delta would use."""
+        codes = self._scale_codes().tolist(), int(delta_code(self._delta))
+        squares, self._bits = self._native.trial(columns, *codes)
+        squares = squares / self._budgets**2
+        self.shares = np.sqrt(squares)
+        return squares
+
+    def _fit_time(self) -> None:
+        """Find the time factor, under weights that even out the steps' errors.
+
+        The modes that are dropped are largest at the window's ends, which would otherwise set the
+        delta for all steps.
+        """
+        gram = self._native.gram()
+        floor = 0.1 * math.prod(self._shape) / _SAMPLED_SHARE
+        for evening in range(_EVENING_ROUNDS + 1):
+            scales = deltas_of(self._scale_codes())
+            scaled = gram / np.outer(scales, scales)
+            vectors = principal_axes(scaled, floor)
+            if evening < _EVENING_ROUNDS:
+                squares = self._try(vectors.T) + 1e-9
+                self._weights *= np.clip(squares / squares.mean(), 0.4, 2.5) ** _EVENING_POWER
+                # Under a limit on the delta, a quiet step must not get a coarser one.
+                least = np.median(self._weights) * (0.25 if self._coarsest == math.inf else 1)
+                self._weights = np.maximum(self._weights, least) / np.median(self._weights)
+                self._move_delta(float(squares.mean()), 1.5)
+        norms = np.sqrt(np.einsum("ij,ij->j", vectors, scaled @ vectors).clip(0))
+        self._time = quantised_square(vectors, norms / (_TIME_DELTA * self._delta))
+
+    def _move_delta(self, square: float, power: float) -> None:
+        """Towards a squared share of 1, if that goes with this power of the delta."""
+        stride = min(max(square ** (-1 / power), 1 / 8), 8)
+        self._delta = min(self._delta * stride, self._coarsest, 2.0**30)
+
+    def _search_delta(self, closeness: float) -> None:
+        """The secant method, in logarithms, on the worst step."""
+        columns = _kernels.restore_square(self._time, len(self._budgets))
+        power, before = 1.5, None
+        for _ in range(_SEARCH_ROUNDS):
+            worst, delta = float(self._try(columns).max()) + 1e-9, self._delta
+            if 1 - closeness < worst < 1 or (worst < 1 and not self._bits):
+                return
+            if before is not None:
+                slope = math.log(worst / before[1]) / math.log(delta / before[0])
+                power = min(max(slope, 0.6), 2.2)
+            before = delta, worst
+            self._move_delta(worst / (1 - closeness / 2), power)
+            if abs(self._delta / delta - 1) < closeness:
+                return
+
+
+def _groups_to_repair(squares: Array, attempt: int) -> tuple[NDArray[np.intp], float]:
+    """The fewest groups that should bring the worst step within its budget, and by what stride.
+
+    `squares` has the squared shares, by group and step.
+    """
+    worst = squares[:, squares.sum(axis=0).argmax()]
+    excess = (worst.sum() - 1) * 1.3 ** (attempt + 1) + 0.002
+    order = np.argsort(-worst, kind="stable")
+    gains = np.cumsum(worst[order]) * (1 - _REPAIR)  # errors fall at least as fast as the delta
+    count = min(int(np.searchsorted(gains, excess)) + 1, len(order))
+    return order[:count], max(1 - excess / worst[order[:count]].sum(), 0.25)

@@ -1,0 +1,1 @@
+"""The Tucker codec over whole axes, for fields of low rank."""

@@ -1,0 +1,56 @@
+"""Noticing a fill value that nobody has declared, and that swamps a relative bound."""
+
+import re
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..store.records import FieldRecord
+from ..track import Measure
+
+_JUMP = 4  # a step is looked at only if its norm is this many times that of the last one looked at
+_USUAL_FILLS = re.compile(r"9{3,}(\.9+)?|8{3,}|3276[78]|6553[56]|214748364[78]")
+_HUGE = 1e19
+# How many times larger than all other values a fill value is: one of the usual, or any other.
+_USUAL_GAP, _ANY_GAP = 10, 1e6
+
+
+class FillWatch:
+    """A fill value swamps the norm only by raising it, so most steps need no look."""
+
+    def __init__(self) -> None:
+        self._least: dict[tuple[str, int], float] = {}  # rms since the last look, by variable
+
+    def warning(self, field: FieldRecord, variable: int, measure: Measure) -> str | None:
+        least = self._least.get((field.name, variable), 0.0)
+        if measure.rms <= _JUMP * least:
+            self._least[field.name, variable] = min(least, measure.rms)
+            return None
+        self._least[field.name, variable] = measure.rms
+        if not (field.bound.tolerance or field.bound.max_error_of_range):
+            return None
+        values = measure.values
+        if measure.cells < values.size:
+            values = values[(values == values) & (values != field.missing)]
+        fill = _fill_value(values)
+        if fill is None:
+            return None
+        return (
+            f"the value {fill:.9g} is so far beyond all others that a relative bound leaves little "
+            f"of them. If it marks missing cells, set missing={fill:.9g}."
+        )
+
+
+def _fill_value(values: NDArray[Any]) -> float | None:
+    peak = max(values.max(), values.min(), key=abs)
+    size = abs(float(peak))
+    is_usual = size > _HUGE or _USUAL_FILLS.fullmatch(f"{size:.7g}")
+    sample = np.abs(values[tuple(slice(None, None, 1 + n // 8) for n in values.shape)])
+    limit = size / (_USUAL_GAP if is_usual else _ANY_GAP)
+    if ((limit < sample) & (sample < size)).any():
+        return None
+    others = values[values != peak]
+    if not is_usual and others.size + 1 == values.size:  # a spike, such as a point source
+        return None
+    return float(peak) if 0 < float(np.abs(others).max(initial=0)) <= limit else None
