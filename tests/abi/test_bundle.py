@@ -52,6 +52,13 @@ def test_a_place_that_cannot_be_written_is_passed_over():
     assert os.listdir("home") == ["b"]
 
 
+def test_nothing_is_written_under_a_limit_on_file_sizes():
+    package(1)
+    limited = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, 10**6))"
+    run(sys.executable, "-c", limited + PROGRAM, os.path.abspath("b"))
+    assert os.listdir() == ["pack"]
+
+
 @pytest.mark.parametrize("damage", ["empty", "cut", "code", "index"])
 def test_a_damaged_bundle_is_replaced(damage):
     package(1)

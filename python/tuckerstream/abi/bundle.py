@@ -25,6 +25,7 @@ _Index = dict[str, tuple[_Stamp, _Part]]  # by the module's path
 
 # The file holds the modules' code, then the index, then the index's `_Part` in fixed-width words.
 _WORD = 8
+_AMPLE_BYTES = 2**28  # a writer's bundle takes about 5 MB
 _SUFFIXES = ("/__init__.py", *machinery.EXTENSION_SUFFIXES, ".py")  # in Python's own order
 
 
@@ -54,11 +55,12 @@ class Bundle:
     def _open(self, place: str) -> None:
         try:
             self._file = os.open(place, os.O_RDONLY)
-            tail = os.pread(self._file, 3 * _WORD, os.fstat(self._file).st_size - 3 * _WORD)
+            end = os.fstat(self._file).st_size - 3 * _WORD
+            tail = os.pread(self._file, 3 * _WORD, end)
         except OSError:
             return
         offset, size, checksum = (int.from_bytes(tail[i * _WORD :][:_WORD]) for i in range(3))
-        if offset + size + len(tail) == os.fstat(self._file).st_size:
+        if offset + size == end:
             index = self._read((offset, size, checksum))
             self._index = marshal.loads(index) if index else {}
 
@@ -100,15 +102,16 @@ class Bundle:
         loaders = [spec.loader for spec in specs if spec]
         usual = (machinery.SourceFileLoader, machinery.ExtensionFileLoader)
         new = [loader for loader in loaders if type(loader) in usual]
-        for place in self._places if new else ():
+        if not new or _file_size_is_limited():
+            return
+        for place in self._places:
             draft = f"{place}.{os.urandom(8).hex()}"
             try:
                 os.makedirs(os.path.dirname(place), exist_ok=True)
                 self._write(draft, new)
                 os.replace(draft, place)
             except (OSError, ImportError, SyntaxError):
-                if os.path.exists(draft):
-                    os.unlink(draft)
+                _remove(draft)
             else:
                 self._open(place)  # the old file stays open too: another thread may be importing
                 return
@@ -128,6 +131,21 @@ class Bundle:
                     compiled = loader.get_code(loader.name)
                     index[path] = now, append(marshal.dumps(compiled) if compiled else b"")
             file.write(b"".join(word.to_bytes(_WORD) for word in append(marshal.dumps(index))))
+
+
+def _file_size_is_limited() -> bool:
+    """Writing past the limit would end the solver, with SIGXFSZ."""
+    import resource
+
+    limit, _ = resource.getrlimit(resource.RLIMIT_FSIZE)
+    return limit != resource.RLIM_INFINITY and limit < _AMPLE_BYTES
+
+
+def _remove(path: str) -> None:
+    import contextlib
+
+    with contextlib.suppress(OSError):
+        os.unlink(path)
 
 
 def _checksum(data: bytes) -> int:
