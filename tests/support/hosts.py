@@ -1,6 +1,7 @@
 """Running the compiled hosts in tests/abi/programs, and checking the field that they all write."""
 
 import contextlib
+import signal
 import subprocess
 
 import numpy as np
@@ -40,11 +41,16 @@ def run(*command, status=0, **variables):
     return done
 
 
+def _heed_ctrl_c():
+    """A shell ignores SIGINT in what it starts in the background, and children inherit that."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 @contextlib.contextmanager
 def paused(*command):
     """A host that has flushed, and goes on once its stdin is closed."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen(command, env={}, text=True, **pipes) as process:
+    with subprocess.Popen(command, env={}, text=True, preexec_fn=_heed_ctrl_c, **pipes) as process:
         try:
             assert process.stdout.readline() == "flushed\n"
             yield process
