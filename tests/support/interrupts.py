@@ -1,6 +1,7 @@
 """A signal handler that runs at a chosen bytecode of the calling thread."""
 
 import contextlib
+import gc
 import sys
 
 
@@ -34,8 +35,10 @@ def interrupted_at(moment, handler=_raise_alarm):
         return trace
 
     before = sys.gettrace()
+    gc.disable()  # Python drops what is raised in a collector's callback, such as Hypothesis's
     sys.settrace(trace)
     try:
         yield ran
     finally:
         sys.settrace(before)
+        gc.enable()
