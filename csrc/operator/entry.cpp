@@ -92,8 +92,8 @@ void *load_adapter(Version host) {
     void *adapter = dlopen(path.c_str(), RTLD_NOW | RTLD_LOCAL);
     if (!adapter || !dlsym(adapter, "tuckerstream_adapter_create_1")) {
         refuse(uses + ", and the plugin is built for " + BUILT_FOR.text +
-               ". Run `tuckerstream config --build-plugin PREFIX` with the prefix of that ADIOS2 (" +
-               dlerror() + ")");
+               ". Run `tuckerstream config --build-plugin PREFIX` with the prefix of that "
+               "ADIOS2 (" + dlerror() + ")");
     }
     return adapter;
 }
@@ -127,7 +127,9 @@ public:
         return inner_->GetEstimatedSize(cells, element, axes, count);
     }
 
-    void add_extra(PlainParameters extra) override { inner_->AddExtraParameters(from_plain(extra)); }
+    void add_extra(PlainParameters extra) override {
+        inner_->AddExtraParameters(from_plain(extra));
+    }
 
 private:
     explicit Plain(PlainParameters parameters) : inner_(make_operator(from_plain(parameters))) {}
