@@ -55,7 +55,7 @@ def references(
     owner: str, attrs: Mapping[str, Any], known: Container[str], keys: Iterable[str]
 ) -> list[str]:
     """The variables that these attributes of `owner` name."""
-    words = (word for key in keys for word in str(attrs.get(key, "")).split())
+    words = (word for key in keys if key in attrs for word in str(attrs[key]).split())
     found = (resolve(word.removesuffix(":"), owner, known) for word in words)
     return [name for name in found if name is not None]
 

@@ -185,3 +185,15 @@ def test_a_signal_keeps_the_steps_so_far_with_their_text(number, monkeypatch):
 def test_the_help_says_that_a_bound_is_required_and_what_a_variable_axis_is_for():
     shown = " ".join(command("compress", "--help").out.split())
     assert "A bound is required" in shown and "cannot swamp the small" in shown
+
+
+@pytest.mark.parametrize("step", [0, 45, 49])
+def test_small_steps_that_come_one_by_one_are_each_watched_and_verified(step):
+    values = waves(50, (12, 16))
+    groups = {f"step_{k}/{name}": values[k] for k in range(50) for name in "uv"}
+    command("compress", write_hdf5("a.h5", groups), "a.bp", *LOOSE)
+    values[step, 3, 3] = -9999
+    write_hdf5("b.h5", groups | {f"step_{step}/v": values[step], f"step_{step}/u": 0 * U[0]})
+    told = command("verify", "a.bp", "--against", "b.h5", code=1).err
+    assert told.count("error:") == 2 == told.count(f"step {step}: its error")
+    assert f"-9999.0 at step {step}," in command("compress", "b.h5", "b.bp", *LOOSE).err

@@ -12,7 +12,7 @@ from ..bound import Bound
 from ..errors import InputError
 from ..sources import Source
 from ..sources.model import Array, Report, listing, same, shape_text
-from ..sources.steps import Batch
+from ..sources.steps import Batch, joined
 from .input_flags import request_from
 from .losses import find_loss
 
@@ -200,7 +200,7 @@ class Comparison:
         """For each of the archive's steps that the input has too, and each field in it."""
         bounds = {name: _bounds(self._archive[name]) for name in self.names}
         done = nbytes = 0
-        for batch in self.source.batches(self.names):
+        for batch in joined(self.source.batches(self.names)):
             for _ in range(done, batch.steps[0]):
                 advance(nbytes)
                 done, nbytes = done + 1, 0

@@ -22,7 +22,7 @@ _CALENDARS = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap
 def numbers(attrs: Mapping[str, Any], key: str) -> list[Any]:
     """An attribute's numbers. Some programs write them as text, such as "-999." or "1e20f"."""
     found = []
-    for item in np.atleast_1d(attrs.get(key, [])).flat:
+    for item in np.atleast_1d(attrs[key]).flat if key in attrs else ():
         with suppress(ValueError):
             is_text = isinstance(item, str)
             found.append(float(re.sub(r"(?<=[0-9.])f$", "", item)) if is_text else item)

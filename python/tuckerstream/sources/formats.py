@@ -150,7 +150,15 @@ class Cursor:
             zlib.error,
         ) as error:
             cause = getattr(error, "strerror", None) or adios.plain_message(error)
-            raise InputError(
-                f"{path} cannot be read as {kind}: {cause}. It may be cut short, damaged, or "
-                "still being written."
-            ) from error
+            raise InputError(f"{path} cannot be read as {kind}: {_with_advice(cause)}") from error
+
+
+def _with_advice(cause: str) -> str:
+    if "tuckerstream_operator:" in cause:  # it has given the remedy
+        return cause
+    if "looking for plugin" in cause:
+        return (
+            "its blocks need an ADIOS2 plugin. Set ADIOS2_PLUGIN_PATH to the plugin's directory; "
+            "for tuckerstream's own, `tuckerstream config --build-plugin` prints it."
+        )
+    return f"{cause}. It may be cut short, damaged, or still being written."

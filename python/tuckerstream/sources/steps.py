@@ -1,7 +1,7 @@
 """A field's physical values, read in as few calls as its file's layout and the memory allow."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,10 +54,12 @@ class FieldReader:
         span, stored = self._stored(number, index)
         most = max(min(_LEAST_READ, self._budget) // _step_bytes(part), 1)
         steps = part.steps[index : min(index + most, span.stop)][: len(wanted)]
-        in_line = (steps == wanted[: len(steps)]) & (self._part_at[steps] == number)
-        if not in_line.all():
-            steps = steps[: in_line.argmin()]
-        if part.axis is None:
+        if len(steps) > 1:
+            in_line = (steps == wanted[: len(steps)]) & (self._part_at[steps] == number)
+            steps = steps if in_line.all() else steps[: in_line.argmin()]
+        if part.axis is None and len(steps) == 1:
+            stored = stored[None]
+        elif part.axis is None:
             stored = np.broadcast_to(stored, (len(steps), *stored.shape))
         else:
             stored = np.moveaxis(stored, part.axis, 0)[index - span.start :][: len(steps)]
@@ -91,6 +93,30 @@ class FieldReader:
         length = max(min(length, self._budget // size), 1)
         start = index // length * length
         return range(start, min(start + length, count))
+
+
+def joined(batches: Iterable[Batch]) -> Iterator[Batch]:
+    """Small batches of each field put together, where a file gives one step at a time."""
+    waiting: dict[str, list[Batch]] = {}
+    nbytes = 0
+    for batch in batches:
+        own = waiting.get(batch.name)
+        if own and own[0].values.shape[1:] != batch.values.shape[1:]:
+            yield join(waiting.pop(batch.name))
+        waiting.setdefault(batch.name, []).append(batch)
+        nbytes += batch.values.nbytes
+        if nbytes >= _LEAST_READ:
+            yield from map(join, waiting.values())
+            waiting, nbytes = {}, 0
+    yield from map(join, waiting.values())
+
+
+def join(batches: list[Batch]) -> Batch:
+    if len(batches) == 1:
+        return batches[0]
+    steps = np.concatenate([batch.steps for batch in batches])
+    values = np.concatenate([batch.values for batch in batches])
+    return Batch(batches[0].name, steps, values, sum(batch.invalid for batch in batches))
 
 
 def _step_bytes(part: Part) -> int:

@@ -11,7 +11,7 @@ from ..bound import Bound
 from . import marks
 from .catalogue import Field
 from .model import Array, Report
-from .steps import Batch
+from .steps import Batch, join
 
 _USUAL_FILLS = np.array(
     [
@@ -25,6 +25,7 @@ _HUGE = 1e19
 # How many times larger than all other values a fill value is: one of the usual, or any other.
 _USUAL_FILL_GAP, _ANY_FILL_GAP = 2, 100
 _SAMPLE_CELLS = 1024
+_LEAST_LOOK = 1 << 16  # bytes; smaller steps wait for others, as each look has a fixed cost
 _MOST_VARIABLES = 256
 _MOST_IN_A_PLANE = 32  # a longer axis of a step with only two is taken for a direction in space
 _ORDERS_APART = 100  # the largest stacked variable over the smallest
@@ -42,10 +43,21 @@ class SwampWatch:
         self._seeks_fill = field.dtype.kind == "f"
         is_relative = bool(bound.tolerance or bound.max_error_of_range)
         self._stack_axes = _stack_axes(field) if is_relative and not has_variable_axis else []
+        self._waiting: list[Batch] = []
+        self._waiting_bytes = 0
 
     def see(self, batch: Batch) -> None:
-        if not (self._seeks_fill or self._stack_axes):
+        if self._seeks_fill or self._stack_axes:
+            self._waiting.append(batch)
+            self._waiting_bytes += batch.values.nbytes
+        if self._waiting_bytes >= _LEAST_LOOK:
+            self.catch_up()
+
+    def catch_up(self) -> None:
+        """Look at the steps that are waiting."""
+        if not self._waiting:
             return
+        batch, self._waiting, self._waiting_bytes = join(self._waiting), [], 0
         values, missing = batch.values, self._field.missing
         if missing is not None and not math.isnan(missing):
             values = np.where(values == missing, math.nan, values)

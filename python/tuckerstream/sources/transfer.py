@@ -70,6 +70,9 @@ def transfer(
     except (KeyboardInterrupt, InputError):  # the steps so far are kept, and so is their text
         _store_texts(source, writer, earlier, first, texts)
         raise
+    finally:
+        for watch in watches.values():
+            watch.catch_up()
     _store_texts(source, writer, earlier, first, texts)
 
 
