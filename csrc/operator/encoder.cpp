@@ -16,36 +16,36 @@ constexpr uint64_t BLOCKS_BETWEEN_TRIALS = 64;
 // Loaded on first use, so that readers need neither the library nor Python. It is never unloaded,
 // since the interpreter that it starts cannot be started again.
 struct Library {
-    int (*encode_block)(const char *, const void *, tks_type, int, const int64_t *, void *,
-                        int64_t, int64_t *) = nullptr;
-    const char *(*last_error)() = nullptr;
+  int (*encode_block)(const char *, const void *, tks_type, int, const int64_t *, void *, int64_t,
+                      int64_t *) = nullptr;
+  const char *(*last_error)() = nullptr;
 
-    Library() {
-        if (void *handle = dlopen(TUCKERSTREAM_LIBRARY, RTLD_NOW | RTLD_LOCAL)) {
-            last_error = reinterpret_cast<decltype(last_error)>(dlsym(handle, "tks_last_error"));
-            encode_block = reinterpret_cast<decltype(encode_block)>(
-                dlsym(handle, "tks_internal_encode_block"));
-        }
-        if (!encode_block || !last_error) {
-            const char *cause = dlerror();
-            throw std::runtime_error(std::string(cause ? cause : TUCKERSTREAM_LIBRARY) +
-                                     "; run `tuckerstream config --build-plugin` again");
-        }
+  Library() {
+    if (void *handle = dlopen(TUCKERSTREAM_LIBRARY, RTLD_NOW | RTLD_LOCAL)) {
+      last_error = reinterpret_cast<decltype(last_error)>(dlsym(handle, "tks_last_error"));
+      encode_block =
+          reinterpret_cast<decltype(encode_block)>(dlsym(handle, "tks_internal_encode_block"));
     }
+    if (!encode_block || !last_error) {
+      const char *cause = dlerror();
+      throw std::runtime_error(std::string(cause ? cause : TUCKERSTREAM_LIBRARY) +
+                               "; run `tuckerstream config --build-plugin` again");
+    }
+  }
 };
 
 Encoder::Segment encode_as(const std::string &options, const void *data, bool float32,
                            const envelope::Shape &shape, size_t limit) {
-    static const Library library;
-    const std::unique_ptr<char[]> room(new char[limit]);  // uninitialised: few pages get touched
-    int64_t size = 0;
-    const int status = library.encode_block(
-        options.c_str(), data, float32 ? TKS_FLOAT32 : TKS_FLOAT64, static_cast<int>(shape.size()),
-        shape.data(), room.get(), static_cast<int64_t>(limit), &size);
-    // The library has reported these two, and the next block may fare better.
-    if (status == TKS_ERR_MEMORY || status == TKS_ERR_INTERNAL) return {};
-    if (status != TKS_OK) throw std::runtime_error(library.last_error());
-    return {shape, {room.get(), room.get() + size}};
+  static const Library library;
+  const std::unique_ptr<char[]> room(new char[limit]);  // uninitialised: few pages get touched
+  int64_t size = 0;
+  const int status = library.encode_block(
+      options.c_str(), data, float32 ? TKS_FLOAT32 : TKS_FLOAT64, static_cast<int>(shape.size()),
+      shape.data(), room.get(), static_cast<int64_t>(limit), &size);
+  // The library has reported these two, and the next block may fare better.
+  if (status == TKS_ERR_MEMORY || status == TKS_ERR_INTERNAL) return {};
+  if (status != TKS_OK) throw std::runtime_error(library.last_error());
+  return {shape, {room.get(), room.get() + size}};
 }
 
 }  // namespace
@@ -55,22 +55,21 @@ Encoder::Segment encode_as(const std::string &options, const void *data, bool fl
 // many times the bytes. So both are tried on blocks 1, 2, 4, 8, ... and then now and again.
 Encoder::Segment Encoder::encode(const std::string &options, const void *data, bool float32,
                                  envelope::Shape shape, size_t limit) {
-    shape.erase(std::remove(shape.begin(), shape.end(), 1), shape.end());
-    envelope::Shape other(shape.rbegin(), shape.rend());
-    if (reversed_) shape.swap(other);
-    Segment best = encode_as(options, data, float32, shape, limit);
-    if (shape == other) return best;
+  shape.erase(std::remove(shape.begin(), shape.end(), 1), shape.end());
+  envelope::Shape other(shape.rbegin(), shape.rend());
+  if (reversed_) shape.swap(other);
+  Segment best = encode_as(options, data, float32, shape, limit);
+  if (shape == other) return best;
 
-    ++blocks_;
-    if ((blocks_ & (blocks_ - 1)) == 0 || blocks_ % BLOCKS_BETWEEN_TRIALS == 0) {
-        if (!best.payload.empty()) limit = best.payload.size() - 1;
-        if (Segment trial = encode_as(options, data, float32, other, limit);
-            !trial.payload.empty()) {
-            reversed_ = !reversed_;
-            return trial;
-        }
+  ++blocks_;
+  if ((blocks_ & (blocks_ - 1)) == 0 || blocks_ % BLOCKS_BETWEEN_TRIALS == 0) {
+    if (!best.payload.empty()) limit = best.payload.size() - 1;
+    if (Segment trial = encode_as(options, data, float32, other, limit); !trial.payload.empty()) {
+      reversed_ = !reversed_;
+      return trial;
     }
-    return best;
+  }
+  return best;
 }
 
 }  // namespace tuckerstream

@@ -8,10 +8,10 @@
 namespace tuckerstream::envelope {
 
 enum class Kind : uint8_t {
-    Raw = 0,       // the payload is the block
-    Constant = 1,  // the payload is the value of every cell
-    Float32 = 2,   // the payload is the missing cells, and a segment of one step
-    Float64 = 3,
+  Raw = 0,       // the payload is the block
+  Constant = 1,  // the payload is the value of every cell
+  Float32 = 2,   // the payload is the missing cells, and a segment of one step
+  Float64 = 3,
 };
 
 using Shape = std::vector<int64_t>;

@@ -14,15 +14,15 @@ using PlainParameters = const char *const *;
 // The methods are those of ADIOS2's PluginOperatorInterface. `type` is an adios2::DataType, whose
 // values are the same in all the versions that we support.
 class PlainOperator {
-public:
-    virtual ~PlainOperator() = default;
-    virtual size_t operate(const char *data, size_t axes, const size_t *count, int type,
-                           char *out) = 0;
-    virtual size_t inverse_operate(const char *bytes, size_t size, char *out) = 0;
-    virtual bool is_valid(int type) const = 0;
-    virtual size_t estimated_size(size_t cells, size_t element, size_t axes,
-                                  const size_t *count) const = 0;
-    virtual void add_extra(PlainParameters extra) = 0;
+ public:
+  virtual ~PlainOperator() = default;
+  virtual size_t operate(const char *data, size_t axes, const size_t *count, int type,
+                         char *out) = 0;
+  virtual size_t inverse_operate(const char *bytes, size_t size, char *out) = 0;
+  virtual bool is_valid(int type) const = 0;
+  virtual size_t estimated_size(size_t cells, size_t element, size_t axes,
+                                const size_t *count) const = 0;
+  virtual void add_extra(PlainParameters extra) = 0;
 };
 
 using MakePlainOperator = PlainOperator *(*)(PlainParameters parameters);

@@ -12,9 +12,9 @@ namespace {
 std::string error;
 
 std::unique_ptr<PluginOperatorInterface> create(const char *plugin, const adios2::Params &params) {
-    void *symbol = dlsym(dlopen(plugin, RTLD_NOW), "OperatorCreate");
-    const auto make = reinterpret_cast<PluginOperatorInterface *(*)(const adios2::Params &)>(symbol);
-    return std::unique_ptr<PluginOperatorInterface>(make(params));
+  void *symbol = dlsym(dlopen(plugin, RTLD_NOW), "OperatorCreate");
+  const auto make = reinterpret_cast<PluginOperatorInterface *(*)(const adios2::Params &)>(symbol);
+  return std::unique_ptr<PluginOperatorInterface>(make(params));
 }
 
 }  // namespace
@@ -23,18 +23,18 @@ extern "C" {
 
 size_t encode(const char *plugin, const char *tolerance, const char *data, bool float32, int axes,
               const size_t *shape, char *out) {
-    const auto type = float32 ? adios2::DataType::Float : adios2::DataType::Double;
-    return create(plugin, {{"tolerance", tolerance}})
-        ->Operate(data, adios2::Dims(axes), {shape, shape + axes}, type, out);
+  const auto type = float32 ? adios2::DataType::Float : adios2::DataType::Double;
+  return create(plugin, {{"tolerance", tolerance}})
+      ->Operate(data, adios2::Dims(axes), {shape, shape + axes}, type, out);
 }
 
 // Returns the error's message, or null.
 const char *decode(const char *plugin, const char *bytes, size_t size, char *out, size_t *written) {
-    try {
-        *written = create(plugin, {})->InverseOperate(bytes, size, out);
-        return nullptr;
-    } catch (const std::runtime_error &thrown) {
-        return (error = thrown.what()).c_str();
-    }
+  try {
+    *written = create(plugin, {})->InverseOperate(bytes, size, out);
+    return nullptr;
+  } catch (const std::runtime_error &thrown) {
+    return (error = thrown.what()).c_str();
+  }
 }
 }

@@ -20,10 +20,10 @@ const char *interface_name = typeid(adios2::plugin::PluginOperatorInterface).nam
 #endif
 
 int main(int, char **argv) {
-    void *create = dlsym(dlopen(argv[1], RTLD_LAZY), "OperatorCreate");
-    try {
-        reinterpret_cast<void *(*)(const void *)>(create)(nullptr);
-    } catch (const std::runtime_error &refusal) {
-        std::puts(refusal.what());
-    }
+  void *create = dlsym(dlopen(argv[1], RTLD_LAZY), "OperatorCreate");
+  try {
+    reinterpret_cast<void *(*)(const void *)>(create)(nullptr);
+  } catch (const std::runtime_error &refusal) {
+    std::puts(refusal.what());
+  }
 }
