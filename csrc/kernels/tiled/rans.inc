@@ -66,7 +66,7 @@ inline bool levels_to_symbols(const Real *levels, int64_t depth, const Neighbour
     Ints any_escape{};
     for (int p = 0; p < kCoderParts; ++p) {
       Reals wide;
-      std::memcpy(&wide, levels + p * kCoderLanes, sizeof wide);
+      get(wide, levels + p * kCoderLanes);
       const Floats level = __builtin_convertvector(wide, Floats);
       const Floats size = magnitudes[p] = at_most(Floats(Ints(level) & INT32_MAX), kLargestSize);
       const Ints escape =
@@ -137,7 +137,7 @@ inline void decode_levels(RansDecoder &rans, const int32_t *slots, int64_t depth
                           Real *levels) {
   using Reals = typename VectorOf<Real, kCoderLanes>::Type;
   Ints states[kCoderParts];
-  std::memcpy(states, rans.states, sizeof states);
+  for (int p = 0; p < kCoderParts; ++p) get(states[p], rans.states + p * kCoderLanes);
   const uint16_t *next = rans.next;
   const auto refill = [&next](Ints &state) {
     const Ints low = state < kLowestState;
@@ -172,7 +172,7 @@ inline void decode_levels(RansDecoder &rans, const int32_t *slots, int64_t depth
       const Ints negative = (tokens[p] & 1) - 1;
       magnitudes[p] = __builtin_convertvector(wholes[p], Floats);
       const Reals wide = __builtin_convertvector((wholes[p] ^ negative) - negative, Reals);
-      std::memcpy(levels + p * kCoderLanes, &wide, sizeof wide);
+      put(levels + p * kCoderLanes, wide);
     }
     if (any_lane(any_escape)) {
       int32_t each[kLanes];
@@ -188,6 +188,6 @@ inline void decode_levels(RansDecoder &rans, const int32_t *slots, int64_t depth
     }
     column.learn(t, magnitudes);
   }
-  std::memcpy(rans.states, states, sizeof states);
+  for (int p = 0; p < kCoderParts; ++p) put(rans.states + p * kCoderLanes, states[p]);
   rans.next = next;
 }

@@ -188,6 +188,7 @@ class Kernels final : public RowKernels<Real> {
     for (int64_t i = 0; i < terms; ++i, row += in.pitch)
       for (int r = 0; r < kRows; ++r)
         for (int p = 0; p < kParts; ++p) sums[r][p] += weights[r * matrix.pitch + i] * part(row, p);
+#pragma GCC unroll 8
     for (int r = 0; r < kRows; ++r)
       for (int p = 0; p < kParts; ++p)
         put(out.first + (j + r) * out.pitch + p * kWidth, sums[r][p]);
@@ -206,7 +207,7 @@ class Kernels final : public RowKernels<Real> {
     using Reals = typename VectorOf<Real, kCoderLanes>::Type;
     for (int k = 0; k < kLanes; k += kCoderLanes) {
       const Reals values = __builtin_convertvector(widened(wholes + k), Reals);
-      std::memcpy(row + k, &values, sizeof values);
+      put(row + k, values);
     }
   }
 
@@ -234,12 +235,12 @@ class Kernels final : public RowKernels<Real> {
       __builtin_prefetch(line + 2 * length * sizeof(Cell));  // the next tile's
       in_pieces(length, [=](int64_t first, auto size) {
         typename VectorOf<Cell, size>::Type cells;
-        std::memcpy(&cells, line + first * sizeof(Cell), sizeof cells);
+        get(cells, line + first * sizeof(Cell));
         using Reals = typename VectorOf<Real, size>::Type;
         Reals values = __builtin_convertvector(
             __builtin_convertvector(cells, typename VectorOf<Scale, size>::Type) * scale, Reals);
         values = (values + Real(kNegligible)) - Real(kNegligible);
-        std::memcpy(row + first, &values, sizeof values);
+        put(row + first, values);
       });
     }
   }
@@ -251,13 +252,16 @@ class Kernels final : public RowKernels<Real> {
     for (int64_t r = 0; r < count; ++r) {
       const Real *line = lines[r];
       char *to = out[r];
+      __builtin_prefetch(to + 2 * length * sizeof(Cell) - 1, 1);  // the next tile's
       in_pieces(length, [=](int64_t first, auto size) {
-        Cell cells[size];
-        for (int k = 0; k < size; ++k) {
-          const Scale value = line[first + k] * scale, low = value > -kMost ? value : -kMost;
-          cells[k] = static_cast<Cell>(low < kMost ? low : kMost);
-        }
-        std::memcpy(to + first * sizeof(Cell), cells, sizeof cells);
+        using Scaled = typename VectorOf<Scale, size>::Type;
+        typename VectorOf<Real, size>::Type given;
+        get(given, line + first);
+        Scaled values = __builtin_convertvector(given, Scaled) * scale;
+        values = values > -kMost ? values : Scaled{} - kMost;
+        values = values < kMost ? values : Scaled{} + kMost;
+        put(to + first * sizeof(Cell),
+            __builtin_convertvector(values, typename VectorOf<Cell, size>::Type));
       });
     }
   }

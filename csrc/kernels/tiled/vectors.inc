@@ -5,16 +5,27 @@ struct VectorOf {
   typedef Value Type __attribute__((vector_size(sizeof(Value) * kCount)));
 };
 
+// Not through memcpy, which GCC splits into halves that a later whole load has to wait for.
+template <class Vector>
+struct __attribute__((packed, may_alias)) Unaligned {
+  Vector vector;
+};
+
+template <class Vector, class Value>
+inline void get(Vector &vector, const Value *from) {
+  vector = reinterpret_cast<const Unaligned<Vector> *>(from)->vector;
+}
+
 template <class Vector, class Value>
 inline Vector loaded(const Value *from) {
   Vector vector;
-  std::memcpy(&vector, from, sizeof vector);
+  get(vector, from);
   return vector;
 }
 
 template <class Vector, class Value>
 inline void put(Value *to, const Vector &vector) {
-  std::memcpy(to, &vector, sizeof vector);
+  reinterpret_cast<Unaligned<Vector> *>(to)->vector = vector;
 }
 
 // Whether a comparison holds in any lane.
