@@ -34,14 +34,27 @@ struct Library {
   }
 };
 
-Encoder::Segment encode_as(const std::string &options, const void *data, bool float32,
+tks_type type_of(envelope::Kind kind) {
+  switch (kind) {
+    case envelope::Kind::Float32:
+      return TKS_FLOAT32;
+    case envelope::Kind::Complex64:
+      return TKS_COMPLEX64;
+    case envelope::Kind::Complex128:
+      return TKS_COMPLEX128;
+    default:
+      return TKS_FLOAT64;
+  }
+}
+
+Encoder::Segment encode_as(const std::string &options, const void *data, envelope::Kind kind,
                            const envelope::Shape &shape, size_t limit) {
   static const Library library;
   const std::unique_ptr<char[]> room(new char[limit]);  // uninitialised: few pages get touched
   int64_t size = 0;
-  const int status = library.encode_block(
-      options.c_str(), data, float32 ? TKS_FLOAT32 : TKS_FLOAT64, static_cast<int>(shape.size()),
-      shape.data(), room.get(), static_cast<int64_t>(limit), &size);
+  const int status =
+      library.encode_block(options.c_str(), data, type_of(kind), static_cast<int>(shape.size()),
+                           shape.data(), room.get(), static_cast<int64_t>(limit), &size);
   // The library has reported these two, and the next block may fare better.
   if (status == TKS_ERR_MEMORY || status == TKS_ERR_INTERNAL) return {};
   if (status != TKS_OK) throw std::runtime_error(library.last_error());
@@ -53,18 +66,18 @@ Encoder::Segment encode_as(const std::string &options, const void *data, bool fl
 // ADIOS2 passes a Fortran writer's extents fastest first and a C writer's fastest last, without
 // saying which. Either reading keeps the bound, but the wrong one scrambles the field and costs
 // many times the bytes. So both are tried on blocks 1, 2, 4, 8, ... and then now and again.
-Encoder::Segment Encoder::encode(const std::string &options, const void *data, bool float32,
+Encoder::Segment Encoder::encode(const std::string &options, const void *data, envelope::Kind kind,
                                  envelope::Shape shape, size_t limit) {
   shape.erase(std::remove(shape.begin(), shape.end(), 1), shape.end());
   envelope::Shape other(shape.rbegin(), shape.rend());
   if (reversed_) shape.swap(other);
-  Segment best = encode_as(options, data, float32, shape, limit);
+  Segment best = encode_as(options, data, kind, shape, limit);
   if (shape == other) return best;
 
   ++blocks_;
   if ((blocks_ & (blocks_ - 1)) == 0 || blocks_ % BLOCKS_BETWEEN_TRIALS == 0) {
     if (!best.payload.empty()) limit = best.payload.size() - 1;
-    if (Segment trial = encode_as(options, data, float32, other, limit); !trial.payload.empty()) {
+    if (Segment trial = encode_as(options, data, kind, other, limit); !trial.payload.empty()) {
       reversed_ = !reversed_;
       return trial;
     }

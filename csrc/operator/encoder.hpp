@@ -18,8 +18,8 @@ class Encoder {
 
   // A payload of at most `limit` bytes. Throws std::runtime_error if the options are refused,
   // or if the library or its Python cannot be loaded.
-  Segment encode(const std::string &options, const void *data, bool float32, envelope::Shape shape,
-                 size_t limit);
+  Segment encode(const std::string &options, const void *data, envelope::Kind kind,
+                 envelope::Shape shape, size_t limit);
 
  private:
   bool reversed_ = false;

@@ -2,7 +2,9 @@
 
 #include <array>
 #include <cmath>
+#include <complex>
 #include <cstring>
+#include <memory>
 #include <stdexcept>
 #include <string>
 #include <type_traits>
@@ -13,7 +15,7 @@ namespace tuckerstream::envelope {
 namespace {
 
 constexpr char MAGIC[] = {'T', 'K', 'S'};
-constexpr uint8_t VERSION = 2;  // which has more codecs than 1, and is otherwise the same
+constexpr uint8_t VERSION = 2;  // which adds codecs and complex blocks to 1
 constexpr size_t VERSION_AT = 3, KIND_AT = 4, AXES_AT = 5, SHAPE_AT = 6;
 constexpr size_t EXTENT_BYTES = 8, CHECKSUM_BYTES = 4;
 constexpr uint64_t MOST_CELLS = uint64_t{1} << 48;
@@ -53,25 +55,40 @@ uint64_t get_varint(const uint8_t *&at, const uint8_t *end) {
   }
 }
 
+// A complex segment is a real one, with an axis for the two parts after time.
+template <class Real>
+void decode_complex(Span payload, Shape shape, char *out) {
+  require(*payload.take(1).data == kComplex, "its codec does not fit its type");
+  const int64_t cells = volume(shape);
+  shape.insert(shape.begin() + 1, 2);
+  const std::unique_ptr<Real[]> parts(new Real[2 * cells]);
+  decode_segment(payload.data, payload.size, shape, std::is_same_v<Real, float>, parts.get());
+  for (int64_t i = 0; i < cells; ++i) {
+    const Real cell[] = {parts[i], parts[cells + i]};
+    std::memcpy(out + i * sizeof cell, cell, sizeof cell);
+  }
+}
+
 // A decoded value must not pass for a missing cell, so it moves by one unit; the budget allows
 // that.
-template <class Real>
-void avoid_marker(Real marker, uint64_t cells, char *out) {
-  if (!std::isfinite(marker)) return;
-  const Real nearby = std::nextafter(marker, Real(marker == 0));
-  for (char *at = out; at < out + cells * sizeof(Real); at += sizeof(Real)) {
-    Real value;
+template <class Cell>
+void avoid_marker(Cell marker, uint64_t cells, char *out) {
+  const auto real = std::real(marker);
+  if (!std::isfinite(real)) return;
+  const Cell nearby = std::nextafter(real, decltype(real)(real == 0));
+  for (char *at = out; at < out + cells * sizeof(Cell); at += sizeof(Cell)) {
+    Cell value;
     std::memcpy(&value, at, sizeof value);  // `out` may be unaligned
     if (value == marker) std::memcpy(at, &nearby, sizeof nearby);
   }
 }
 
 // The marker of missing cells, the number of gaps, the cells before and in each, and a segment.
-template <class Real>
+template <class Cell>
 size_t decode_model(const uint8_t *at, const uint8_t *end, const Shape &shape, char *out) {
   const auto cells = static_cast<uint64_t>(volume(shape));
-  require(static_cast<size_t>(end - at) > sizeof(Real), "its missing cells are cut short");
-  Real marker;
+  require(static_cast<size_t>(end - at) > sizeof(Cell), "its missing cells are cut short");
+  Cell marker;
   std::memcpy(&marker, at, sizeof marker);
   at += sizeof marker;
   std::vector<uint64_t> edges;
@@ -81,14 +98,19 @@ size_t decode_model(const uint8_t *at, const uint8_t *end, const Shape &shape, c
     require(edge <= cells, "its missing cells lie outside it");
   }
 
-  decode_segment(at, end - at, shape, std::is_same_v<Real, float>, out);
+  const Span payload{at, static_cast<size_t>(end - at)};
+  if constexpr (std::is_floating_point_v<Cell>) {
+    decode_segment(payload.data, payload.size, shape, std::is_same_v<Cell, float>, out);
+  } else {
+    decode_complex<typename Cell::value_type>(payload, shape, out);
+  }
   avoid_marker(marker, cells, out);
   for (size_t gap = 0; gap < edges.size(); gap += 2) {
     for (uint64_t cell = edges[gap]; cell < edges[gap + 1]; ++cell) {
       std::memcpy(out + cell * sizeof marker, &marker, sizeof marker);
     }
   }
-  return cells * sizeof(Real);
+  return cells * sizeof(Cell);
 }
 
 size_t decode(const uint8_t *bytes, size_t size, char *out) {
@@ -127,6 +149,10 @@ size_t decode(const uint8_t *bytes, size_t size, char *out) {
       return decode_model<float>(payload, payload + size, shape, out);
     case Kind::Float64:
       return decode_model<double>(payload, payload + size, shape, out);
+    case Kind::Complex64:
+      return decode_model<std::complex<float>>(payload, payload + size, shape, out);
+    case Kind::Complex128:
+      return decode_model<std::complex<double>>(payload, payload + size, shape, out);
   }
   throw Corrupt("it is of an unknown kind");
 }

@@ -12,6 +12,8 @@ enum class Kind : uint8_t {
   Constant = 1,  // the payload is the value of every cell
   Float32 = 2,   // the payload is the missing cells, and a segment of one step
   Float64 = 3,
+  Complex64 = 4,
+  Complex128 = 5,
 };
 
 using Shape = std::vector<int64_t>;

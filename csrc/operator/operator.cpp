@@ -52,6 +52,22 @@ size_t element_size(DataType type) {
   }
 }
 
+// How blocks of the type are stored where compression pays.
+Kind kind_of(DataType type) {
+  switch (type) {
+    case DataType::Float:
+      return Kind::Float32;
+    case DataType::Double:
+      return Kind::Float64;
+    case DataType::FloatComplex:
+      return Kind::Complex64;
+    case DataType::DoubleComplex:
+      return Kind::Complex128;
+    default:
+      return Kind::Raw;
+  }
+}
+
 class Operator : public adios2::plugin::PluginOperatorInterface {
  public:
   using PluginOperatorInterface::PluginOperatorInterface;
@@ -73,9 +89,10 @@ class Operator : public adios2::plugin::PluginOperatorInterface {
     if (std::memcmp(data, data + element, bytes - element) == 0) {
       return envelope::wrap(Kind::Constant, {static_cast<int64_t>(cells)}, data, element, out);
     }
-    if (const auto segment = compress(data, count, type, bytes)) {
-      return envelope::wrap(type == DataType::Float ? Kind::Float32 : Kind::Float64, segment->shape,
-                            segment->payload.data(), segment->payload.size(), out);
+    const Kind kind = kind_of(type);
+    if (const auto segment = compress(data, count, kind, bytes)) {
+      return envelope::wrap(kind, segment->shape, segment->payload.data(), segment->payload.size(),
+                            out);
     }
     return envelope::wrap(Kind::Raw, {}, data, bytes, out);
   }
@@ -106,14 +123,13 @@ class Operator : public adios2::plugin::PluginOperatorInterface {
  private:
   // A segment whose envelope is smaller than the raw block's, if there is one. A failure must
   // not end the solver's run, so it is reported once and the blocks are stored as they are.
-  std::optional<Encoder::Segment> compress(const char *data, const adios2::Dims &count,
-                                           DataType type, size_t bytes) {
+  std::optional<Encoder::Segment> compress(const char *data, const adios2::Dims &count, Kind kind,
+                                           size_t bytes) {
     const size_t shape_bytes = envelope::overhead(count.size()) - envelope::overhead(0);
-    const bool real = type == DataType::Float || type == DataType::Double;
-    if (!real || failed_ || bytes <= shape_bytes) return {};
+    if (kind == Kind::Raw || failed_ || bytes <= shape_bytes) return {};
     try {
-      auto segment = encoder_.encode(options(), data, type == DataType::Float,
-                                     {count.begin(), count.end()}, bytes - shape_bytes);
+      auto segment =
+          encoder_.encode(options(), data, kind, {count.begin(), count.end()}, bytes - shape_bytes);
       if (!segment.payload.empty()) return segment;
     } catch (const std::exception &error) {
       failed_ = true;

@@ -1,7 +1,7 @@
-"""Blocks that the operator coded in format 1, which every later release must decode to the bit.
+"""Blocks that the operator coded in each format, which every later release must decode to the bit.
 
-The file is made by `PYTHONPATH=tests python -m support.frozen_blocks`. Once a format is released,
-its file must not be made again.
+The latest format's file is made by `PYTHONPATH=tests python -m support.frozen_blocks`. Once a
+format is released, its file must not be made again.
 """
 
 import base64
@@ -18,30 +18,61 @@ from tuckerstream import transit
 from .plugin import Driver
 from .streams import PROGRAMS, waves
 
-PATH = PROGRAMS.parent / "frozen-blocks-1.json"
-TOLERANCE = 1e-3
+LATEST = 2
+_LOOSE = {"tolerance": 1e-3}
+_COMPLEX = {"compress_complex": True}
 
 
-def originals():
+def originals(version):
+    """Each block, and the operator's parameters for it."""
     y, x = np.ogrid[:64, :72]
-    smooth = waves(1, (20, 24, 28))[0]
+    smooth, plane, coast = waves(1, (20, 24, 28))[0], waves(1, (64, 72))[0], y + x < 30
+    front = np.tanh(np.hypot(y - 30, x - 33) - 21)
+    if version == 1:
+        blocks = {
+            "raw": np.array([0.1, -0.0, np.inf]),
+            "constant": np.full((8, 9), 0.1, np.float32),
+            "smooth": smooth,
+            "single": smooth.astype(np.float32),
+            "front": front,
+            "masked": np.where(coast, np.nan, plane),
+        }
+        return {name: (block, _LOOSE) for name, block in blocks.items()}
+    wave = np.exp(2j * plane)
     return {
-        "raw": np.array([0.1, -0.0, np.inf]),
-        "constant": np.full((8, 9), 0.1, np.float32),
-        "smooth": smooth,
-        "single": smooth.astype(np.float32),
-        "front": np.tanh(np.hypot(y - 30, x - 33) - 21),
-        "masked": np.where(y + x < 30, np.nan, waves(1, (64, 72))[0]),
+        "tiled": (eddies((48, 48, 48)).astype(np.float32), {"tolerance": 1e-1}),
+        "corrected": (front, {"max_error": 1e-2}),
+        "companded": (np.exp(8 * plane).astype(np.float32), {"max_error_of_value": 1e-2}),
+        "physical": (
+            np.clip(plane - 2, 0, 1),
+            {"tolerance": 1e-2, "keep_range": True, "keep_zeros": True},
+        ),
+        "uniform": (np.where(coast, 1e20, 0.1), _LOOSE | {"missing": 1e20}),
+        "complex": (wave, _LOOSE | _COMPLEX),
+        "complex with gaps": (
+            np.where(coast, -9, wave).astype(np.complex64),
+            {"max_error": 1e-2, "missing": -9} | _COMPLEX,
+        ),
     }
+
+
+def eddies(shape):
+    """A field of high rank, which is coded in tiles: plane waves in all directions."""
+    axes = np.ogrid[tuple(map(slice, shape))]
+    field = np.zeros(shape)
+    for k in range(1, 120):
+        pairs = zip(np.sqrt([2, 3, 5]), axes, strict=True)
+        field += np.sin(k + sum(0.7 * np.sin(k * k * rate) * axis for rate, axis in pairs))
+    return field
 
 
 def digest(block):
     return hashlib.sha256(block.astype(block.dtype.newbyteorder("<")).tobytes()).hexdigest()
 
 
-def load():
+def load(version):
     """Each block's bytes, and the digest of what they decode to."""
-    entries = json.loads(PATH.read_text())
+    entries = json.loads(_path(version).read_text())
     return {name: (base64.b64decode(e["bytes"]), e["sha256"]) for name, e in entries.items()}
 
 
@@ -49,11 +80,15 @@ def freeze():
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["TUCKERSTREAM_PLUGIN_DIR"] = scratch
         driver, entries = Driver(transit.build_plugin(), Path(scratch)), {}
-        for name, block in originals().items():
-            payload = driver.encode(block, TOLERANCE)
+        for name, (block, parameters) in originals(LATEST).items():
+            payload = driver.encode(block, **parameters)
             decoded = driver.decode(payload, block)
             entries[name] = {"bytes": base64.b64encode(payload).decode(), "sha256": digest(decoded)}
-    PATH.write_text(json.dumps(entries, indent=1) + "\n")
+    _path(LATEST).write_text(json.dumps(entries, indent=1) + "\n")
+
+
+def _path(version):
+    return PROGRAMS.parent / f"frozen-blocks-{version}.json"
 
 
 if __name__ == "__main__":

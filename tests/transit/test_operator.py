@@ -7,6 +7,7 @@ import pytest
 
 import tuckerstream as ts
 from support.bound import assert_within
+from support.plugin import assert_kept
 from support.streams import EXAMPLE, waves
 from tuckerstream import installation, transit
 
@@ -50,7 +51,6 @@ def test_awkward_blocks_come_back_right(plugged, engine):
         "infinite": np.where(COAST, -np.inf, SMOOTH),
         "two NaNs": np.where(COAST, np.nan, np.where(COAST[::-1, ::-1], signalling, SMOOTH)),
         "integers": np.arange(4000, dtype=np.int32),
-        "complex": SMOOTH * 1j,
     }
     bounded = {
         "noise": (RANDOM.normal(size=(30, 30)), 1e-12),
@@ -99,6 +99,39 @@ def test_missing_cells_stay_out_of_the_bound_and_do_not_stop_compression(plugged
     assert_within([step["fill"]], [decoded["fill"]], 1e-3, missing=1e20)
     assert_within([step["zero"]], [decoded["zero"]], 0, abs_tolerance=1, missing=0)
     assert data_bytes(plugged) < SMOOTH.nbytes / 4
+
+
+def test_bounds_on_cells_and_complex_variables(plugged):
+    wave = np.where(COAST, np.nan, np.exp(2j * SMOOTH))
+    cases = {
+        "absolute": (SMOOTH, {"max_error": 1e-3, "effort": "high"}),
+        "ranged": (1000 + SMOOTH, {"max_error_of_range": 1e-3, "codec": "tucker"}),
+        "relative": (np.exp(8 * SMOOTH), {"max_error_of_value": 1e-2}),
+        "fraction": (
+            np.clip(SMOOTH - 2, 0, 1),
+            {"tolerance": 1e-2, "keep_range": True, "keep_zeros": True},
+        ),
+        "psi": (wave, {"tolerance": 1e-3, "compress_complex": True}),
+        "psi32": (wave.astype(np.complex64), {"max_error": 1e-2, "compress_complex": True}),
+    }
+    step = {name: block for name, (block, _) in cases.items()}
+    operators = {name: {k: str(v) for k, v in cases[name][1].items()} for name in cases}
+    assert plugged.play([step], "BP5", operators, StripeSize="1").finish() == ""
+    (decoded,) = plugged.read()
+    for name, (block, parameters) in cases.items():
+        assert_kept(block, decoded[name], parameters)
+    assert data_bytes(plugged) < SMOOTH.nbytes  # so none is stored as it is
+
+
+def test_options_that_a_complex_variable_lacks_or_cannot_have_are_named_once(plugged):
+    wave = np.exp(2j * SMOOTH)
+    operators = {"exact": LOOSE, "lossy": LOOSE | {"compress_complex": "true", "keep_range": "on"}}
+    said = plugged.play([dict.fromkeys(operators, wave)] * 3, "BP5", operators).finish()
+    assert said.count('variable "exact" is stored uncompressed from here on: it is complex') == 1
+    assert said.count("leaves keep_range off") == 1
+    for read in plugged.read():
+        assert np.array_equal(read["exact"], wave)
+        assert 0 < np.linalg.norm(read["lossy"] - wave) <= 1e-3 * np.linalg.norm(wave)
 
 
 def test_bad_parameters_cost_the_compression_but_not_the_run(plugged):

@@ -1,7 +1,9 @@
 """Coding one block for the ADIOS2 operator, whose decoder is csrc/operator/envelope.cpp."""
 
+import dataclasses
 import functools
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -16,11 +18,12 @@ from ..track import StreamSpec, encode_alone
 from ..writer.arrays import holds
 
 _PARAMETERS = [k.name for k in KEYS if k.per_field and k.name not in ("variable_axis", "exact")]
+_WITHOUT_NATIVE_DECODER = (bytes([CodecId.LOSSLESS]), bytes([CodecId.COMPLEX, CodecId.LOSSLESS]))
 
 
 def encode(parameters: str, values: NDArray[Any], limit: int) -> bytes:
     """The missing cells and then a segment of one step; empty unless that fits in `limit` bytes."""
-    options = _options(parameters, values.dtype.name)
+    options = _options(parameters, values.dtype)
     missing = options.missing
     if missing is None or not holds(values.dtype, missing):
         missing = math.nan
@@ -28,26 +31,33 @@ def encode(parameters: str, values: NDArray[Any], limit: int) -> bytes:
     spec = StreamSpec(values.shape, values.dtype, options.bound, missing, policy)
     with np.errstate(all="warn", under="ignore"):  # whatever the host has asked for
         encoded = encode_alone(spec, values)
-        # The lossless codec has no native decoder.
-        if encoded is None or encoded.payload[0] == CodecId.LOSSLESS:
+        if encoded is None or encoded.payload.startswith(_WITHOUT_NATIVE_DECODER):
             return b""
         gaps = _gaps(values, missing, encoded.mask is not None)
     return gaps + encoded.payload if gaps and len(gaps) + len(encoded.payload) <= limit else b""
 
 
 @functools.lru_cache
-def _options(parameters: str, dtype: str) -> FieldOptions:
+def _options(parameters: str, dtype: np.dtype[Any]) -> FieldOptions:
     settings = parse(parameters)
     for field, key in settings:
         if field is not None or key not in _PARAMETERS:
             name = key if field is None else f"{field}.{key}"
             raise OptionError(f'unknown parameter "{name}"; it takes {", ".join(_PARAMETERS)}.')
     options = resolve(settings).defaults
-    if 0 < options.tolerance < TIGHTEST_TOLERANCE[dtype]:
+    if dtype.kind == "c" and not options.compress_complex:
         raise OptionError(
-            f"tolerance={options.tolerance:g} is tighter than the limit for {dtype}, "
-            f"{TIGHTEST_TOLERANCE[dtype]:g}."
+            "it is complex. Set compress_complex to true to bound the modulus of its error."
         )
+    limit = TIGHTEST_TOLERANCE[np.finfo(dtype).dtype.name]
+    if 0 < options.tolerance < limit:
+        raise OptionError(
+            f"tolerance={options.tolerance:g} is tighter than the limit for {dtype}, {limit:g}."
+        )
+    if dtype.kind == "c" and options.keep_range:
+        message = "a complex variable has no order, so the operator leaves keep_range off for it."
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+        return dataclasses.replace(options, keep_range=False)
     return options
 
 
@@ -59,7 +69,7 @@ def _gaps(values: NDArray[Any], missing: float, any_missing: bool) -> bytes | No
     cells = values.reshape(-1)
     absent = ~valid_cells(cells, missing)
     markers = cells[absent]
-    bits = markers.view(f"u{cells.itemsize}")
+    bits = markers.view(f"u{cells.real.itemsize}").reshape(len(markers), -1)
     if (bits != bits[0]).any():
         return None
     edges = np.flatnonzero(np.diff(absent, prepend=False, append=False))

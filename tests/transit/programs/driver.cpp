@@ -21,11 +21,14 @@ std::unique_ptr<PluginOperatorInterface> create(const char *plugin, const adios2
 
 extern "C" {
 
-size_t encode(const char *plugin, const char *tolerance, const char *data, bool float32, int axes,
+// `words` are the parameters' keys and values in turn, and then a null pointer.
+size_t encode(const char *plugin, const char *const *words, const char *data, int type, int axes,
               const size_t *shape, char *out) {
-  const auto type = float32 ? adios2::DataType::Float : adios2::DataType::Double;
-  return create(plugin, {{"tolerance", tolerance}})
-      ->Operate(data, adios2::Dims(axes), {shape, shape + axes}, type, out);
+  adios2::Params params;
+  for (; *words; words += 2) params[words[0]] = words[1];
+  return create(plugin, params)
+      ->Operate(data, adios2::Dims(axes), {shape, shape + axes},
+                static_cast<adios2::DataType>(type), out);
 }
 
 // Returns the error's message, or null.
