@@ -15,8 +15,17 @@ if(NOT TARGET tuckerstream::tuckerstream)
 endif()
 
 if(CMAKE_Fortran_COMPILER_LOADED AND NOT TARGET tuckerstream::fortran)
-    add_library(tuckerstream_fortran STATIC EXCLUDE_FROM_ALL
-        "${_tuckerstream}/include/tuckerstream.f90")
+    include(CheckFortranSourceCompiles)
+    check_fortran_source_compiles("
+        real(merge(selected_real_kind(30), -1, selected_real_kind(30) > selected_real_kind(15))) x
+        end" TUCKERSTREAM_HAVE_REAL128 SRC_EXT f90)
+    add_library(tuckerstream_fortran STATIC EXCLUDE_FROM_ALL)
+    if(TUCKERSTREAM_HAVE_REAL128)
+        target_sources(tuckerstream_fortran PRIVATE "${_tuckerstream}/include/tuckerstream.f90")
+    else()
+        target_sources(tuckerstream_fortran PRIVATE
+            "${_tuckerstream}/include/tuckerstream_no_real128.f90")
+    endif()
     set_target_properties(tuckerstream_fortran PROPERTIES
         Fortran_FORMAT FREE
         Fortran_MODULE_DIRECTORY "${CMAKE_CURRENT_BINARY_DIR}/tuckerstream_modules"

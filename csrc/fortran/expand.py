@@ -1,12 +1,13 @@
-"""Writes the Fortran module from its template: `python expand.py TEMPLATE OUTPUT`.
+"""Writes the Fortran module from its template: `python expand.py TEMPLATE OUTPUT WITHOUT_QUAD`.
 
 Several compilers lack assumed-rank arguments, so each type and rank has procedures of its own. The
-lines from `!each NAME` to `!end` are repeated for each array in `SETS[NAME]`, with the `$words` of
-`Array.words` filled in.
+lines from `!each NAME` to `!end` are repeated for each array in the set NAME, with the `$words` of
+`Array.words` filled in. The second output is for compilers that lack 128-bit reals.
 """
 
 import re
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from string import Template
 from typing import NamedTuple
@@ -21,6 +22,10 @@ class Kind(NamedTuple):
     declared: str
     code: str  # its tks_type
     max_rank: int
+
+    @property
+    def is_quad(self) -> bool:
+        return "quad" in self.declared
 
 
 KINDS = (
@@ -64,23 +69,28 @@ def _subscripts(entries: list[str]) -> str:
     return f"({','.join(entries)})" if entries else ""
 
 
-ARRAYS = [Array(kind, rank) for kind in KINDS for rank in range(kind.max_rank + 1)]
-NOT_COMPLEX = [array for array in ARRAYS if not array.kind.declared.startswith("complex")]
-SETS = {
-    "array": ARRAYS,
-    "strided": [array for array in ARRAYS if array.strided],
-    "coordinate": [array for array in NOT_COMPLEX if array.rank <= GRID_RANK],
-    "attribute": [array for array in NOT_COMPLEX if array.rank <= 1],
-}
+def sets_of(kinds: Sequence[Kind]) -> dict[str, list[Array]]:
+    arrays = [Array(kind, rank) for kind in kinds for rank in range(kind.max_rank + 1)]
+    not_complex = [array for array in arrays if not array.kind.declared.startswith("complex")]
+    return {
+        "array": arrays,
+        "strided": [array for array in arrays if array.strided],
+        "coordinate": [array for array in not_complex if array.rank <= GRID_RANK],
+        "attribute": [array for array in not_complex if array.rank <= 1],
+        "quad": [array for array in not_complex if array.kind.is_quad and not array.rank],
+    }
 
 
-def expand(template: str) -> str:
+def expand(template: str, kinds: Sequence[Kind]) -> str:
+    sets = sets_of(kinds)
+
     def repeat(block: re.Match[str]) -> str:
-        return "".join(Template(block[2]).substitute(array.words()) for array in SETS[block[1]])
+        return "".join(Template(block[2]).substitute(array.words()) for array in sets[block[1]])
 
     return re.sub(r"^!each (\w+)\n(.*?)^!end\n", repeat, template, flags=re.M | re.S)
 
 
 if __name__ == "__main__":
-    source, output = map(Path, sys.argv[1:])
-    output.write_text(expand(source.read_text()))
+    source, output, output_without_quad = map(Path, sys.argv[1:])
+    output.write_text(expand(source.read_text(), KINDS))
+    output_without_quad.write_text(expand(source.read_text(), [k for k in KINDS if not k.is_quad]))

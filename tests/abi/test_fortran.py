@@ -76,7 +76,11 @@ def test_the_constants_are_those_of_the_header(host):
     assert run(host, "constants").stdout.split() == list(map(str, [*range(7), *range(1, 7), 15]))
 
 
-def test_a_cmake_project_may_insist_on_fortran_2008(tmp_path):
+@pytest.mark.parametrize(
+    "flags",
+    ["-fdefault-real-8", "-freal-16-real-8"],  # the second is like a compiler without 128-bit reals
+)
+def test_a_cmake_project_may_insist_on_fortran_2008(tmp_path, flags):
     cmake = shutil.which("cmake") or pytest.skip("needs cmake: apt-get install cmake")
     source = Path(__file__).parent / "programs" / "labels.f90"
     Path("CMakeLists.txt").write_text(f"""
@@ -88,6 +92,6 @@ def test_a_cmake_project_may_insist_on_fortran_2008(tmp_path):
         target_link_libraries(labels tuckerstream::fortran)
     """)
     for arguments in (["-B.", f"-Dtuckerstream_DIR={installation.cmake_dir()}"], ["--build", "."]):
-        run(cmake, *arguments, PATH=os.environ["PATH"])
+        run(cmake, *arguments, PATH=os.environ["PATH"], FFLAGS=flags)
     run(tmp_path / "labels")
     assert ts.open("a.bp").time_name == "t"

@@ -48,6 +48,9 @@ INTERNAL = {
     "tks_internal_fortran_reader_open",
     "tks_internal_fortran_refuse",
 }
+# In Fortran these are generic: the calls for text also take numbers.
+NOT_IN_FORTRAN = {"tks_set_numeric_attribute", "tks_get_numeric_attribute"}
+FORTRAN_TYPES = {"tks_writer", "tks_reader", "tks_stats", "tks_field"}
 CONSTANTS = {
     "TKS_OK": 0,
     "TKS_ERR_REFUSED": 1,
@@ -81,6 +84,13 @@ def test_the_header_declares_the_pinned_functions_and_constants():
     assert {name: getattr(lib, name) for name in CONSTANTS} == CONSTANTS
     for name, signature in PUBLIC.items():
         assert ffi.typeof(getattr(lib, name)) == ffi.typeof(signature.replace("(", "(*)(")), name
+
+
+def test_the_fortran_module_offers_the_same_names():
+    source = installation.fortran_source().read_text().replace("&\n", "")
+    lists = re.findall(r"^[^!\n]*\bpublic\b.*::(.*)", source, re.MULTILINE)
+    names = {entry.partition("=")[0].strip() for entry in ",".join(lists).split(",")}
+    assert names == {*PUBLIC, *CONSTANTS, *FORTRAN_TYPES} - NOT_IN_FORTRAN
 
 
 def test_the_layout_of_the_structures_is_pinned():
