@@ -298,7 +298,7 @@ def test_plot_and_info_follow_a_tolerance_that_an_append_changed(drawn):
 )
 def test_plot_draws_the_largest_error_in_the_terms_of_its_bound(drawn, key, title):
     steps = 10 + np.random.default_rng(0).normal(size=(4, 24, 32))
-    with ts.Writer("c.bp", tolerance=1e-3, **{key: 0.1}) as writer:
+    with ts.Writer("c.bp", **{key: 0.1}) as writer:
         for step in steps:
             writer.push({"u": step})
     np.save("u.npy", steps)
@@ -308,6 +308,7 @@ def test_plot_draws_the_largest_error_in_the_terms_of_its_bound(drawn, key, titl
     panel = drawn["largest cell error" + title]
     assert_allclose(panel.lines[0].get_ydata(), largest)
     assert_array_equal(panel.patches[0].get_data().values, [0.1] * 4)
+    assert "relative error" in drawn and not drawn["relative error"].patches
 
 
 def test_plot_draws_no_panel_for_what_a_field_does_not_have(mixed, drawn):

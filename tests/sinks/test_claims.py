@@ -143,6 +143,16 @@ def test_a_solvers_flagged_cells_stay_invalid_beside_valid_ones_that_moved(limit
     assert_array_equal(masked(), rain[:, 2:9] == flag)
 
 
+@pytest.mark.parametrize("key", ["max_error", "max_error_of_range", "max_error_of_value"])
+def test_a_bound_on_each_cell_tells_flags_just_beyond_it_from_valid_cells(key):
+    humidity = np.random.default_rng(0).uniform(50, 150, (6, 20, 30)).clip(max=100)
+    humidity[:, :5] = 100.5
+    write(humidity, {"valid_max": 100.0}, **{key: 0.1 if key == "max_error" else 1e-3})
+    assert (ts.open("a.bp")["u"][:][humidity <= 100] > 100).any()
+    assert not command("decompress", "a.bp", "o.nc").err
+    assert_array_equal(masked(), humidity > 100)
+
+
 def test_flags_close_to_the_limit_stay_invalid_with_a_warning():
     ice = 0.5 + 0.3 * (waves(6, (20, 30)) - 10.2)
     ice[:, :5] = 1.02

@@ -42,7 +42,8 @@ def ocean(tmp_path_factory):
 def mixed(tmp_path_factory):
     """What a solver may write: many types, groups, gaps, and a shape that changes."""
     path = tmp_path_factory.mktemp("mixed") / "m.bp"
-    with ts.Writer(path, tolerance=1e-3, missing=-9, fields={"swarm": {"exact": True}}) as writer:
+    own = {"swarm": {"exact": True}, "wave": {"compress_complex": True}}
+    with ts.Writer(path, tolerance=1e-3, missing=-9, fields=own) as writer:
         writer.describe(
             attrs={"flag": True, "table": np.eye(2), "names": ["a", "é"], "run/dt": 0.1}
         )
