@@ -1,16 +1,14 @@
 """Awkward fields are ordinary: each is written to disk, read back and held to the promise."""
 
-import math
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from tuckerstream.track.runs import CellRun
 
 import tuckerstream as ts
 from support.awkward import FIELDS, front, noise, scaled, smooth
 from support.bound import assert_within
+from support.payloads import cut_into_boxes
 
 
 def stored(path, streams, **options):
@@ -38,15 +36,15 @@ def path(tmp_path):
     return tmp_path / "run.bp"
 
 
-@pytest.fixture(params=["whole", "in tiles"])
-def sealing(request, monkeypatch):
+@pytest.fixture(params=["whole", "in boxes"])
+def cutting(request, monkeypatch):
     """The second way is that of large fields."""
-    if request.param == "in tiles":
-        monkeypatch.setattr(CellRun, "_tile_cells", lambda run, _: math.prod(run.shape) // 3 + 1)
+    if request.param == "in boxes":
+        cut_into_boxes(monkeypatch, 1000)
 
 
 @pytest.mark.parametrize("name", FIELDS)
-@pytest.mark.usefixtures("sealing")
+@pytest.mark.usefixtures("cutting")
 def test_every_step_is_within_each_tolerance(path, name):
     tolerances = {"f8": (0.5, 1e-2, 1e-5, 1e-9, 1e-12), "f4": (1e-1, 1e-3, 1e-6)}
     cases = {f"{t} {x}": (t, x) for t, values in tolerances.items() for x in values}
@@ -64,24 +62,24 @@ def test_every_step_is_within_each_tolerance(path, name):
     + [("f4", a) for a in (1e-44, 1e-40, 1e-38, 1e38, 2.2e38)],
 )
 @pytest.mark.parametrize("tolerance", [0.3, 1e-4])
-@pytest.mark.usefixtures("sealing")
+@pytest.mark.usefixtures("cutting")
 def test_extreme_amplitudes(path, dtype, amplitude, tolerance):
     values = np.concatenate([smooth(18), front(4)]) * amplitude
     check(path, values.astype(dtype), tolerance)
 
 
-@pytest.mark.usefixtures("sealing")
+@pytest.mark.usefixtures("cutting")
 def test_amplitude_that_leaps_across_the_whole_range(path):
     check(path, scaled(smooth(8), [1e300, 1e-300, 1, 1e-320, 1e308, 0, 1e-150, 1e150]), 1e-3)
 
 
-@pytest.mark.usefixtures("sealing")
+@pytest.mark.usefixtures("cutting")
 def test_values_at_the_very_top_of_the_range_stay_finite(path):
     check(path, np.sign(front(6)).astype("f4") * np.finfo("f4").max, 1e-2)
 
 
 @pytest.mark.parametrize("abs_tolerance", [1e300, 10, 1e-3, 1e-14, 1e-300])
-@pytest.mark.usefixtures("sealing")
+@pytest.mark.usefixtures("cutting")
 def test_absolute_tolerance_alone(path, abs_tolerance):
     check(path, scaled(smooth(), np.arange(24) % 12), abs_tolerance=abs_tolerance)
 
@@ -137,7 +135,7 @@ def test_missing_cells_come_back_and_cost_little(tmp_path, missing, dtype):
     assert size < 2 * check(tmp_path / "whole.bp", whole, 1e-3) + 300
 
 
-@pytest.mark.usefixtures("sealing")
+@pytest.mark.usefixtures("cutting")
 def test_a_mask_may_change_vanish_or_cover_everything(path):
     values = np.where(front(40) > 0, smooth(40), np.nan)
     values[:7], values[20], values[-1] = smooth(7), np.nan, np.nan
@@ -145,14 +143,14 @@ def test_a_mask_may_change_vanish_or_cover_everything(path):
     check(path, values, 1e-3, missing=np.nan)
 
 
-@pytest.mark.usefixtures("sealing")
+@pytest.mark.usefixtures("cutting")
 def test_a_valid_cell_never_comes_back_as_the_marker(path):
     values = np.maximum(front(), 1e-30).astype("f4")  # most of it would be rounded to zero
     values[:, :3] = 0
     check(path, values, 0.2, missing=0.0)
 
 
-@pytest.mark.usefixtures("sealing")
+@pytest.mark.usefixtures("cutting")
 def test_a_step_that_is_missing_everywhere(path):
     check(path, np.full((3, 56, 48), np.nan), 1e-3, missing=np.nan)
 

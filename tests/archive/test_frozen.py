@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tuckerstream as ts
 from support import frozen_archive as frozen
 from support.bound import assert_within
-from tuckerstream.codec.basics import Codec
+from tuckerstream.codec.basics import CodecId
 from tuckerstream.store import read_catalog
 
 READINGS = json.loads(frozen.READINGS.read_text())
@@ -75,7 +75,7 @@ def test_it_has_every_part_of_the_format():
     segments = [segment for field in catalog.fields.values() for segment in field.segments]
     heads = {tuple(segment.payload.read()[:2]) for segment in segments}
     assert {head[0] for head in heads} == set(range(5))
-    assert {head[1] for head in heads if head[0] == Codec.LOSSLESS} == {0, 1, 2}
+    assert {head[1] for head in heads if head[0] == CodecId.LOSSLESS} == {0, 1, 2}
     assert {s.mask.read()[0] for s in segments if s.mask} == {0, 1}  # fixed, and changing
     assert len({s.label.start for s in catalog.fields["sea"].segments}) == 3
     assert len(catalog.containers) == 3

@@ -4,31 +4,29 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from tuckerstream.codec.sealing import seal_cells
 
-from support.awkward import front, noise, scaled, smooth
-from support.payloads import as_tucker, as_wavelet, cells_of, decoded
+from support.awkward import eddies, front, noise, scaled, smooth
+from support.payloads import ENCODERS, by_the_best_codec, decoded, encoded, planned
 from tuckerstream.codec import codec_name
-from tuckerstream.codec.wavelet import WaveletEncoder
 
-both = pytest.mark.parametrize("encode", [as_tucker, as_wavelet])
+each_codec = pytest.mark.parametrize("codec", ENCODERS)
 
 
-def shares(encoded, values, tolerance):
+def shares(part, values, tolerance):
     """Each step's true error over its budget, which the encoder's own figure must bound."""
-    errors = (decoded(encoded.payload, values.shape) - values).reshape(len(values), -1)
+    errors = (decoded(part.payload, values.shape) - values).reshape(len(values), -1)
     budgets = tolerance * np.linalg.norm(values.reshape(len(values), -1), axis=1)
     found = np.linalg.norm(errors, axis=1) / budgets
-    assert (found <= encoded.shares + 1e-12).all() and encoded.shares.max() <= 1
+    stated = part.errors / budgets
+    assert (found <= stated + 1e-12).all() and stated.max() <= 1 + 1e-12
     return found
 
 
-def sealed(values, tolerance):
-    cells = cells_of(values, tolerance)
-    return seal_cells(cells.steps, cells.units, quick=False).payload
+def best_codec(values, tolerance):
+    return codec_name(by_the_best_codec(values, tolerance).payload, len(values), values.dtype)
 
 
-@both
+@each_codec
 @given(
     shape=st.lists(st.integers(2, 14), min_size=1, max_size=4),
     steps=st.integers(1, 30),
@@ -37,40 +35,41 @@ def sealed(values, tolerance):
     digits=st.floats(0.3, 9),
     seed=st.integers(0, 99),
 )
-def test_the_stated_errors_are_bounds(encode, shape, steps, roughness, spread, digits, seed):
+def test_the_stated_errors_are_bounds(codec, shape, steps, roughness, spread, digits, seed):
     sizes = 10.0 ** np.random.default_rng(seed).uniform(-spread, spread, steps)
     values = scaled(smooth(steps, shape) + roughness * noise(steps, shape, seed), sizes)
-    shares(encode(values, 10**-digits), values, 10**-digits)
+    shares(encoded(codec, values, 10**-digits), values, 10**-digits)
 
 
-@both
-def test_most_of_the_budget_is_spent(encode):
+@each_codec
+def test_most_of_the_budget_is_spent(codec):
     values = front(40)
-    assert shares(encode(values, 1e-3), values, 1e-3).mean() > 0.8
+    assert shares(encoded(codec, values, 1e-3), values, 1e-3).mean() > 0.8
 
 
 def test_a_front_that_a_sketch_in_time_cannot_span_is_still_modelled():
     t, y = np.ix_(np.arange(60), np.arange(64))
     values = np.tanh(y - t)[:, :, None] * np.linspace(1, 2, 40)
-    encoded = as_tucker(values, 1e-4)
-    shares(encoded, values, 1e-4)
-    assert encoded.ranks[1] > 40
+    part = encoded("tucker", values, 1e-4)
+    shares(part, values, 1e-4)
+    assert part.ranks[1] > 40
 
 
 def test_estimates_find_the_smaller_codec():
-    assert codec_name(sealed(smooth(40), 1e-4)) == "tucker"
-    assert codec_name(sealed(front(40, (120, 110)), 1e-2)) == "wavelet"
+    assert best_codec(smooth(40), 1e-4) == "tucker"
+    assert best_codec(front(40, (120, 110)), 1e-2) == "wavelet"
 
 
-def test_the_wavelet_estimates_its_size():
-    for values in front(40), noise():
-        encoder = WaveletEncoder(cells_of(values, 1e-3))
+@pytest.mark.parametrize("codec", ["wavelet", "tiled"])
+def test_a_codec_estimates_its_size(codec):
+    for values in front(40), noise(), eddies():
+        encoder = planned(codec, values, 1e-3)
         assert len(encoder.encode().payload) == pytest.approx(encoder.estimate, rel=0.25)
 
 
 def test_a_faint_smooth_wave_is_gathered_into_few_coefficients():
     values = 1000 + 3 * scaled(smooth(32, (96, 96)), np.resize([1, -1], 32))
-    assert len(as_wavelet(values, 1e-3).payload) < 1500
+    assert len(encoded("wavelet", values, 1e-3).payload) < 1500
 
 
 def test_steps_are_stored_even_if_the_linear_algebra_fails(monkeypatch):
@@ -79,5 +78,5 @@ def test_steps_are_stored_even_if_the_linear_algebra_fails(monkeypatch):
 
     monkeypatch.setattr(np.linalg, "eigh", fail)
     values = smooth()
-    error = decoded(sealed(values, 1e-3), values.shape) - values
+    error = decoded(by_the_best_codec(values, 1e-3).payload, values.shape) - values
     assert np.linalg.norm(error) <= 1e-3 * np.linalg.norm(values)

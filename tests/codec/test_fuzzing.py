@@ -9,13 +9,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from tuckerstream.codec.packing import encode_lossless, encode_mask
 
 import tuckerstream as ts
 from support import compilers
 from support.awkward import front, noise, scaled, smooth
-from support.payloads import as_tucker, as_wavelet
+from support.payloads import ENCODERS, encoded
 from tuckerstream.codec import decode
+from tuckerstream.codec.lossless import encode_lossless
+from tuckerstream.codec.masks import encode_mask
 
 KERNELS = Path(__file__).parents[2] / "csrc" / "kernels"
 SAMPLES = [
@@ -29,14 +30,14 @@ SAMPLES = [
 @pytest.fixture(scope="module")
 def payloads():
     return [
-        (encode(x, t).payload, x.shape) for x, t in SAMPLES for encode in (as_tucker, as_wavelet)
+        (encoded(codec, x, t).payload, x.shape) for x, t in SAMPLES for codec in ENCODERS
     ]
 
 
 @pytest.mark.timeout(3600)
 def test_the_native_decoder_under_the_sanitizers(request, tmp_path, payloads):
     trials = 30_000 if request.config.getoption("--soak") else 400
-    sources = re.findall(r"\w+\.cpp", (KERNELS / "sources.cmake").read_text())
+    sources = re.findall(r"[\w/]+\.cpp", (KERNELS / "sources.cmake").read_text())
     flags = ["-std=c++17", "-O1", "-Wall", "-Wextra", "-Werror", "-D_GLIBCXX_ASSERTIONS"]
     flags += ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
     flags += ["-DTUCKERSTREAM_VECTORISED=", f"-I{KERNELS}", "-o", tmp_path / "fuzz"]
@@ -68,6 +69,7 @@ def test_the_package_refuses_damage_with_its_own_error(payloads, seed):
     for payload, mask, shape in cases:
         try:
             segment = decode(payload, mask, shape=shape, dtype="f8", missing=np.nan)
+            values = segment.read([slice(None)] * len(shape))
         except ts.DamagedError:
             continue
-        assert segment.read([slice(None)] * len(shape)).shape == shape
+        assert values.shape == shape

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from support.awkward import front, noise, scaled, smooth
-from support.payloads import as_tucker, as_wavelet, decoded
+from support.payloads import decoded, encoded
 
 CASES = {
     "front": (front(11, (30, 37)), 1e-2),
@@ -30,7 +30,7 @@ def page():
 @pytest.mark.parametrize("name", CASES)
 def test_wavelet_payloads_decode_to_the_same_bits(page, name):
     values, tolerance = CASES[name]
-    payload = as_wavelet(values, tolerance).payload
+    payload = encoded("wavelet", values, tolerance).payload
     found, exponent = page["decode_wavelet"](payload, values.shape)
     assert np.array_equal(np.ldexp(found, exponent), decoded(payload, values.shape))
 
@@ -38,7 +38,7 @@ def test_wavelet_payloads_decode_to_the_same_bits(page, name):
 @pytest.mark.parametrize("name", CASES)
 def test_tucker_payloads_decode_to_the_same_values(page, name):
     values, tolerance = CASES[name]
-    payload = as_tucker(values, tolerance).payload
+    payload = encoded("tucker", values, tolerance).payload
     found, exponent = page["decode_tucker"](payload, values.shape)
     difference = np.ldexp(found, exponent) - decoded(payload, values.shape)
     assert np.abs(difference).max() < 1e-13 * np.abs(values).max()

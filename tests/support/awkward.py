@@ -21,6 +21,21 @@ def front(steps=60, shape=(56, 48)):
     return np.tanh(60 * (np.hypot(x - 0.3, y - 0.4) - 0.7 * t))
 
 
+VOLUME = (26, 29, 33)  # about the least that a writer cuts into tiles, with extents that are uneven
+
+
+def eddies(steps=6, shape=VOLUME, seed=0):
+    """Waves of every length, weaker the shorter, that drift apart: of high rank, as turbulence is.
+
+    Each step has a mean of 0 and a root mean square of 1.
+    """
+    axes = range(1, len(shape) + 1)
+    k = np.sqrt(sum(axis**2 for axis in np.ix_(*map(np.fft.fftfreq, shape))))
+    spectrum = np.fft.fftn(noise(1, shape, seed)[0]) * (k > 0) / (k + 0.05) ** 2.5
+    values = np.fft.ifftn(spectrum * np.exp(1j * np.multiply.outer(range(steps), k)), axes=axes).real
+    return scaled(values, 1 / values.std(axis=tuple(axes)))
+
+
 def scaled(values, factors):
     return values * np.reshape(factors, (-1,) + (1,) * (values.ndim - 1))
 

@@ -4,12 +4,19 @@ import math
 
 import numpy as np
 
+# Its range holds the square of any double, and its digits make a comparison's rounding negligible.
+WIDE = np.longdouble
+assert np.finfo(WIDE).maxexp > 2 * np.finfo(float).maxexp
 
-def assert_within(original, decoded, tolerance, abs_tolerance=0, variable_axis=None, missing=None):
-    """Check ‖Y − Ŷ‖ ≤ max(tolerance · ‖Y‖, abs_tolerance · √N) on each step; time comes first.
 
-    `variable_axis` counts among the step's axes. Missing cells must come back exactly, and no
-    others may come back as missing. Returns the largest share of its budget that any step used.
+def assert_within(
+    original, decoded, tolerance=0, abs_tolerance=0, variable_axis=None, missing=None, **on_cells
+):
+    """Check each step against the options of those names, and `max_error*` and `keep_*`.
+
+    Time comes first, and `variable_axis` counts among the step's axes. Without any bound, steps
+    must be exact. Missing cells must come back, and no others may come back as missing. Returns
+    the largest share of a bound that any step used.
     """
     original, decoded = np.asarray(original), np.asarray(decoded)
     assert decoded.shape == original.shape, f"shape {decoded.shape}, not {original.shape}"
@@ -23,10 +30,15 @@ def assert_within(original, decoded, tolerance, abs_tolerance=0, variable_axis=N
             where = f"step {step}" + ("" if variable_axis is None else f", variable {variable}")
             valid = _valid(given, missing)
             assert np.array_equal(_valid(read, missing), valid), f"{where}: the mask differs"
-            assert np.isfinite(read[valid]).all(), f"{where}: not finite"
-            share = _share(given[valid], read[valid], tolerance or 0, abs_tolerance or 0)
-            assert share <= 1, f"{where}: the error is {share:.9g} times the budget"
-            worst = max(worst, share)
+            given, read = given[valid], read[valid]
+            assert np.isfinite(read).all(), f"{where}: not finite"
+            if np.array_equal(given, read):
+                continue
+            given, read = (side.astype(np.result_type(side, WIDE)) for side in (given, read))
+            shares = _shares(given, read, tolerance or 0, abs_tolerance or 0, where, **on_cells)
+            for name, share in shares.items():
+                assert share <= 1, f"{where}: the error is {share:.9g} times the bound on {name}"
+            worst = max(worst, *shares.values())
     return worst
 
 
@@ -36,14 +48,36 @@ def _valid(values, missing):
     return ~np.isnan(values) if math.isnan(missing) else values != values.dtype.type(missing)
 
 
-def _share(given, read, tolerance, abs_tolerance):
-    """The error over the budget. Scaling by a power of two is exact and keeps squares in range."""
-    if np.array_equal(given, read):
-        return 0.0
-    given, read = given.astype(np.float64), read.astype(np.float64)
-    exponent = math.frexp(max(np.abs(given).max(), np.abs(read).max(), abs_tolerance))[1]
-    with np.errstate(under="ignore"):
-        given, read = np.ldexp(given, -exponent), np.ldexp(read, -exponent)
-        error, norm = np.linalg.norm(given - read), np.linalg.norm(given)
-    budget = max(tolerance * norm, math.ldexp(abs_tolerance, -exponent) * math.sqrt(given.size))
-    return float(error / budget) if budget else math.inf
+def _shares(
+    given,
+    read,
+    tolerance,
+    abs_tolerance,
+    where,
+    max_error=0,
+    max_error_of_range=0,
+    max_error_of_value=0,
+    keep_range=False,
+    keep_zeros=False,
+):
+    errors, shares = np.abs(given - read), {}
+    if max_error or max_error_of_range or max_error_of_value:
+        spread = np.ptp(np.abs(given) if np.iscomplexobj(given) else given)
+        least = max(max_error, max_error_of_range * spread)
+        allowed = np.maximum(max_error_of_value * np.abs(given), least)
+        with np.errstate(divide="ignore", over="ignore"):
+            shares["a cell"] = float((errors[errors > 0] / allowed[errors > 0]).max())
+    if tolerance or abs_tolerance or not shares:
+        budget = max(tolerance * _rms(given), abs_tolerance)
+        with np.errstate(over="ignore"):
+            shares["the norm"] = float(_rms(errors) / budget) if budget else math.inf
+    if keep_range:
+        assert given.min() <= read.min(), f"{where}: a cell is below the range"
+        assert read.max() <= given.max(), f"{where}: a cell is above the range"
+    if keep_zeros:
+        assert not read[given == 0].any(), f"{where}: a zero is lost"
+    return shares
+
+
+def _rms(values):
+    return np.sqrt(np.mean(np.abs(values) ** 2))

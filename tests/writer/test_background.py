@@ -1,5 +1,6 @@
 """Flushes, slow and failing background work, threads, signals and exits."""
 
+import math
 import os
 import subprocess
 import sys
@@ -11,14 +12,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from tuckerstream.writer.patch import Strand
 
 import tuckerstream as ts
 from support.awkward import noise, smooth
 from support.bound import assert_within
 from support.waves import waves
 from tuckerstream.store import PartWriter
-from tuckerstream.writer import drafts
+from tuckerstream.track import Window
+from tuckerstream.track import stream as streams
 
 STEPS = waves(40)
 
@@ -76,17 +77,17 @@ def test_flushing_does_not_change_the_final_size(tmp_path):
     assert sizes[0] == sizes[1]
 
 
-@pytest.mark.parametrize("kept_from", [1, 8000])
-def test_flushes_that_keep_their_drafts_store_each_step_once(path, monkeypatch, kept_from):
+@pytest.mark.parametrize("merging", [False, True])
+def test_flushes_that_keep_their_segments_store_each_step_once(path, monkeypatch, merging):
     values = np.concatenate([smooth(5), noise(70), 0 * smooth(3), smooth(9)])
-    drafted, seal = [], Strand.seal
+    provisional, snapshot = [], Window.snapshot
 
-    def spy(strand, run, memory, quick):
-        drafted.extend(run.steps * quick)
-        return seal(strand, run, memory, quick)
+    def spy(window, skip):
+        provisional.extend(window.steps[skip:])
+        return snapshot(window, skip)
 
-    monkeypatch.setattr(Strand, "seal", spy)
-    monkeypatch.setattr(drafts, "_WORTH_KEEPING", kept_from)
+    monkeypatch.setattr(Window, "snapshot", spy)
+    monkeypatch.setattr(streams, "_CHEAP_MERGE", math.inf if merging else 0)
     with ts.Writer(path, tolerance=1e-2, memory_limit="6MB") as w:
         for count, step in enumerate(values, 1):
             w.push({"T": step})
@@ -95,7 +96,7 @@ def test_flushes_that_keep_their_drafts_store_each_step_once(path, monkeypatch, 
                 field = ts.open(path)["T"]
                 assert [i for s in field.segments for i in s.steps] == list(range(count))
                 assert_within(values[:count], field[:], 1e-2)
-    assert len(drafted) <= len(values) * (1 if kept_from == 1 else 2)
+    assert max(map(provisional.count, provisional)) in ((2, 3) if merging else (1,))
 
 
 def test_a_stalled_disk_holds_the_solver_back(path, monkeypatch):
@@ -130,7 +131,7 @@ def test_a_failure_in_the_background_comes_up_at_the_next_call_and_at_close(path
     for step in STEPS[:5]:
         w.push({"T": step})
     w.flush()
-    monkeypatch.setattr(Strand, "seal", exhausted)
+    monkeypatch.setattr(Window, "encode", exhausted)
     with pytest.raises(ts.StorageError, match="MemoryError"):
         for step in np.random.default_rng(0).standard_normal((100, 18, 22)):
             w.push({"T": step})

@@ -1,0 +1,116 @@
+"""How a block's stream holds its steps, and where it ends its windows."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from support.awkward import eddies, front, noise, smooth
+from tuckerstream.bound import Bound
+from tuckerstream.codec.policy import Effort
+from tuckerstream.track import Memory, StreamSpec, lossy_stream
+from tuckerstream.track.lowrank import LowRankWindow
+from tuckerstream.track.windows import CellWindow, TiledWindow, UniformWindow
+
+BOUND = Bound(1e-3)
+each_form = pytest.mark.parametrize("field", [smooth, front, eddies])
+
+
+def new_stream(values, bound=BOUND, memory=200_000_000):
+    stream = lossy_stream(StreamSpec(values.shape[1:], values.dtype, bound))
+    stream.memory = Memory(memory)
+    return stream
+
+
+def stage(stream, step, bound=BOUND):
+    measure = stream.measure(step)
+    stream.stage(measure, bound.allowance(measure.rms, measure.lowest, measure.highest))
+
+
+def windows(stream, values, bound=BOUND):
+    for index, step in enumerate(values):
+        stage(stream, step, bound)
+        yield from stream.commit(index)
+    yield from stream.finish()
+
+
+def kinds(values, **options):
+    return [(type(w), len(w.steps)) for w in windows(new_stream(values, **options), values)]
+
+
+def payloads(stream, ended):
+    return [part.payload for window in ended for part in stream.encoder(window)().parts]
+
+
+def undisturbed(values):
+    stream = new_stream(values)
+    return payloads(stream, windows(stream, values))
+
+
+def test_a_field_of_low_rank_is_held_as_coefficients_in_windows_of_bounded_length():
+    assert kinds(smooth(2100)) == [(LowRankWindow, 2048), (LowRankWindow, 52)]
+
+
+def test_a_volume_of_high_rank_is_held_as_the_coefficients_of_tiles():
+    assert {kind for kind, _ in kinds(eddies(40))} == {TiledWindow}
+
+
+def test_a_small_plane_of_noise_is_held_as_cells():
+    assert kinds(noise()) == [(CellWindow, 12)]
+
+
+def test_a_change_of_regime_ends_the_window():
+    values = np.concatenate([smooth(30), 0 * smooth(3), noise(4)])
+    assert kinds(values) == [(LowRankWindow, 30), (UniformWindow, 3), (CellWindow, 4)]
+
+
+def test_a_window_too_short_to_stand_alone_is_taken_over():
+    assert kinds(np.concatenate([smooth(3), noise(4)])) == [(CellWindow, 7)]
+
+
+def test_tracking_is_tried_again_after_it_has_failed():
+    found = kinds(np.concatenate([noise(2), smooth(400)]), memory=8_000_000)
+    assert (found[0][0], found[-1][0]) == (CellWindow, LowRankWindow)
+
+
+@each_form
+def test_a_discarded_step_leaves_no_trace(field):
+    values = field(12)
+    stream, ended = new_stream(values), []
+    for index, step in enumerate(values):
+        stage(stream, 1e9 * noise(1, step.shape)[0])
+        stream.discard()
+        stage(stream, step)
+        ended += stream.commit(index)
+    assert payloads(stream, ended + stream.finish()) == undisturbed(values)
+
+
+@each_form
+def test_provisional_segments_do_not_change_the_final_one(field):
+    values = field(12)
+    stream, ended = new_stream(values), []
+    for index, step in enumerate(values):
+        stage(stream, step)
+        ended += stream.commit(index)
+        if index % 5 == 0:
+            stream.provisional(lambda window: stream.encoder(window, Effort.HURRIED)())
+    assert payloads(stream, ended + stream.finish()) == undisturbed(values)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "bound"),
+    [("f4", Bound(1e-6)), ("f8", Bound(1e-6)), ("f4", Bound(max_error_of_value=1e-3))],
+    ids=["float32", "float64", "corrected"],
+)
+@pytest.mark.parametrize("field", [noise, front])
+@pytest.mark.parametrize("size", [(60, (128, 128)), (6, (500, 500))])
+def test_holding_and_encoding_fit_the_memory(field, dtype, bound, size):
+    values, memory = field(*size).astype(dtype), 24_000_000
+    tracemalloc.start()
+    try:
+        stream = new_stream(values, bound, memory)
+        payloads(stream, windows(stream, values, bound))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < memory
