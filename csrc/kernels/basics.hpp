@@ -25,6 +25,13 @@
   __attribute__((target_clones("avx512f", "avx2", "default"), flatten))
 #endif
 
+// Before a loop whose iterations do not depend on each other through memory.
+#ifdef __clang__
+#define TUCKERSTREAM_NO_OVERLAP
+#else
+#define TUCKERSTREAM_NO_OVERLAP _Pragma("GCC ivdep")
+#endif
+
 static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "payloads are copied as little-endian");
 
 namespace tuckerstream {

@@ -73,7 +73,7 @@ struct Panel {
         for (int64_t i = 0; i < pairs; ++i) move(e[i], whole[2 * i]), move(o[i], whole[2 * i + 1]);
       } else {
         for (int64_t i = 0; i < pairs; ++i) {
-#pragma GCC ivdep
+          TUCKERSTREAM_NO_OVERLAP
           for (int64_t k = 0; k < width; ++k)
             move(e[i * width + k], whole[2 * i * inner + k]),
                 move(o[i * width + k], whole[(2 * i + 1) * inner + k]);

@@ -51,7 +51,7 @@ TUCKERSTREAM_VECTORISED bool to_levels(const Leaf<Real> leaf, Real *to) {
   int32_t excessive = 0;
   for (int64_t time = 0; time < leaf.times; ++time) {
     const Real per_step = 1 / leaf.step(time);
-#pragma GCC ivdep
+    TUCKERSTREAM_NO_OVERLAP
     for (int64_t i = time * leaf.cells; i < (time + 1) * leaf.cells; ++i) {
       to[i] = quantise(leaf.from[i] * per_step);
       excessive |= !(std::fabs(to[i]) < Real(kMaxLevel));
@@ -71,7 +71,7 @@ TUCKERSTREAM_VECTORISED bool from_levels(const Leaf<Real> leaf, Real *to) {
   int32_t found = 0;
   for (int64_t time = 0; time < leaf.times; ++time) {
     const Real step = leaf.step(time);
-#pragma GCC ivdep
+    TUCKERSTREAM_NO_OVERLAP
     for (int64_t i = time * leaf.cells; i < (time + 1) * leaf.cells; ++i) {
       found |= leaf.from[i] != 0;
       to[i] = restored(leaf.from[i], step);
@@ -89,7 +89,7 @@ TUCKERSTREAM_VECTORISED Tally tally_leaf(const Leaf<Real> leaf, Real *to, Tally 
     const Real step = leaf.step(time), per_step = 1 / step;
     for (int64_t first = time * leaf.cells, end = first + leaf.cells; first < end; first += kRun) {
       int32_t squares = 0, filled = 0, octaves = 0;
-#pragma GCC ivdep
+      TUCKERSTREAM_NO_OVERLAP
       for (int64_t i = first, last = std::min(first + kRun, end); i < last; ++i) {
         const Real exact = leaf.from[i] * per_step, level = quantise(exact);
         if (kStores) to[i] = restored(level, step);

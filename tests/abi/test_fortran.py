@@ -77,10 +77,11 @@ def test_the_constants_are_those_of_the_header(host):
 
 
 @pytest.mark.parametrize(
-    "flags",
-    ["-fdefault-real-8", "-freal-16-real-8"],  # the second is like a compiler without 128-bit reals
+    ("flags", "found"),
+    [("-fdefault-real-8", []), ("", ["-DTUCKERSTREAM_HAVE_REAL128=OFF"])],
+    ids=["promoted", "without 128-bit reals"],
 )
-def test_a_cmake_project_may_insist_on_fortran_2008(tmp_path, flags):
+def test_a_cmake_project_may_insist_on_fortran_2008(tmp_path, flags, found):
     cmake = shutil.which("cmake") or pytest.skip("needs cmake: apt-get install cmake")
     source = Path(__file__).parent / "programs" / "labels.f90"
     Path("CMakeLists.txt").write_text(f"""
@@ -91,7 +92,8 @@ def test_a_cmake_project_may_insist_on_fortran_2008(tmp_path, flags):
         add_executable(labels "{source}")
         target_link_libraries(labels tuckerstream::fortran)
     """)
-    for arguments in (["-B.", f"-Dtuckerstream_DIR={installation.cmake_dir()}"], ["--build", "."]):
+    configure = ["-B.", f"-Dtuckerstream_DIR={installation.cmake_dir()}", *found]
+    for arguments in (configure, ["--build", "."]):
         run(cmake, *arguments, PATH=os.environ["PATH"], FFLAGS=flags)
     run(tmp_path / "labels")
     assert ts.open("a.bp").time_name == "t"

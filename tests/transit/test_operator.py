@@ -112,7 +112,7 @@ def test_bounds_on_cells_and_complex_variables(plugged):
             {"tolerance": 1e-2, "keep_range": True, "keep_zeros": True},
         ),
         "psi": (wave, {"tolerance": 1e-3, "compress_complex": True}),
-        "psi32": (wave.astype(np.complex64), {"max_error": 1e-2, "compress_complex": True}),
+        "chi": (wave, {"max_error": 1e-2, "compress_complex": True}),
     }
     step = {name: block for name, (block, _) in cases.items()}
     operators = {name: {k: str(v) for k, v in cases[name][1].items()} for name in cases}

@@ -56,5 +56,5 @@ def test_each_box_of_a_fixed_mask_is_stored_once(path):
     values[:, noise(1, (300, 500))[0] > 1] = math.nan
     assert_within(values, write(path, values, missing=math.nan)[:], 1e-2, missing=math.nan)
     segments = read_catalog(str(path)).fields["x"].segments
-    boxes = {segment.label.start for segment in segments}
+    boxes = {(segment.label.start, segment.label.count) for segment in segments}
     assert 1 < len(boxes) == len({segment.mask.offset for segment in segments}) < len(segments)

@@ -26,7 +26,7 @@ def warnings_of(recwarn, path, values, **options):
 @pytest.mark.parametrize("fill", [1e20, -9999, 9.96921e36, -32768, 1.234e12])
 def test_it_is_named_once_with_a_remedy_that_works(recwarn, path, fill, bound):
     [message] = warnings_of(recwarn, path, with_land(fill), **{bound: 1e-3})
-    assert message.startswith('field "sst", step 0: ')
+    assert message.startswith(f'{path}: field "sst", step 0: ')
     remedy = {"missing": message.rpartition("missing=")[2].rstrip("."), bound: 1e-3}
     recwarn.clear()
     assert not warnings_of(recwarn, path, with_land(fill), mode="overwrite", **remedy)

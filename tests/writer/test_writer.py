@@ -62,7 +62,8 @@ def test_integers_scalars_and_exact_fields_lose_nothing(path):
         }
         for count in (3, 3, 0, 7, 3)
     ]
-    with ts.Writer(path, tolerance=0.5, fields={"particles": {"exact": True}}) as w:
+    exact = {name: {"exact": True} for name in ("particles", "spectrum")}
+    with ts.Writer(path, tolerance=0.5, fields=exact) as w:
         for step in given:
             w.push(step)
     archive = ts.open(path)

@@ -73,8 +73,9 @@ struct Form {
   const RowKernels<double> *doubles;
 };
 
+// Never destroyed, since a writer that is still open at exit encodes after static destructors ran.
 const std::vector<Form> &forms() {
-  static const std::vector<Form> usable = [] {
+  static const auto *usable = new std::vector<Form>([] {
     std::vector<Form> found{{"portable", &portable::kSingles, &portable::kDoubles}};
 #if defined(__x86_64__)
     if (__builtin_cpu_supports("avx2")) found.push_back({"avx2", &avx2::kSingles, &avx2::kDoubles});
@@ -82,8 +83,8 @@ const std::vector<Form> &forms() {
       found.push_back({"avx512", &avx512::kSingles, &avx512::kDoubles});
 #endif
     return found;
-  }();
-  return usable;
+  }());
+  return *usable;
 }
 
 std::atomic<const Form *> picked{nullptr};

@@ -7,6 +7,7 @@ import os
 import re
 import shlex
 import shutil
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -72,6 +73,7 @@ def run(args: argparse.Namespace) -> int:
     from ..sources import Source
     from ..sources.transfer import check_continues, transfer
     from ..writer import Writer
+    from ..writer.fill_watch import FAR_BEYOND
     from .opening import open_archive
     from .progress import Progress
 
@@ -92,6 +94,7 @@ def run(args: argparse.Namespace) -> int:
         fields = _field_options(source, own, dimensions, options)
         _explain_exact(source, request, options, report)
         watches = _watches(source, fields, options, report)
+        warnings.filterwarnings("ignore", f".*{FAR_BEYOND}")
         writer = Writer(path, fields=fields, **keywords)
         first = writer.stats().steps
         try:

@@ -81,7 +81,8 @@ class CellSteps:
         """A copy of a box, with budgets of its own."""
         shape, steps = coded_shape(extents(box)), []
         for step, budget in zip(self.steps, budgets.tolist(), strict=True):
-            values = np.ascontiguousarray(step.values[box]).reshape(shape)
+            native = step.values.dtype.newbyteorder("=")
+            values = np.ascontiguousarray(step.values[box], native).reshape(shape)
             masked = step.masked and not valid_cells(values, self.units.missing).all()
             steps.append(BufferedStep(values, Ledger(0, budget, budget), step.exact, masked))
         cells = CellSteps(steps, self.units)
@@ -91,6 +92,15 @@ class CellSteps:
             for step, norm in zip(steps, cells.norms.tolist(), strict=True)
         ]
         return cells
+
+    def central(self, most: int, longest: float) -> "CellSteps":
+        """A copy of a box in the middle with at most so many cells, and its share of the budgets."""
+        shape = self.shape[1:]
+        sides = [int(min(n, longest)) for n in shape]
+        while math.prod(sides) > most:
+            sides[sides.index(max(sides))] = max(sides) * 3 // 4
+        box = tuple(slice((n - k) // 2, (n + k) // 2) for n, k in zip(shape, sides, strict=True))
+        return self.within(box, self.budgets * math.sqrt(math.prod(sides) / math.prod(shape)))
 
     def stacked(self, dtype: DTypeLike) -> NDArray[Any]:
         """In the window's units, with smooth filler in the missing cells."""

@@ -1,21 +1,33 @@
-"""A look at one step, which tells what codec suits a field without running them all."""
+"""Which codec suits a field, by a look at a few of its steps.
+
+The thresholds were fitted to flames, shocks, convection and turbulence at tolerances from 1e-2 to
+1e-4. They favour tiles, which are several times faster, where those cost up to a quarter more.
+"""
 
 import math
 
-import numpy as np
-
-from ..tucker.linalg import Array, affordable_spectrum
+from ..tucker.linalg import pivoted_cholesky, unfold
 from . import _kernels
 from .cells import CellSteps
 from .policy import Effort, Encoder, Policy
 from .tiled.encoder import TiledEncoder
-from .tiled.layout import LONGEST_AXIS
+from .tiled.layout import LONGEST_AXIS, is_volume
 from .tucker.encoder import TuckerEncoder
 from .wavelet import WaveletEncoder
 
-_LONGEST_SIDE = 192  # of a plane whose rank is measured
-_HIGH_RANK = 0.3  # of a plane's sides, as a geometric mean
-_VOLUME = 1 << 14
+_SMALL_WINDOW = 1 << 17  # cells: up to here, planning every codec costs as little as a look
+_LARGE_VOLUME, _LARGE_PLANE = 1 << 14, 1 << 18  # cells in a step that `put` projects in tiles
+_RANKED_STEPS, _RANKED_CELLS = 5, 1 << 18
+_LONGEST_SIDE = 320  # whose rank is measured
+_DROPPED = 0.15  # of a squared budget, along each axis
+# The cells in a core over whole axes, as a share of the step's.
+_SURELY_LOW_RANK, _LOW_RANK, _SURELY_HIGH_RANK = 0.045, 0.08, 0.12
+_HIGH_RANK_STEP = 0.12  # the same for one step of a volume
+_HOPELESS_RANK = 0.4  # beyond it, not even effort=high plans a model over whole axes
+_TRIED_STEPS, _TRIED_CELLS = 8, 1 << 19
+# The wavelet's bytes over the tiles', below which a field has sharp fronts: in a few steps, and in
+# one step with the DCT for factors.
+_SHARP, _SHARP_STEP = 0.75, 0.7
 
 
 def allowed(cells: CellSteps, policy: Policy) -> list[type[Encoder]]:
@@ -30,35 +42,57 @@ def allowed(cells: CellSteps, policy: Policy) -> list[type[Encoder]]:
 
 
 def promising(cells: CellSteps, policy: Policy) -> list[type[Encoder]]:
+    """Those that are worth a plan."""
     codecs = allowed(cells, policy)
-    if TiledEncoder in codecs and policy.effort < Effort.HIGH:
-        middle = cells.shape[0] // 2
-        if policy.effort == Effort.HURRIED or suits_tiles(
-            cells.some(slice(middle, middle + 1)), policy
-        ):
-            return [TiledEncoder]
-    return codecs
+    if policy.effort == Effort.HURRIED and TiledEncoder in codecs:
+        return [TiledEncoder]
+    if math.prod(cells.shape) <= _SMALL_WINDOW or len(cells.shape) < 3 or cells.masked:
+        return codecs
+    core = _core_share(cells)
+    if policy.effort == Effort.HIGH or TiledEncoder not in codecs:
+        if core < _SURELY_LOW_RANK:
+            return [codec for codec in codecs if codec is not TiledEncoder]
+        return codecs[:-1] if core > _HOPELESS_RANK and len(codecs) > 1 else codecs
+    if core < _SURELY_LOW_RANK:
+        return [TuckerEncoder]
+    if _is_sharp(cells, policy):
+        return [WaveletEncoder, TuckerEncoder] if core < _SURELY_HIGH_RANK else [WaveletEncoder]
+    return [TuckerEncoder] if core < _LOW_RANK else [TiledEncoder]
 
 
 def suits_tiles(step: CellSteps, policy: Policy) -> bool:
+    """Whether one step is large enough to tell, and its field can be projected as it comes."""
     shape = step.shape[1:]
-    if sum(n > 8 for n in shape) < 3 or math.prod(shape) < _VOLUME:
+    if policy.effort == Effort.HIGH or TiledEncoder not in allowed(step, policy):
         return False
-    return rank_share(step) > _HIGH_RANK
+    if math.prod(shape) < (_LARGE_VOLUME if is_volume(shape) else _LARGE_PLANE):
+        return False
+    return _core_share(step) > _HIGH_RANK_STEP and not _is_sharp(step, policy)
 
 
-def rank_share(step: CellSteps) -> float:
-    """The rank of a plane through the step over its shorter side, as a mean over a few planes."""
-    shape = step.shape[1:]
-    long = sorted(range(len(shape)), key=lambda axis: shape[axis])[-3:]
-    per_cell = float(step.budgets[0]) ** 2 / math.prod(shape)
-    shares = []
-    for across in long if len(long) > 2 else [None]:
-        box = []
-        for axis, n in enumerate(shape):
-            width = min(n, _LONGEST_SIDE) if axis in long and axis != across else 1
-            box.append(slice((n - width) // 2, (n + width) // 2))
-        plane: Array = step.within(tuple(box), step.budgets).stacked(np.float64)[0]
-        tail = per_cell * plane.size
-        shares.append(max(affordable_spectrum(plane, tail).rank(tail), 1) / min(plane.shape))
-    return math.prod(shares) ** (1 / len(shares))
+def _core_share(cells: CellSteps) -> float:
+    """About the size of a core over whole axes, as a share of the cells."""
+    count = cells.shape[0]
+    taken = max(1, min(_RANKED_STEPS, _RANKED_CELLS // math.prod(cells.shape[1:])))
+    some = cells.some(slice(count // (2 * taken), None, -(-count // taken)))
+    steps = some.central(_RANKED_CELLS, _LONGEST_SIDE).over_budgets(slice(None))
+    share = 1.0
+    for axis in range(1, steps.ndim):
+        fibres = unfold(steps, axis)
+        most = min(fibres.shape)
+        rows = pivoted_cholesky(fibres @ fibres.T, _DROPPED * len(steps), most * 3 // 4)
+        share *= 1 if rows is None else len(rows) / most
+    return share
+
+
+def _is_sharp(cells: CellSteps, policy: Policy) -> bool:
+    """Whether the wavelet may take the steps, and needs far fewer bytes for a sample than tiles."""
+    if policy.models_only:
+        return False
+    count, shape = cells.shape[0], cells.shape[1:]
+    taken = 1 if is_volume(shape) or count < _TRIED_STEPS else _TRIED_STEPS
+    first = (count - taken) // 2
+    sample = cells.some(slice(first, first + taken)).central(_TRIED_CELLS // taken, math.inf)
+    trial = Policy(Effort.NORMAL if taken > 1 else Effort.HURRIED, corrected=policy.corrected)
+    wavelet, tiled = (codec(sample, trial, math.inf) for codec in (WaveletEncoder, TiledEncoder))
+    return wavelet.estimate < (_SHARP if taken > 1 else _SHARP_STEP) * tiled.estimate

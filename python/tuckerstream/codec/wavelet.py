@@ -8,11 +8,14 @@ from ..tucker.linalg import Array
 from . import _kernels
 from .basics import Encoded, delta_code
 from .cells import CellSteps
-from .policy import Policy
+from .policy import Effort, Policy
 
 SINGLE = 1e5  # the largest ratio of a norm to a budget at which float32 is accurate enough
 _FIRST_DELTA = 8  # in budgets per cell: far above √12, since most levels are zero
 _ROUNDS = 24
+# The share of the budget that the search aims at, and how fast it backs away. The brisk one needs
+# half the rounds, for about 2% more bytes.
+_PATIENT, _BRISK = (0.99, 0.01), (0.95, 0.04)
 _SPREAD = 2  # octaves between the budgets of the steps that a coefficient spans, on average
 
 
@@ -21,6 +24,7 @@ class WaveletEncoder:
 
     def __init__(self, cells: CellSteps, policy: Policy, rival: float) -> None:
         self._cells = cells
+        self._aim, self._retreat = _PATIENT if policy.effort == Effort.HIGH else _BRISK
         budgets = cells.budgets
         single = cells.norms.max() <= SINGLE * budgets.min()
         values = self._coefficients = cells.stacked(np.float32 if single else np.float64)
@@ -48,14 +52,14 @@ class WaveletEncoder:
         for attempt in range(_ROUNDS):
             survey = _kernels.preview_wavelet(self._tree, rungs, coefficients, decoded, scratch)
             shares = self._cells.errors(decoded) / budgets
-            if shares.max() <= 1 and (attempt or shares.mean() > 0.95):
+            if shares.max() <= 1 and (attempt or shares.mean() > self._aim - 0.04):
                 header = self._cells.units.exponent, self._tree, rungs
                 payload = _kernels.encode_wavelet(*header, coefficients, scratch)
                 return Encoded(payload, shares * budgets) if payload else None
             if not np.isfinite(shares).all():
                 break
             # After the first round no error may grow, and the margin widens, so the search ends.
-            aim = 0.99 * math.exp(-0.01 * attempt**1.5)
+            aim = self._aim * math.exp(-self._retreat * attempt**1.5)
             changes = aim / np.maximum(shares, aim if attempt else 0.3)
             expected = np.maximum(survey.errors(), 1e-3 * budgets)
             rungs = survey.rungs_for((expected * changes).tolist())

@@ -24,7 +24,7 @@ from ..codec.policy import Effort, Policy
 from ..codec.tiled import encoder as tiled
 from ..codec.tiled import layout
 from ..tucker.bases import Bases
-from ..tucker.checks import exponent_of
+from ..tucker.checks import exponent_of, first_not_finite
 from .lowrank import LowRankWindow
 from .measure import Measure, Rounding, extremes, measure_carefully, uniform_value
 from .memory import Memory
@@ -44,7 +44,6 @@ _DRIFT = 2.0**20  # how far a budget may move from the window's unit
 _TINY = 2048  # cells; a smaller step is copied faster than it is projected
 _MOST_FAILURES = 5  # each doubles the rest that tracking gets, up to this many times
 _LEARNING_CELLS = 1 << 22  # after so many, the tiles' factors are updated, and their use is checked
-_MEMORY_OF_GRAMS = 0.5  # the weight of the stream's past, against that of its latest step
 _MERGED = 8  # provisional segments that become one
 _CHEAP_MERGE = 1 << 16  # numbers
 _MOST_PROVISIONAL = 64  # segments of one window, beyond which any are merged
@@ -61,19 +60,11 @@ class StreamSpec(NamedTuple):
     threads: int = 1
 
 
-class _Learnt(NamedTuple):
-    """The factors for the tiles, and the Gram matrices of the stream that they come from."""
-
-    projector: Any
-    grams: list[Any]
-    doubles: bool
-
-
 class _Staged(NamedTuple):
     window: Window  # the open one, or a new one
     held: Any
     gave_up: bool = False  # on tracking over whole axes
-    learnt: _Learnt | None = None
+    learnt: tiled.Learnt | None = None
 
 
 class _Provisional(NamedTuple):
@@ -175,7 +166,7 @@ class LossyStream(BlockStream):
         self._exponent = 0
         self._rest = 0  # steps for which tracking over whole axes rests, after it has failed
         self._failures = 0
-        self._learnt: _Learnt | None = None
+        self._learnt: tiled.Learnt | None = None
         self._served = 0  # cells that the tiles' factors have projected
 
     @property
@@ -236,7 +227,7 @@ class LossyStream(BlockStream):
         assert self._staged is not None
         window, _, gave_up, learnt = self._staged
         if window is not self._window and window.steps:  # it has taken over the open one's steps
-            self._window = None
+            self._window = window
         ended = super().commit(step)
         if not isinstance(window, LossyWindow):
             return ended
@@ -291,17 +282,10 @@ class LossyStream(BlockStream):
             if not (learnt and precise) or self._served >= _LEARNING_CELLS:
                 if not probe.suits_tiles(CellSteps([step], units), self.policy):
                     return None
-                learnt = self._learn(step, units, doubles)
+                learnt = tiled.learn([step], units.exponent, SHORT, doubles, learnt)
             window = TiledWindow(self._spec.shape, units, learnt.projector)
         projected = tiled.project(learnt.projector, step, units.exponent)
         return projected and _Staged(window, projected, learnt=learnt)
-
-    def _learn(self, step: BufferedStep, units: Units, doubles: bool) -> _Learnt:
-        grams = tiled.gram_matrices([step], units.exponent, _LEARNING_CELLS)
-        if self._learnt:
-            pairs = zip(grams, self._learnt.grams, strict=True)
-            grams = [new + _MEMORY_OF_GRAMS * (old - new) for new, old in pairs]
-        return _Learnt(layout.learnt_projector(self._coded, grams, SHORT, doubles), grams, doubles)
 
     def _copied(self, step: BufferedStep, units: Units, window: LossyWindow | None) -> _Staged:
         """A new window of copies takes over a tracked one that is too short to stand alone."""
@@ -341,13 +325,16 @@ class ComplexStream(LossyStream):
         return ()
 
     def measure(self, values: NDArray[Any]) -> Measure:
+        if self._nudge and not np.isfinite(values).all():  # a NaN would pass for a missing part
+            return Measure(values, math.nan, values.size, first_not_finite(values))
         measure = super().measure(as_parts(values, self._missing))
         if measure.bad is not None:
             return measure._replace(bad=measure.bad[1:])
         rms, cells = min(measure.rms * math.sqrt(2), sys.float_info.max), measure.cells // 2
         measure = measure._replace(rms=rms, cells=cells)
         if self._spec.bound.max_error_of_range:
-            moduli = np.hypot(*measure.values, dtype=np.float64)
+            with np.errstate(over="ignore"):
+                moduli = np.minimum(np.hypot(*measure.values, dtype=np.float64), sys.float_info.max)
             lowest, highest = extremes(moduli, cells, math.nan)
             return measure._replace(lowest=lowest, highest=highest)
         return measure

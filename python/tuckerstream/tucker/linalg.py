@@ -11,6 +11,7 @@ Array = NDArray[np.float64]
 
 ROUNDOFF = 2.0**-53
 _GRAM_FLOOR = 1e-13  # a Gram matrix cannot resolve a smaller share of the energy
+_PIVOT_ABOVE = 80  # on a shorter side, an eigensolve takes under a millisecond
 _SKETCH_ABOVE = 320  # on a longer side, an eigensolve costs more than a sketch
 _AFFORDABLE = 768  # the longest side that is worth an eigensolve when a sketch has failed
 
@@ -139,11 +140,42 @@ def spectrum(matrix: Array, tail: float) -> Spectrum:
     return Spectrum(vectors, whole.squares[:rank], float(whole.tails()[rank]))
 
 
+def pivoted_cholesky(gram: Array, tail: float, most: int) -> Array | None:
+    """Rows L such that LᵀL misses at most `tail` of the Gram matrix's trace, if `most` will do."""
+    rows, left = np.empty((most, len(gram))), gram.diagonal().copy()
+    for count in range(most):
+        pivot = left.argmax()
+        if left.sum() <= tail:
+            return rows[:count]
+        row = rows[count]
+        np.subtract(gram[pivot], rows[:count, pivot] @ rows[:count], out=row)
+        row /= math.sqrt(left[pivot])
+        left -= row * row
+    return None
+
+
+def _pivoted_spectrum(matrix: Array, tail: float) -> Spectrum | None:
+    """Several times faster than an eigensolve, for a wide matrix whose rank is low."""
+    if not _PIVOT_ABOVE < len(matrix) <= 2 * matrix.shape[1]:
+        return None
+    gram = matrix @ matrix.T
+    total = float(np.trace(gram))
+    if not 100 * _GRAM_FLOOR * total <= tail < total:
+        return None
+    rows = pivoted_cholesky(gram, tail / 2, len(gram) // 2)
+    if rows is None:
+        return None
+    basis = np.linalg.qr(rows.T)[0]
+    squares, vectors = np.linalg.eigh(basis.T @ gram @ basis)
+    rest = max(total - float(squares.sum()), 0)
+    return Spectrum(basis @ vectors[:, ::-1], np.maximum(squares[::-1], 0), rest)
+
+
 def affordable_spectrum(matrix: Array, tail: float) -> Spectrum:
     """As `spectrum`, but a large matrix is sketched, and `rest` may then exceed `tail`."""
     short = min(matrix.shape)
     if short <= _SKETCH_ABOVE:
-        return spectrum(matrix, tail)
+        return _pivoted_spectrum(matrix, tail) or spectrum(matrix, tail)
     total, width = energy(matrix), 48
     while True:
         probes = scattered(len(matrix) * width).reshape(-1, width)

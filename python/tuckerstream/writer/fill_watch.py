@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ..store.records import FieldRecord
 from ..track import Measure
 
+FAR_BEYOND = "so far beyond all others"  # by which `compress`, with its own watch, knows the warning
 _JUMP = 4  # a step is looked at only if its norm is this many times that of the last one looked at
 _USUAL_FILLS = re.compile(r"9{3,}(\.9+)?|8{3,}|3276[78]|6553[56]|214748364[78]")
 _HUGE = 1e19
@@ -37,12 +38,12 @@ class FillWatch:
         if fill is None:
             return None
         return (
-            f"the value {fill:.9g} is so far beyond all others that a relative bound leaves little "
-            f"of them. If it marks missing cells, set missing={fill:.9g}."
+            f"the value {fill!s} is {FAR_BEYOND} that a relative bound leaves little of them. "
+            f"If it marks missing cells, set missing={fill!s}."
         )
 
 
-def _fill_value(values: NDArray[Any]) -> float | None:
+def _fill_value(values: NDArray[Any]) -> np.floating[Any] | None:
     peak = max(values.max(), values.min(), key=abs)
     size = abs(float(peak))
     is_usual = size > _HUGE or _USUAL_FILLS.fullmatch(f"{size:.7g}")
@@ -53,4 +54,4 @@ def _fill_value(values: NDArray[Any]) -> float | None:
     others = values[values != peak]
     if not is_usual and others.size + 1 == values.size:  # a spike, such as a point source
         return None
-    return float(peak) if 0 < float(np.abs(others).max(initial=0)) <= limit else None
+    return peak if 0 < float(np.abs(others).max(initial=0)) <= limit else None

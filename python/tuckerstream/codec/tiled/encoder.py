@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,9 +18,11 @@ from .search import DeltaSearch
 # rounding costs about 0.5% of the budget, and most rows then take one byte a coefficient.
 _UNITS_IN_BUDGET = 45
 _FINEST_UNIT = -1000  # as a power of two, whose inverse must be finite
+_FARTHEST_UNIT = 36  # octaves from the window's own, so that a step's scale fits the format
 _LEAST_LEFT = 0.5  # of the budget, after projecting
 _SAMPLED_SHARE = 24  # one in so many cells teaches the factors, which then costs under 2 ns a cell
 _SAMPLED_STEPS = 4
+_MEMORY_OF_GRAMS = 0.5  # the weight of a stream's past, against that of its latest step
 _WORTH_LEARNING = 1 << 16  # cells: for fewer, the factors take more bytes than they save
 _CORRECTED_TIGHTNESS = 5e4  # up to here, float32 errs by far less than the budget in practice
 # In budgets per cell. A coarser delta gathers the error in the few busy places of a quiet field,
@@ -34,7 +36,7 @@ def project(
     """The step's packed coefficients, or None if they would cost too much of its budget."""
     ledger, offset = step.ledger, exponent if step.exact else 0
     unit = math.frexp(ledger.left / math.sqrt(step.values.size) / _UNITS_IN_BUDGET)[1] - 1
-    if unit + offset < _FINEST_UNIT:
+    if unit + offset < _FINEST_UNIT or abs(unit) > _FARTHEST_UNIT:
         return None
     packed = projector.project(step.values, unit + offset, exponent - offset)
     if proved:
@@ -43,12 +45,37 @@ def project(
     return BufferedStep(packed, ledger) if ledger.left > _LEAST_LEFT * step.ledger.left else None
 
 
-def gram_matrices(steps: Sequence[BufferedStep], exponent: int, cells: int) -> list[Any]:
-    """Those of a sample of the steps, for factors that will serve so many cells."""
-    root = math.sqrt(steps[0].values.size)
+class Learnt(NamedTuple):
+    """The factors for the tiles, and the Gram matrices that they come from."""
+
+    projector: _kernels.Projector
+    tiling: layout.Tiling
+    grams: list[Any]
+    doubles: bool
+
+
+def learn(
+    steps: Sequence[BufferedStep],
+    exponent: int,
+    count: int,
+    doubles: bool,
+    before: Learnt | None = None,
+) -> Learnt:
+    """From a sample of these steps and from the stream's past, for about `count` steps."""
+    values = [step.values for step in steps]
+    shape, size = values[0].shape, values[0].size
+    root, cells = math.sqrt(size), count * size // _SAMPLED_SHARE
     budgets = [step.ledger.left / root * 2.0 ** (exponent * step.exact) for step in steps]
-    sample = layout.sample_tiles([s.values for s in steps], budgets, cells // _SAMPLED_SHARE)
-    return layout.gram_matrices(sample)
+    tiling = layout.cut(shape)
+    sample = layout.sample_tiles(tiling, values, budgets, cells)
+    if layout.prefers_small(shape, sample):
+        tiling = layout.cut(shape, True)
+        sample = layout.sample_tiles(tiling, values, budgets, cells)
+    grams = layout.gram_matrices(sample)
+    if before and before.tiling == tiling:
+        pairs = zip(grams, before.grams, strict=True)
+        grams = [new + _MEMORY_OF_GRAMS * (old - new) for new, old in pairs]
+    return Learnt(layout.learnt_projector(tiling, grams, count, doubles), tiling, grams, doubles)
 
 
 def search_for(
@@ -80,8 +107,7 @@ class TiledEncoder:
             some = cells.some(
                 slice(count // (2 * _SAMPLED_STEPS), None, -(-count // _SAMPLED_STEPS))
             )
-            grams = gram_matrices(list(_filled(some)), exponent, size)
-            projector = layout.learnt_projector(shape, grams, count, doubles)
+            projector = learn(list(_filled(some)), exponent, count, doubles).projector
         steps = []
         for step in _filled(cells):
             projected = project(projector, step, exponent, not policy.corrected)

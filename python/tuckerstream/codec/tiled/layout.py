@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,30 +12,63 @@ from ...tucker.linalg import Array, multiply, scattered, unfold
 from .. import _kernels
 from ..factors import cosines, quantised_square
 
-# Tiles of half or twice these extents cost about a tenth more bytes on turbulence and flames.
+# Of large tiles. Small ones have half, which suits intermittent fields by up to a tenth.
 _EXTENT_IN_VOLUMES, _EXTENT_IN_PLANES = 16, 32
+_SMALL_PLANES_BIAS = 1.12  # `_rough_bits` overrates the small tiles of a plane by this factor
 LONGEST_AXIS = 1 << 14  # that has a `model()`, whose factor is a square matrix of that length
 _MOST_LINES = 600  # in a tile, so that it stays in the first cache
 _SAMPLED_CELLS = 1 << 16  # more did not give better factors
 _SIGNIFICANT = 100  # a mean square, in budgets: fibres above it all count alike in a Gram matrix
+_LARGE_MEAN = 1e4  # its energy over that of all else
 _FACTOR_DELTA = 12  # in budgets. A complete factor's error loses nothing, and only costs bits
 _ALLOWED_SLACK = 0.04  # of the budget. Beyond it, double precision costs less than the lost bytes
 _SLACK_PER_AXIS = 1.3 * 2.0**-24  # in float32, times the extent to the power 1.5
 
 
+class Tiling(NamedTuple):
+    shape: tuple[int, ...]
+    tiles: tuple[int, ...]  # along each axis
+    lane_axis: int  # which runs along a vector's lanes
+
+    @property
+    def extents(self) -> list[int]:
+        """Of the largest tile."""
+        return [-(-n // count) for n, count in zip(self.shape, self.tiles, strict=True)]
+
+
+def is_volume(shape: Sequence[int]) -> bool:
+    return sum(n > 8 for n in shape) > 2
+
+
 @functools.lru_cache
-def cut(shape: tuple[int, ...]) -> tuple[tuple[int, ...], int]:
-    """The number of tiles along each axis, and the axis that runs along a vector's lanes."""
-    extent = _EXTENT_IN_VOLUMES if sum(n > 8 for n in shape) > 2 else _EXTENT_IN_PLANES
+def cut(shape: tuple[int, ...], small: bool = False) -> Tiling:
+    extent = (_EXTENT_IN_VOLUMES if is_volume(shape) else _EXTENT_IN_PLANES) >> small
     long = [axis for axis, n in enumerate(shape) if n > _kernels.LANES // 2]
     lane_axis = long[-1] if long else shape.index(max(shape))
     tiles = [max(1, round(n / extent)) for n in shape]
-    tiles[lane_axis] = -(-shape[lane_axis] // extent)  # a cell more would take a whole row
+    # A cell more than the lanes hold would take a whole row.
+    tiles[lane_axis] = -(-shape[lane_axis] // max(extent, _kernels.LANES))
     others = [axis for axis in range(len(shape)) if axis != lane_axis]
     while math.prod(-(-shape[axis] // tiles[axis]) for axis in others) > _MOST_LINES:
         widest = max(others, key=lambda axis: shape[axis] / tiles[axis])
         tiles[widest] += 1
-    return tuple(tiles), lane_axis
+    return Tiling(shape, tuple(tiles), lane_axis)
+
+
+def prefers_small(shape: tuple[int, ...], sample: Array) -> bool:
+    """By a sample of the large tiles, whole and in halves."""
+    halved = [1, *(1 + (2 * b > 3 * a) for a, b in zip(cut(shape).tiles, cut(shape, True).tiles))]
+    sample = sample[tuple(slice(n - n % k) for n, k in zip(sample.shape, halved, strict=True))]
+    bias = 1 if is_volume(shape) else _SMALL_PLANES_BIAS
+    return _rough_bits(sample, halved) < bias * _rough_bits(sample, [1] * sample.ndim)
+
+
+def _rough_bits(sample: Array, pieces: Sequence[int]) -> float:
+    """Of the DCT of the tiles, once each axis is cut into so many pieces."""
+    for axis, count in enumerate(pieces[1:], 1):
+        dct = np.kron(np.eye(count), cosines(sample.shape[axis] // count))
+        sample = multiply(sample, dct, axis)
+    return float(np.log2(1 + np.square(sample.clip(-1e15, 1e15) / 2, dtype=np.float32)).sum())
 
 
 def tile_extents(length: int, tiles: int) -> list[int]:
@@ -45,22 +78,23 @@ def tile_extents(length: int, tiles: int) -> list[int]:
 
 def needs_doubles(shape: tuple[int, ...], tightness: float) -> bool:
     """Whether float32 is too coarse for steps whose norms are `tightness` times their budgets."""
-    extents = (-(-n // tiles) for n, tiles in zip(shape, cut(shape)[0], strict=True))
+    extents = cut(shape).extents
     return tightness * _SLACK_PER_AXIS * sum(e**1.5 + 4 for e in extents) > _ALLOWED_SLACK
 
 
 @functools.lru_cache
 def cosine_projector(shape: tuple[int, ...], doubles: bool) -> _kernels.Projector:
     """With the DCT for factors, which takes no time to learn and no bytes to store."""
-    tiles, lane_axis = cut(shape)
+    _, tiles, lane_axis = cut(shape)
     factors = [None for n, k in zip(shape, tiles, strict=True) for _ in tile_extents(n, k)]
     return _kernels.Projector(shape, tiles, lane_axis, doubles, factors)
 
 
-def sample_tiles(steps: Sequence[NDArray[Any]], budgets: Sequence[float], cells: int) -> Array:
+def sample_tiles(
+    tiling: Tiling, steps: Sequence[NDArray[Any]], budgets: Sequence[float], cells: int
+) -> Array:
     """About so many cells, in boxes as large as a tile, each over its step's budget per cell."""
-    shape = steps[0].shape
-    extents = [-(-n // tiles) for n, tiles in zip(shape, cut(shape)[0], strict=True)]
+    shape, extents = tiling.shape, tiling.extents
     count = max(1, min(cells, _SAMPLED_CELLS, len(steps) * steps[0].size) // math.prod(extents))
     places = scattered(count * len(shape)).reshape(count, -1) + 0.5
     corners = (places * (np.subtract(shape, extents) + 1)).astype(int).tolist()
@@ -92,22 +126,35 @@ def gram_matrices(sample: Array) -> list[Array]:
 
 
 def learnt_projector(
-    shape: tuple[int, ...], grams: Sequence[Array], steps: int, doubles: bool
+    tiling: Tiling, grams: Sequence[Array], steps: int, doubles: bool
 ) -> _kernels.Projector:
     """With the eigenvectors of `gram_matrices` for factors, as precise as `steps` steps repay."""
-    tiles, lane_axis = cut(shape)
+    shape, tiles, lane_axis = tiling
     factors = []
     for n, count, (plain, tempered) in zip(shape, tiles, grams, strict=True):
         for extent in tile_extents(n, count):
-            vectors = principal_axes(tempered[:extent, :extent])
+            vectors = _spatial_axes(plain[:extent, :extent], tempered[:extent, :extent])
             squares = np.einsum("ij,ij->j", vectors, plain[:extent, :extent] @ vectors)
             norms = np.sqrt(squares.clip(0) * (steps * math.prod(shape) / extent))
             factors.append(quantised_square(vectors, norms / _FACTOR_DELTA))
     return _kernels.Projector(shape, tiles, lane_axis, doubles, factors)
 
 
+def _spatial_axes(plain: Array, tempered: Array) -> Array:
+    """Under ripples on a large mean, the first is constant, or the mean would leak into all."""
+    along_mean = plain.mean() * len(plain)
+    if along_mean > _LARGE_MEAN * (np.trace(plain) - along_mean):
+        flat = np.full(plain.shape, 1 / len(plain))
+        centring = np.eye(len(plain)) - flat
+        tempered = centring @ tempered @ centring + 2 * np.trace(tempered) * flat
+    return principal_axes(tempered)
+
+
 def principal_axes(gram: Array, floor: float = 0.1) -> Array:
     """The eigenvectors, strongest first. Below the `floor`, they go over into the DCT's."""
     dct = cosines(len(gram))
     prior = (dct.T * (floor / np.arange(1, len(gram) + 1))) @ dct
-    return np.linalg.eigh(gram + prior)[1][:, ::-1]
+    try:
+        return np.linalg.eigh(gram + prior)[1][:, ::-1]
+    except np.linalg.LinAlgError:  # any orthogonal matrix keeps the bound
+        return dct.T

@@ -14,6 +14,7 @@ from ..policy import Effort
 from .layout import LONGEST_AXIS, principal_axes
 
 _FIRST_DELTA = 4.0  # in budgets per cell: √12 if every level were filled, and more if few are
+_EXTREME_DELTA = 2.0**30  # and its inverse: well within what the format can hold
 _TIME_DELTA = 3.0  # in deltas. As in space, a complete factor's error only costs bits
 _SAMPLED_SHARE = 16  # one in so many columns is sampled, within the limits below
 _FEWEST_COLUMNS, _MOST_COLUMNS, _HURRIED_COLUMNS = 384, 3072, 96
@@ -87,7 +88,7 @@ class DeltaSearch:
                 if max(self._shape) > LONGEST_AXIS:
                     ranks = ()
                 return Encoded(self._native.finish(), np.sqrt(shares) * self._budgets, ranks)
-            if not np.isfinite(shares).all():
+            if not np.isfinite(shares).all() or deltas.min() < 1 / _EXTREME_DELTA:
                 break
             order, stride = _groups_to_repair(squares, attempt)
             deltas[order] = deltas[order].min() * stride
@@ -129,7 +130,8 @@ class DeltaSearch:
     def _move_delta(self, square: float, power: float) -> None:
         """Towards a squared share of 1, if that goes with this power of the delta."""
         stride = min(max(square ** (-1 / power), 1 / 8), 8)
-        self._delta = min(self._delta * stride, self._coarsest, 2.0**30)
+        delta = max(self._delta * stride, 1 / _EXTREME_DELTA)
+        self._delta = min(delta, self._coarsest, _EXTREME_DELTA)
 
     def _search_delta(self, closeness: float) -> None:
         """The secant method, in logarithms, on the worst step."""

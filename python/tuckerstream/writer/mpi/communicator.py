@@ -244,6 +244,7 @@ class MpiCommunicator(Communicator):
         with self.together("closing"):
             if self.store_queue:
                 super().close(steps)
+        with self.together("closing"):  # only now: the other ranks' parts needed rank 0's claim
             super().release()  # so that no rank returns while the archive is still locked
 
     def release(self) -> None:
