@@ -36,7 +36,9 @@ def path(tmp_path):
 
 
 def same_bits(one, other):
-    return one.dtype == other.dtype and one.shape == other.shape and one.tobytes() == other.tobytes()
+    return (
+        one.dtype == other.dtype and one.shape == other.shape and one.tobytes() == other.tobytes()
+    )
 
 
 def hold(factory, case, layout="plain", way=()):

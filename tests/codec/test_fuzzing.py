@@ -29,9 +29,7 @@ SAMPLES = [
 
 @pytest.fixture(scope="module")
 def payloads():
-    return [
-        (encoded(codec, x, t).payload, x.shape) for x, t in SAMPLES for codec in ENCODERS
-    ]
+    return [(encoded(codec, x, t).payload, x.shape) for x, t in SAMPLES for codec in ENCODERS]
 
 
 @pytest.mark.timeout(3600)

@@ -32,7 +32,9 @@ def eddies(steps=6, shape=VOLUME, seed=0):
     axes = range(1, len(shape) + 1)
     k = np.sqrt(sum(axis**2 for axis in np.ix_(*map(np.fft.fftfreq, shape))))
     spectrum = np.fft.fftn(noise(1, shape, seed)[0]) * (k > 0) / (k + 0.05) ** 2.5
-    values = np.fft.ifftn(spectrum * np.exp(1j * np.multiply.outer(range(steps), k)), axes=axes).real
+    values = np.fft.ifftn(
+        spectrum * np.exp(1j * np.multiply.outer(range(steps), k)), axes=axes
+    ).real
     return scaled(values, 1 / values.std(axis=tuple(axes)))
 
 

@@ -30,7 +30,9 @@ def test_it_is_named_once_with_a_remedy_that_works(recwarn, path, fill, bound):
     remedy = {"missing": message.rpartition("missing=")[2].rstrip("."), bound: 1e-3}
     recwarn.clear()
     assert not warnings_of(recwarn, path, with_land(fill), mode="overwrite", **remedy)
-    assert np.array_equal(ts.open(path)["sst"][:] == np.float32(fill), with_land(fill) != with_land(0))
+    assert np.array_equal(
+        ts.open(path)["sst"][:] == np.float32(fill), with_land(fill) != with_land(0)
+    )
 
 
 def test_it_is_noticed_in_a_later_step_and_beside_a_declared_one(recwarn, path):

@@ -93,6 +93,11 @@ class CellSteps:
         ]
         return cells
 
+    def with_budgets(self, budgets: Array) -> "CellSteps":
+        pairs = zip(self.steps, budgets.tolist(), strict=True)
+        steps = [step._replace(ledger=Ledger(step.ledger.norm, b, b)) for step, b in pairs]
+        return CellSteps(steps, self.units)
+
     def central(self, most: int, longest: float) -> "CellSteps":
         """A copy of a box in the middle with at most so many cells, and its share of the budgets."""
         shape = self.shape[1:]

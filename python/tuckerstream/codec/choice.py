@@ -1,7 +1,7 @@
 """Which codec takes a window of cells."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from . import boxes, probe
@@ -11,6 +11,7 @@ from .lossless import encode_lossless
 from .masks import encode_mask
 from .policy import Effort, Encoder, Policy
 from .tiled.encoder import TiledEncoder
+from .tucker.encoder import TuckerEncoder
 from .wavelet import SINGLE
 
 SMALLEST_BOX = 1 << 16  # cells in a step
@@ -20,8 +21,10 @@ _LOSSLESS_RATIO = 8  # lossless coding competes only where the lossy codecs do w
 _LOSSLESS_SAMPLE = 1 << 17  # bytes
 
 
-def work_per_cell(itemsize: int, tightness: float) -> int:
-    """The most bytes that the codecs over whole axes take for their work."""
+def work_per_cell(itemsize: int, tightness: float, codecs: Sequence[type[Encoder]] = ()) -> int:
+    """The most bytes that these codecs, or else any, take for their work."""
+    if codecs and TuckerEncoder not in codecs:
+        return itemsize + (28 if tightness > SINGLE else 14)
     return 2 * itemsize + (44 if tightness > SINGLE else 28)
 
 
@@ -41,7 +44,7 @@ def attempts(cells: CellSteps, policy: Policy) -> Iterator[boxes.Attempt]:
             yield whole, cells, found
             return
         codecs = probe.allowed(cells, policy)
-    fit = policy.room / work_per_cell(cells.units.dtype.itemsize, cells.tightness)
+    fit = policy.room / work_per_cell(cells.units.dtype.itemsize, cells.tightness, codecs)
     most = max(SMALLEST_BOX, int(min(fit, _LARGEST_SEGMENT)) // count)
     if math.prod(shape) <= most or not policy.cuts:
         yield whole, cells, _smallest(cells, policy, codecs)

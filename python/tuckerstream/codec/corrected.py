@@ -21,11 +21,15 @@ from .choice import attempts, or_lossless
 from .masks import valid_cells
 from .policy import Effort, Policy
 
+# The base's root-mean-square error over a cell's allowance. This much suits errors that are spread
+# evenly. Where they gather at fronts, as little as 0.1 does.
 AIM = 0.38
-"""The base's root-mean-square error over a cell's allowance. Less would cost the base more bytes
-than the corrections take, which are then needed in about 1% of the cells."""
-
-_OTHER_AIMS = (0.3, 0.22, 0.46)  # tried at effort=high. Quiet fields with sharp fronts need less
+_LEAST_AIM, _MOST_AIM = 0.05, 0.5
+_BEST_SHARE = 0.1  # of the bytes, that corrections take at about the best aim
+_RESPONSE = 1.1  # the aim's logarithm moves by this times the share's distance from the best
+# By effort: how far from the best that share must lie for another try, and the most tries.
+_PATIENCE = {Effort.HURRIED: (1, 1), Effort.NORMAL: (0.25, 3), Effort.HIGH: (0.03, 4)}
+_FEW_BYTES = 200  # of corrections, which are then mostly their header
 _RETRIES = (0.8, 0.4)  # of the aims, where the base has missed a bound on the norm
 _SAMPLED_CELLS = 1 << 14
 # Of the cells that are not zero. Where a field changes sign, its logarithm is dear to follow.
@@ -48,23 +52,44 @@ def aim_for(allowance: Allowance, bound: Bound, rms: float) -> float:
     return min(allowance.rms, AIM * max(allowance.cell, bound.max_error_of_value * rms))
 
 
+class Aim:
+    """One stream's, which each of its windows starts from and improves."""
+
+    value = AIM
+
+
+class _Found(NamedTuple):
+    parts: list[Encoded]
+    spent: float  # the largest share of what it is allowed that any step uses
+    corrections: int  # bytes
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in self.parts)
+
+
 def encode_corrected(
-    steps: Sequence[ExactStep], bound: Bound, units: Units, policy: Policy
+    steps: Sequence[ExactStep], bound: Bound, units: Units, policy: Policy, aim: Aim
 ) -> tuple[list[Encoded], float]:
     """The payloads, and the largest share of what it is allowed that any step uses."""
-    window = _Correcting(steps, bound, units, replace(policy, corrected=True))
-    found = [window.encode(AIM)]
-    if policy.effort == Effort.HIGH and bound.on_cells:
-        found += map(window.encode, _OTHER_AIMS)
+    window = _Correcting(steps, bound, units, policy)
+    distance, tries = _PATIENCE[policy.effort]
+    best, value = None, aim.value
+    for _ in range(tries):
+        found = window.encode(value)
+        if not found or (best and found.nbytes >= best.nbytes):
+            break
+        best, excess = found, found.corrections / found.nbytes - _BEST_SHARE
+        if found.corrections < _FEW_BYTES:
+            excess = min(excess, 0)
+        value = min(max(value * math.exp(-_RESPONSE * excess), _LEAST_AIM), _MOST_AIM)
+        if policy.effort > Effort.HURRIED:
+            aim.value = value
+        if abs(excess) < distance or not bound.on_cells:
+            break
     for caution in _RETRIES:
-        if not any(found):
-            found.append(window.encode(AIM, caution))
-    lossless = [or_lossless(window.exact(None), None)], 0.0
-    return min(filter(None, found), key=_size, default=None) or lossless
-
-
-def _size(found: tuple[list[Encoded], float]) -> int:
-    return sum(part.nbytes for part in found[0])
+        best = best or window.encode(value, caution)
+    return best[:2] if best else ([or_lossless(window.exact(None), None)], 0.0)
 
 
 class _Correcting:
@@ -88,14 +113,15 @@ class _Correcting:
             steps.append(BufferedStep(cells, Ledger(0, 1, 1), True, masked))
         return CellSteps(steps, self._units)
 
-    def encode(self, aim: float, caution: float = 1) -> tuple[list[Encoded], float] | None:
+    def encode(self, aim: float, caution: float = 1) -> _Found | None:
         """None if the norm's bound, where there is one, does not hold."""
         base = self._plain(aim, caution) if self._knee is None else self._companded(aim, caution)
-        parts, squares = [], np.zeros(len(self._steps))
+        parts, squares, corrections = [], np.zeros(len(self._steps)), 0
         for box, _, encoded in attempts(base, self._policy):
             exact = self.exact(box)
             if encoded:
-                encoded = self._corrected(encoded, exact)
+                uncorrected, encoded = encoded, self._corrected(encoded, exact)
+                corrections += encoded.nbytes - uncorrected.nbytes
             parts.append(replace(or_lossless(exact, encoded), box=box))
             squares += np.square(parts[-1].errors)
         unit = 2.0**self._units.exponent
@@ -103,7 +129,7 @@ class _Correcting:
         share = float(np.where(squares > 0, np.sqrt(squares) / allowed, squares).max())
         if self._bound.on_norm and not share <= _MARGIN:
             return None
-        return parts, 1.0 if self._bound.on_cells else share
+        return _Found(parts, 1.0 if self._bound.on_cells else share, corrections)
 
     def _corrected(self, base: Encoded, exact: CellSteps) -> Encoded:
         bound, units = self._bound, self._units

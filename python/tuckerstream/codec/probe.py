@@ -6,6 +6,8 @@ The thresholds were fitted to flames, shocks, convection and turbulence at toler
 
 import math
 
+import numpy as np
+
 from ..tucker.linalg import pivoted_cholesky, unfold
 from . import _kernels
 from .cells import CellSteps
@@ -21,13 +23,15 @@ _RANKED_STEPS, _RANKED_CELLS = 5, 1 << 18
 _LONGEST_SIDE = 320  # whose rank is measured
 _DROPPED = 0.15  # of a squared budget, along each axis
 # The cells in a core over whole axes, as a share of the step's.
-_SURELY_LOW_RANK, _LOW_RANK, _SURELY_HIGH_RANK = 0.045, 0.08, 0.12
+_SURELY_LOW_RANK, _LOW_RANK, _SURELY_HIGH_RANK = 0.045, 0.08, 0.095
+_CORRECTED_HANDICAP = 4
 _HIGH_RANK_STEP = 0.12  # the same for one step of a volume
-_HOPELESS_RANK = 0.4  # beyond it, not even effort=high plans a model over whole axes
+_HOPELESS_RANK = 0.4  # beyond it, tiles beat whole axes at any effort
 _TRIED_STEPS, _TRIED_CELLS = 8, 1 << 19
 # The wavelet's bytes over the tiles', below which a field has sharp fronts: in a few steps, and in
 # one step with the DCT for factors.
 _SHARP, _SHARP_STEP = 0.75, 0.7
+_TELLING_TOLERANCE = 1e-3  # at a looser one, a single step of turbulence passes for sharp too
 
 
 def allowed(cells: CellSteps, policy: Policy) -> list[type[Encoder]]:
@@ -49,10 +53,12 @@ def promising(cells: CellSteps, policy: Policy) -> list[type[Encoder]]:
     if math.prod(cells.shape) <= _SMALL_WINDOW or len(cells.shape) < 3 or cells.masked:
         return codecs
     core = _core_share(cells)
-    if policy.effort == Effort.HIGH or TiledEncoder not in codecs:
-        if core < _SURELY_LOW_RANK:
-            return [codec for codec in codecs if codec is not TiledEncoder]
-        return codecs[:-1] if core > _HOPELESS_RANK and len(codecs) > 1 else codecs
+    if TiledEncoder not in codecs:
+        return codecs
+    if policy.effort == Effort.HIGH or (policy.corrected and not is_volume(cells.shape[1:])):
+        return codecs[:-1] if core > _HOPELESS_RANK else codecs[1:]
+    if policy.corrected:  # which may take several tries, so whole axes must promise more
+        core *= _CORRECTED_HANDICAP
     if core < _SURELY_LOW_RANK:
         return [TuckerEncoder]
     if _is_sharp(cells, policy):
@@ -67,7 +73,11 @@ def suits_tiles(step: CellSteps, policy: Policy) -> bool:
         return False
     if math.prod(shape) < (_LARGE_VOLUME if is_volume(shape) else _LARGE_PLANE):
         return False
-    return _core_share(step) > _HIGH_RANK_STEP and not _is_sharp(step, policy)
+    return has_high_rank(step) and not _is_sharp(step, policy)
+
+
+def has_high_rank(step: CellSteps) -> bool:
+    return not step.masked and _core_share(step) > _HIGH_RANK_STEP
 
 
 def _core_share(cells: CellSteps) -> float:
@@ -93,6 +103,9 @@ def _is_sharp(cells: CellSteps, policy: Policy) -> bool:
     taken = 1 if is_volume(shape) or count < _TRIED_STEPS else _TRIED_STEPS
     first = (count - taken) // 2
     sample = cells.some(slice(first, first + taken)).central(_TRIED_CELLS // taken, math.inf)
-    trial = Policy(Effort.NORMAL if taken > 1 else Effort.HURRIED, corrected=policy.corrected)
+    if taken == 1:
+        finest = np.where(sample.norms > 0, _TELLING_TOLERANCE * sample.norms, sample.budgets)
+        sample = sample.with_budgets(np.minimum(sample.budgets, finest))
+    trial = Policy(Effort.NORMAL if taken > 1 else Effort.HURRIED)
     wavelet, tiled = (codec(sample, trial, math.inf) for codec in (WaveletEncoder, TiledEncoder))
     return wavelet.estimate < (_SHARP if taken > 1 else _SHARP_STEP) * tiled.estimate

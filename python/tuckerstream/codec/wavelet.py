@@ -15,7 +15,7 @@ _FIRST_DELTA = 8  # in budgets per cell: far above √12, since most levels are 
 _ROUNDS = 24
 # The share of the budget that the search aims at, and how fast it backs away. The brisk one needs
 # half the rounds, for about 2% more bytes.
-_PATIENT, _BRISK = (0.99, 0.01), (0.95, 0.04)
+_PATIENT, _BRISK = (0.995, 0.006), (0.95, 0.04)
 _SPREAD = 2  # octaves between the budgets of the steps that a coefficient spans, on average
 
 
@@ -52,7 +52,7 @@ class WaveletEncoder:
         for attempt in range(_ROUNDS):
             survey = _kernels.preview_wavelet(self._tree, rungs, coefficients, decoded, scratch)
             shares = self._cells.errors(decoded) / budgets
-            if shares.max() <= 1 and (attempt or shares.mean() > self._aim - 0.04):
+            if shares.max() <= 1 and (attempt or shares.mean() > 2 * self._aim - 1.02):
                 header = self._cells.units.exponent, self._tree, rungs
                 payload = _kernels.encode_wavelet(*header, coefficients, scratch)
                 return Encoded(payload, shares * budgets) if payload else None

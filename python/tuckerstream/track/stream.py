@@ -18,7 +18,7 @@ from ..codec import probe
 from ..codec.basics import Encoded, coded_axes, coded_shape
 from ..codec.cells import BufferedStep, CellSteps, Units
 from ..codec.complex import as_parts, from_parts
-from ..codec.corrected import ExactStep, aim_for
+from ..codec.corrected import Aim, ExactStep, aim_for
 from ..codec.masks import valid_cells
 from ..codec.policy import Effort, Policy
 from ..codec.tiled import encoder as tiled
@@ -161,6 +161,7 @@ class LossyStream(BlockStream):
         self._marker = math.nan if missing is None else float(np.array(missing, spec.dtype))
         self._rounding = Rounding(spec.dtype, missing)
         self._corrected = spec.bound.needs_corrections
+        self._aim = Aim()
         self._blank = Bases.empty(self._coded)
         self._bases = self._blank  # that the next step is projected on
         self._exponent = 0
@@ -212,7 +213,7 @@ class LossyStream(BlockStream):
         units = window.units if window else Units(exponent, spec.dtype, spec.missing)
         if self._corrected:
             copy = np.array(values, spec.dtype, order="C").reshape(self._coded)
-            window = window or CorrectedWindow(spec.shape, units, spec.bound)
+            window = window or CorrectedWindow(spec.shape, units, spec.bound, self._aim)
             self._staged = _Staged(window, ExactStep(copy, rms, cells, allowance))
             return None
 

@@ -9,14 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..bound import Bound
-from ..codec import _kernels, choice
-from ..codec.basics import Box, Encoded, coded_axes, coded_shape, extents
+from ..codec import _kernels, choice, probe
+from ..codec.basics import Box, Encoded, coded_axes, extents
 from ..codec.cells import BufferedStep, CellSteps, Units
-from ..codec.corrected import ExactStep, encode_corrected
+from ..codec.corrected import Aim, ExactStep, encode_corrected
 from ..codec.lossless import encode_lossless
 from ..codec.masks import encode_mask
 from ..codec.policy import Effort, Policy
 from ..codec.tiled.encoder import search_for
+from ..codec.tiled.layout import is_volume
 from ..codec.uniform import encode_uniform
 from .memory import Memory
 
@@ -175,10 +176,17 @@ class CellWindow(LossyWindow):
     """Copies of the steps, for fields whose codec needs the whole window at once."""
 
     _tightness = 0.0
+    _is_rough = False  # a large volume of high rank, which boxes cost nothing
 
     def add(self, step: int, held: BufferedStep) -> None:
         super().add(step, held)
         self._tightness = max(self._tightness, held.ledger.norm / held.ledger.left)
+        if len(self.steps) == SHORT and self._is_large_volume:
+            self._is_rough = probe.has_high_rank(CellSteps([held], self.units))
+
+    @property
+    def _is_large_volume(self) -> bool:
+        return is_volume(self.shape) and self.step_size > choice.SMALLEST_BOX
 
     def fits_whole(self, memory: Memory) -> bool:
         """Whether windows of a fair length need no boxes, in which symmetry is stored twice."""
@@ -187,10 +195,12 @@ class CellWindow(LossyWindow):
 
     def capacity(self, memory: Memory) -> int:
         cells = self.step_size
-        at_once = cells if self.fits_whole(memory) else min(cells, choice.SMALLEST_BOX)
+        is_whole = self.fits_whole(memory) and not self._is_rough
+        at_once = cells if is_whole else min(cells, choice.SMALLEST_BOX)
         held = self._mean_bytes if self.steps else 4 * cells
         work = max(self._work_per_cell * at_once, self._least_work * cells)
-        return min(memory.steps(held, work), LONGEST, max(_EVOLVING, _SMALL_WINDOW // cells))
+        longest = _TILED_STEPS if self._is_rough else max(_EVOLVING, _SMALL_WINDOW // cells)
+        return min(memory.steps(held, work), LONGEST, longest)
 
     def work(self, memory: Memory) -> int:
         whole = self._work_per_cell * self.step_size * len(self.steps)
@@ -211,20 +221,17 @@ class CorrectedWindow(CellWindow):
 
     held: list[ExactStep]
 
-    def __init__(self, shape: tuple[int, ...], units: Units, bound: Bound) -> None:
+    def __init__(self, shape: tuple[int, ...], units: Units, bound: Bound, aim: Aim) -> None:
         super().__init__(shape, units)
-        self._bound = bound
+        self._bound, self._aim, self._is_rough = bound, aim, self._is_large_volume
         self._least_work = 10 if bound.max_error_of_value else 5  # logarithms, and decoded levels
 
     def add(self, step: int, held: Any) -> None:
         Window.add(self, step, held)
 
-    def capacity(self, memory: Memory) -> int:
-        is_volume = len(coded_shape(self.shape)) > 2 and self.step_size > choice.SMALLEST_BOX
-        return min(super().capacity(memory), _TILED_STEPS if is_volume else LONGEST)
-
     def _encode(self, policy: Policy) -> EncodedWindow:
-        return EncodedWindow(*encode_corrected(self.held, self._bound, self.units, policy))
+        found = encode_corrected(self.held, self._bound, self.units, policy, self._aim)
+        return EncodedWindow(*found)
 
     def _bytes_of(self, held: ExactStep) -> int:
         return held.cells.nbytes

@@ -162,7 +162,7 @@ def _pivoted_spectrum(matrix: Array, tail: float) -> Spectrum | None:
     total = float(np.trace(gram))
     if not 100 * _GRAM_FLOOR * total <= tail < total:
         return None
-    rows = pivoted_cholesky(gram, tail / 2, len(gram) // 2)
+    rows = pivoted_cholesky(gram, tail / 4, len(gram) // 2)
     if rows is None:
         return None
     basis = np.linalg.qr(rows.T)[0]

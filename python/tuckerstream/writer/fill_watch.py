@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 from ..store.records import FieldRecord
 from ..track import Measure
 
-FAR_BEYOND = "so far beyond all others"  # by which `compress`, with its own watch, knows the warning
+FAR_BEYOND = (
+    "so far beyond all others"  # by which `compress`, with its own watch, knows the warning
+)
 _JUMP = 4  # a step is looked at only if its norm is this many times that of the last one looked at
 _USUAL_FILLS = re.compile(r"9{3,}(\.9+)?|8{3,}|3276[78]|6553[56]|214748364[78]")
 _HUGE = 1e19

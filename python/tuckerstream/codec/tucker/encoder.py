@@ -112,6 +112,7 @@ class TuckerEncoder:
 
     def __init__(self, cells: CellSteps, policy: Policy, rival: float) -> None:
         self._search = None
+        self._fits = 2 if policy.effort == Effort.HIGH else 1
         slack = 8 * ROUNDOFF * sum(n * min(n, 64) ** 0.5 + 100 for n in cells.shape[1:])
         if slack * cells.tightness > _ROUNDING_SHARE:
             return
@@ -130,7 +131,7 @@ class TuckerEncoder:
         return self._search.estimate if self._search else math.inf
 
     def encode(self) -> Encoded | None:
-        return self._search.encode() if self._search else None
+        return self._search.encode(self._fits) if self._search else None
 
 
 def encode_projected(
