@@ -1,6 +1,8 @@
 // Decodes damaged copies of payloads. Each must decode or be refused; the sanitizers watch the rest.
 //
-//   fuzz TRIALS FILE SHAPE [FILE SHAPE]...      a shape is written as 4x30x20
+//   fuzz TRIALS [FILE SHAPE TYPE]...      such as: payload 4x30x20 f4
+//
+// What each vector form makes of an intact payload is left in FILE.FORM.
 #include <cstdio>
 #include <fstream>
 #include <iterator>
@@ -8,6 +10,7 @@
 #include <sstream>
 
 #include "segment.hpp"
+#include "tiled/rows.hpp"
 
 using namespace tuckerstream;
 
@@ -36,7 +39,7 @@ void damage(Bytes &payload, Shape &shape) {
       std::fill(payload.begin() + static_cast<long>(place), payload.end(), below(2) * 255);
       break;
     case 4:
-      payload[0] = static_cast<uint8_t>(below(6));
+      payload[0] = static_cast<uint8_t>(below(9));
       break;
     default:
       int64_t &length = shape[below(shape.size())];
@@ -44,10 +47,9 @@ void damage(Bytes &payload, Shape &shape) {
   }
 }
 
-bool decodes(const Bytes &payload, const Shape &shape) {
-  const bool float32 = below(2);
+bool decodes(const Bytes &payload, const Shape &shape, bool float32, Bytes &out) {
   const Bytes exact(payload);  // with no spare capacity that would hide a stray read
-  Bytes out(volume(shape) * (float32 ? 4 : 8));
+  out = Bytes(volume(shape) * (float32 ? 4 : 8));
   try {
     decode_segment(exact.data(), exact.size(), shape, float32, out.data());
     return true;
@@ -60,18 +62,27 @@ bool decodes(const Bytes &payload, const Shape &shape) {
 
 int main(int count, char **arguments) {
   long refused = 0;
-  for (int k = 2; k + 1 < count; k += 2) {
+  for (int k = 2; k + 2 < count; k += 3) {
     std::ifstream file(arguments[k], std::ios::binary);
     const Bytes intact(std::istreambuf_iterator<char>(file), {});
     std::istringstream text(arguments[k + 1]);
     Shape shape;
     for (std::string length; std::getline(text, length, 'x');) shape.push_back(std::stol(length));
-    if (!decodes(intact, shape)) return 2;
+    const bool float32 = arguments[k + 2] == std::string("f4");
+    const std::vector<std::string> forms = vector_forms();
+    Bytes out;
+    for (const std::string &form : forms) {
+      use_vector_form(form);
+      if (!decodes(intact, shape, float32, out)) return 2;
+      std::ofstream(arguments[k] + ("." + form), std::ios::binary)
+          .write(reinterpret_cast<const char *>(out.data()), static_cast<long>(out.size()));
+    }
     for (long trial = std::stol(arguments[1]); trial > 0; --trial) {
       Bytes payload = intact;
       Shape box = shape;
       damage(payload, box);
-      refused += !decodes(payload, box);
+      use_vector_form(forms[below(forms.size())]);
+      refused += !decodes(payload, box, below(8) ? float32 : !float32, out);
     }
   }
   std::printf("%ld\n", refused);

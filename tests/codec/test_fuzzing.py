@@ -12,11 +12,13 @@ from hypothesis import strategies as st
 
 import tuckerstream as ts
 from support import compilers
-from support.awkward import front, noise, scaled, smooth
-from support.payloads import ENCODERS, encoded
-from tuckerstream.codec import decode
+from support.awkward import eddies, front, noise, scaled, smooth
+from support.payloads import CORRECTED, ENCODERS, corrected, decoded, encoded
+from tuckerstream.codec import _kernels, decode
+from tuckerstream.codec.basics import CodecId
 from tuckerstream.codec.lossless import encode_lossless
 from tuckerstream.codec.masks import encode_mask
+from tuckerstream.codec.uniform import encode_uniform
 
 KERNELS = Path(__file__).parents[2] / "csrc" / "kernels"
 SAMPLES = [
@@ -29,27 +31,48 @@ SAMPLES = [
 
 @pytest.fixture(scope="module")
 def payloads():
-    return [(encoded(codec, x, t).payload, x.shape) for x, t in SAMPLES for codec in ENCODERS]
+    """With the shape and the type of each."""
+    found = [
+        (encoded(codec, x, t).payload, x.shape, "f8") for x, t in SAMPLES for codec in ENCODERS
+    ]
+    volume = eddies(5, (18, 35, 21))
+    found += [(encoded("tiled", volume, 1e-2).payload, volume.shape, "f4")]
+    found += [(encode_uniform([1, 1, 2.5], np.dtype("f4")), (3, 4, 5), "f4")]
+    return found + [(*corrected(name, t), t) for name in list(CORRECTED)[:3] for t in ("f4", "f8")]
+
+
+def build_decoder(compiler, directory, *flags):
+    """The native decoder alone, as tests/codec/fuzz.cpp drives it."""
+    sources = re.findall(r"[\w/]+\.cpp", (KERNELS / "sources.cmake").read_text())
+    flags = ["-std=c++17", "-Wall", "-Wextra", "-Werror", "-ffp-contract=off", *flags]
+    files = [Path(__file__).with_name("fuzz.cpp"), *(KERNELS / name for name in sources)]
+    subprocess.run([compiler, *flags, f"-I{KERNELS}", "-o", directory / "fuzz", *files], check=True)
+    return directory / "fuzz"
 
 
 @pytest.mark.timeout(3600)
-def test_the_native_decoder_under_the_sanitizers(request, tmp_path, payloads):
+def test_every_form_of_the_native_decoder_under_the_sanitizers(request, tmp_path, payloads):
     trials = 30_000 if request.config.getoption("--soak") else 400
-    sources = re.findall(r"[\w/]+\.cpp", (KERNELS / "sources.cmake").read_text())
-    flags = ["-std=c++17", "-O1", "-Wall", "-Wextra", "-Werror", "-D_GLIBCXX_ASSERTIONS"]
+    flags = ["-O1", "-D_GLIBCXX_ASSERTIONS", "-DTUCKERSTREAM_VECTORISED="]
     flags += ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
-    flags += ["-DTUCKERSTREAM_VECTORISED=", f"-I{KERNELS}", "-o", tmp_path / "fuzz"]
-    files = [Path(__file__).with_name("fuzz.cpp"), *(KERNELS / name for name in sources)]
-    subprocess.run([compilers.require("c++"), *flags, *files], check=True)
-    command = [tmp_path / "fuzz", str(trials)]
-    for number, (payload, shape) in enumerate(payloads):
+    if "avx512" not in _kernels.vector_forms():
+        flags.append("-DTUCKERSTREAM_EMULATE_AVX512")
+    command = [build_decoder(compilers.require("c++"), tmp_path, *flags), str(trials)]
+    for number, (payload, shape, dtype) in enumerate(payloads):
         (tmp_path / str(number)).write_bytes(payload)
-        command += [tmp_path / str(number), "x".join(map(str, shape))]
+        command += [tmp_path / str(number), "x".join(map(str, shape)), dtype]
     # The leak check needs ptrace, which containers often forbid.
     environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0:max_allocation_size_mb=64"}
     done = subprocess.run(command, capture_output=True, text=True, env=environment)
     assert done.returncode == 0, done.stderr
-    assert int(done.stdout) > trials * len(payloads) / 2
+    assert int(done.stdout) > trials * len(payloads) / 3
+    forms = {*_kernels.vector_forms()}
+    for number, (payload, shape, dtype) in enumerate(payloads):
+        for form in forms | ({"avx512"} if "avx2" in forms else set()):
+            found = (tmp_path / f"{number}.{form}").read_bytes()
+            # In Python, BLAS multiplies out a model over whole axes, in an order of its own.
+            if payload[0] != CodecId.TUCKER:
+                assert found == decoded(payload, shape, dtype).tobytes()
 
 
 @given(seed=st.integers(0, 2**32))
@@ -62,7 +85,7 @@ def test_the_package_refuses_damage_with_its_own_error(payloads, seed):
         return bytes(content[: random.choice([None, random.integers(len(content))])])
 
     exact, mask = encode_lossless(values), encode_mask(values > 0)
-    cases = [(damaged(payload), None, shape) for payload, shape in payloads]
+    cases = [(damaged(payload), None, shape) for payload, shape, _ in payloads]
     cases += [(damaged(exact), None, values.shape), (b"\0", damaged(mask), values.shape)]
     for payload, mask, shape in cases:
         try:

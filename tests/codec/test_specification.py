@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from support.awkward import front, noise, scaled, smooth
-from support.payloads import decoded, encoded
+from support.awkward import eddies, front, noise, scaled, smooth
+from support.payloads import CORRECTED, corrected, decoded, encoded
 
 CASES = {
     "front": (front(11, (30, 37)), 1e-2),
@@ -42,3 +42,27 @@ def test_tucker_payloads_decode_to_the_same_values(page, name):
     found, exponent = page["decode_tucker"](payload, values.shape)
     difference = np.ldexp(found, exponent) - decoded(payload, values.shape)
     assert np.abs(difference).max() < 1e-13 * np.abs(values).max()
+
+
+TILED = CASES | {
+    "volume": (eddies(4, (19, 35, 21)), 1e-2),
+    "learnt": (eddies(8, (20, 22, 19)), 0.1),
+    "lanes first": (eddies(2, (70, 5, 3)), 1e-3),
+}
+
+
+@pytest.mark.parametrize("name", TILED)
+def test_tiled_payloads_decode_to_the_same_values(page, name):
+    values, tolerance = TILED[name]
+    payload = encoded("tiled", values, tolerance).payload
+    found, exponent = page["decode_tiled"](payload, values.shape)
+    difference = np.ldexp(found, exponent) - decoded(payload, values.shape)
+    assert np.abs(difference).max() < min(1e-5, tolerance / 100) * np.abs(values).max()
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("name", CORRECTED)
+def test_corrected_payloads_decode_to_the_same_values(page, name, dtype):
+    payload, shape = corrected(name, dtype)
+    found = page["decode_corrected"](payload, shape, np.dtype(dtype), decoded)
+    np.testing.assert_allclose(found, decoded(payload, shape, dtype), 64 * np.finfo(dtype).eps)

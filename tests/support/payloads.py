@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tuckerstream.bound import Ledger
+from tuckerstream.bound import Bound, Ledger
 from tuckerstream.codec import _kernels, choice, decode
 from tuckerstream.codec.basics import CodecId
 from tuckerstream.codec.cells import BufferedStep, CellSteps, Units
@@ -10,6 +10,9 @@ from tuckerstream.codec.policy import Policy
 from tuckerstream.codec.tiled.encoder import TiledEncoder
 from tuckerstream.codec.tucker.encoder import TuckerEncoder
 from tuckerstream.codec.wavelet import WaveletEncoder
+from tuckerstream.track import Memory, StreamSpec, lossy_stream
+
+from .awkward import eddies, front, smooth
 
 ENCODERS = {"tucker": TuckerEncoder, "wavelet": WaveletEncoder, "tiled": TiledEncoder}
 
@@ -32,6 +35,38 @@ def encoded(codec, values, tolerance):
 def by_the_best_codec(values, tolerance):
     [part] = choice.encode_cells(cells_of(values, tolerance), Policy())
     return part
+
+
+def _spiky(values):
+    values = values.copy()
+    values.flat[::97] *= -1.5
+    values.flat[5::211] *= 1e-9
+    values.flat[7::113] = 0
+    return values
+
+
+# Between them, they have every kind of correction and of rule.
+CORRECTED = {
+    "absolute": (front(9, (30, 37)), Bound(max_error=1e-2)),
+    "relative": (_spiky(np.exp(5 * smooth(6, (24, 31)))), Bound(max_error_of_value=1e-2)),
+    "physical": (smooth(9, (30, 37)).clip(0, 0.7), Bound(1e-2, keep_range=True, keep_zeros=True)),
+    "many": (_spiky(eddies(12, (20, 30, 40))), Bound(max_error=1e-2, max_error_of_value=1e-2)),
+}
+
+
+def corrected(name, dtype):
+    """The payload of one of those, and its shape."""
+    values, bound = CORRECTED[name]
+    stream = lossy_stream(StreamSpec(values.shape[1:], np.dtype(dtype), bound))
+    stream.memory = Memory(1 << 28)
+    for index, step in enumerate(values.astype(dtype)):
+        measure = stream.measure(step)
+        stream.stage(measure, bound.allowance(measure.rms, measure.lowest, measure.highest))
+        assert not stream.commit(index)
+    [window] = stream.finish()
+    [part] = stream.encoder(window)().parts
+    assert part.payload[0] == CodecId.CORRECTED
+    return part.payload, values.shape
 
 
 def decoded(payload, shape, dtype=np.float64, mask=None, missing=None):

@@ -99,7 +99,7 @@ class CellSteps:
         return CellSteps(steps, self.units)
 
     def central(self, most: int, longest: float) -> "CellSteps":
-        """A copy of a box in the middle with at most so many cells, and its share of the budgets."""
+        """A copy of a box in the middle, of at most so many cells, with its share of budget."""
         shape = self.shape[1:]
         sides = [int(min(n, longest)) for n in shape]
         while math.prod(sides) > most:

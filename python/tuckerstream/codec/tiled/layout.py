@@ -57,7 +57,8 @@ def cut(shape: tuple[int, ...], small: bool = False) -> Tiling:
 
 def prefers_small(shape: tuple[int, ...], sample: Array) -> bool:
     """By a sample of the large tiles, whole and in halves."""
-    halved = [1, *(1 + (2 * b > 3 * a) for a, b in zip(cut(shape).tiles, cut(shape, True).tiles))]
+    counts = zip(cut(shape).tiles, cut(shape, True).tiles, strict=True)
+    halved = [1, *(1 + (2 * small > 3 * large) for large, small in counts)]
     sample = sample[tuple(slice(n - n % k) for n, k in zip(sample.shape, halved, strict=True))]
     bias = 1 if is_volume(shape) else _SMALL_PLANES_BIAS
     return _rough_bits(sample, halved) < bias * _rough_bits(sample, [1] * sample.ndim)
