@@ -40,6 +40,15 @@ def test_the_heat_solver_stores_numpys_solution(heat, tmp_path, name):
         assert archive.nbytes < original.nbytes / 100
 
 
+@pytest.mark.parametrize("name", ["c/heat.c", "fortran/heat.f90"])
+def test_a_job_script_can_add_bounds_on_each_cell(tmp_path, name):
+    solver = compilers.build(EXAMPLES / name, tmp_path)
+    run(solver, tmp_path / "a.bp", TUCKERSTREAM_OPTIONS="max_error_of_range=1d-4, T.keep_range")
+    run(solver, tmp_path / "exact.bp", TUCKERSTREAM_OPTIONS="exact")
+    exact, read = (ts.open(tmp_path / archive)["T"][:] for archive in ("exact.bp", "a.bp"))
+    assert assert_within(exact, read, 1e-3, max_error_of_range=1e-4, keep_range=True) > 0.5
+
+
 def test_the_vortex_decays_at_the_known_rate_and_is_stored_in_bound(tmp_path):
     solver = compilers.build(EXAMPLES / "cpp/vortex.cpp", tmp_path)
     run(solver, tmp_path / "a.bp", "12", "24", "2")

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import Counter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -33,3 +34,10 @@ def test_each_package_imports_only_from_those_before_it():
             wrong += [(path.name, name) for name in imported(path) if name in later]
     assert wrong == []
     assert "tucker" in imported(PACKAGE / "codec/cells.py")
+
+
+def test_no_class_name_is_used_twice():
+    paths = [*PACKAGE.rglob("*.py"), *PACKAGE.rglob("*.pyi")]
+    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in paths]
+    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert [name for name, count in Counter(names).items() if count > 1] == []

@@ -7,7 +7,10 @@ import pytest
 
 import tuckerstream as ts
 from support import archives
+from support.awkward import eddies
+from support.payloads import codecs_of
 from tuckerstream.archive import pieces
+from tuckerstream.codec.tiled.decoded import TiledDecoded
 
 s_ = np.s_
 TILINGS = {
@@ -66,6 +69,9 @@ CASES = {
     "exact with gaps": (lambda: with_clouds(waves()), {"exact": True, "missing": np.nan}),
     "zeros at first": (lambda: waves() * (np.arange(45) > 24)[:, None, None], {"tilings": TILINGS}),
     "noise": (lambda: noise(300, 12, 13), {}),
+    "tiles": (lambda: 2 + eddies(9), {"tolerance": 1e-2}),
+    "tiles in double precision": (lambda: eddies(5), {"tolerance": 1e-8}),
+    "corrected": (waves_then_front, {"max_error": 1e-3, "keep_zeros": True}),
     "integers": (lambda: (100 * noise(9, 7)).astype(np.int32), {}),
 }
 
@@ -87,7 +93,10 @@ def case(request, tmp_path_factory):
     field = stored(tmp_path_factory.mktemp("analysis") / "run.bp", make(), **options)
     read = field[:]
     values = np.where(read == field.missing, np.nan, read.astype(np.float64))
-    return field, values, 1e-6 if field.dtype == np.float32 else 1e-12
+    in_float32 = field.dtype == np.float32 or (
+        "tiled" in codecs_of(field) and field.tolerance > 1e-6
+    )
+    return field, values, 1e-6 if in_float32 else 1e-12
 
 
 def assert_close(actual, desired, precision):
@@ -130,6 +139,18 @@ def test_pod_agrees_with_numpys_svd(case, center):
     assert_close(modes @ modes.T, np.eye(3), 1e-12)
     assert_close(pod.coefficients @ modes, left[:, :3] * singular[:3] @ right[:3], 1e-5)
     assert (modes.max(axis=1) == np.abs(modes).max(axis=1)).all()
+
+
+def test_tiles_are_analysed_one_by_one_on_their_factors(tmp_path, monkeypatch):
+    field = stored(tmp_path / "run.bp", eddies(), tolerance=1e-2)
+    assert codecs_of(field) == {"tiled"}
+    values = field[:]
+    for name in ("read", "model"):
+        monkeypatch.setattr(TiledDecoded, name, None)
+    field = ts.open(tmp_path / "run.bp")["u"]
+    assert_close(field.time_mean(), values.mean(0), 1e-6)
+    singular = np.linalg.svd(values.reshape(len(values), -1), compute_uv=False)
+    assert_close(field.pod(2, center=False).singular_values, singular[:2], 1e-6)
 
 
 def test_the_case_with_both_codecs_has_both(tmp_path):

@@ -11,7 +11,7 @@ from tuckerstream.codec import _kernels
 
 CASES = {
     "volume": (eddies(9, (33, 26, 45)).astype("f4"), 1e-3),
-    "tight": (eddies(3, (17, 20, 31)), 1e-10),
+    "tight": (1e9 * eddies(3, (17, 20, 31)), 1e-10),
     "plane": (front(20, (65, 75)), 1e-2),
     "line": (noise(1, (1001,)).astype("f4"), 1e-4),
 }

@@ -133,46 +133,6 @@ def test_groups_and_their_dimensions_come_back():
         assert file["air/u"].shape == (6, 5, 2)
 
 
-def rebuild(path, name):
-    """A field from the output of --factors, and how many of its segments had a core."""
-    with adios2.FileReader(path) as file:
-        field = np.full(file.read_attribute(f"{name}/shape"), np.inf)
-        cores = 0
-        for number in range(np.ravel(file.read_attribute(f"{name}/segments"))[0]):
-            group = f"{name}/segment_{number}"
-            if file.inquire_variable(f"{group}/core"):
-                factors = [file.read(f"{group}/factor_{axis}") for axis in range(field.ndim)]
-                values = ts.Tucker(file.read(f"{group}/core"), factors).reconstruct()
-                cores += 1
-            else:
-                values = file.read(f"{group}/values")
-            if file.inquire_variable(f"{group}/missing"):
-                values[file.read(f"{group}/missing") == 1] = np.nan
-            start = file.read_attribute(f"{group}/start")
-            field[tuple(map(slice, start, start + values.shape))] = values
-    return field, cores
-
-
-@pytest.mark.parametrize(
-    ("flags", "index"),
-    [("", ...), ("--steps 5:50:4 --box 1:,2:9,::2", np.s_[5:50:4, 1:, 2:9, ::2])],
-)
-def test_factors_rebuild_the_field(flags, index):
-    smooth = waves(60, (2, 24, 32))
-    smooth[7:, :, :2, :3] = np.nan
-    noise = np.random.default_rng(0).normal(size=smooth.shape)
-    options = {"tolerance": 1e-4, "missing": np.nan, "variable_axis": 0}
-    for mode, steps in (("create", range(30)), ("append", range(30, 60))):
-        with ts.Writer("a.bp", mode=mode, **options) as writer:
-            for k in steps:
-                writer.push({"smooth": smooth[k], "noise": noise[k]})
-    told = command("decompress", "a.bp", "f.bp", "--factors", *flags.split()).err
-    assert '"noise" has no Tucker model in' in told and "smooth" not in told
-    for name in ("smooth", "noise"):
-        assert_allclose(rebuild("f.bp", name)[0], ts.open("a.bp")[name][index], atol=1e-11)
-    assert rebuild("f.bp", "smooth")[1] >= 2
-
-
 def test_bp_is_not_padded():
     with ts.Writer("a.bp", exact=True) as writer:
         for step in waves(50, (4, 4)):

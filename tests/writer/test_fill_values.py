@@ -39,7 +39,7 @@ def test_it_is_noticed_in_a_later_step_and_beside_a_declared_one(recwarn, path):
     values = with_land(1e20, slice(5, None))
     values[:, 0] = np.nan
     [message] = warnings_of(recwarn, path, values, tolerance=1e-3, missing=np.nan)
-    assert "step 5: the value 1.00000002e+20" in message
+    assert "step 5: the value 1e+20" in message
 
 
 def point_source():

@@ -16,7 +16,7 @@ from ..writer.communicator import is_echo
 from . import bundle, lists
 
 if TYPE_CHECKING:
-    from .reader import Reader
+    from .reader import HostReader
 
 __all__ = ["close_all"]
 
@@ -68,7 +68,7 @@ class _Output:
 embedded = False  # the bridge sets it if the interpreter is ours, and not the host's
 _serial_numbers = itertools.count(1)
 _outputs: _Handles[_Output] = _Handles("writer")
-_readers: "_Handles[Reader]" = _Handles("reader")
+_readers: "_Handles[HostReader]" = _Handles("reader")
 
 
 def explain(error: BaseException, trace: TracebackType | None) -> tuple[int, bytes, bool]:
@@ -180,12 +180,12 @@ def ranks(handle: int, name: str) -> _Shape:
 
 
 def open_reader(path: str, fortran: bool) -> int:
-    from .reader import Reader
+    from .reader import HostReader
 
-    return _readers.add(Reader(path, fortran))
+    return _readers.add(HostReader(path, fortran))
 
 
-def reader(handle: int) -> "Reader":
+def reader(handle: int) -> "HostReader":
     return _readers[handle]
 
 

@@ -27,7 +27,7 @@ def _holds(wanted: np.dtype[Any], stored: np.dtype[Any]) -> bool:
     return wanted.kind == kind and np.can_cast(stored, wanted)
 
 
-class Reader:
+class HostReader:
     def __init__(self, path: str, fortran: bool) -> None:
         self._archive = archive.open(path)
         self._wording = Wording(fortran)

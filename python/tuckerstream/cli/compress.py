@@ -21,7 +21,7 @@ from .writer_flags import add_writer_flags, flag, writer_options
 if TYPE_CHECKING:
     from ..archive import Archive
     from ..sources import Request, Source
-    from ..sources.catalogue import Field
+    from ..sources.catalogue import InputField
     from ..sources.model import Report
     from ..sources.swamping import SwampWatch
 
@@ -265,7 +265,7 @@ def _field_options(
     return fields
 
 
-def _check_fit(name: str, field: Field, options: FieldOptions) -> None:
+def _check_fit(name: str, field: InputField, options: FieldOptions) -> None:
     """The writer would refuse these too, but only after --overwrite has done its work."""
     axes, limit = len(field.shape), TIGHTEST_TOLERANCE[field.dtype.type(0).real.dtype.name]
     if not options.complete:

@@ -93,7 +93,7 @@ def run(args: argparse.Namespace) -> int:
 def _stage(args: argparse.Namespace, ranks: Ranks, caught: Callable[[], int]) -> int:
     from ..transit.feed import Feed
     from ..transit.lookahead import settle_shapes
-    from ..transit.messages import Source
+    from ..transit.messages import StreamSource
     from ..transit.recorder import Recorder
     from ..writer import Writer, blas
     from .progress import Progress
@@ -101,7 +101,9 @@ def _stage(args: argparse.Namespace, ranks: Ranks, caught: Callable[[], int]) ->
     keywords = writer_options(args)
     fields = keywords.pop("fields")
     options = resolve(from_keywords(keywords, fields), os.environ.get(ENVIRONMENT, ""))
-    source = Source(_stream_name(args), args.engine, frozenset(args.var), options, args.timeout)
+    source = StreamSource(
+        _stream_name(args), args.engine, frozenset(args.var), options, args.timeout
+    )
     blas.set_threads(options.threads)
     speaks = ranks.share.rank == 0
     report = reporter(args.quiet) if speaks else lambda kind, message: None

@@ -16,6 +16,7 @@ from .wavelet import SINGLE
 
 SMALLEST_BOX = 1 << 16  # cells in a step
 _LARGEST_SEGMENT = 1 << 23  # cells: a box follows local features better, and is encoded faster
+_WIDE_COEFFICIENTS = 3e4  # norms in a budget, beyond which tiles save little memory
 _DOUBT = 1.05  # an estimate within this factor of a payload gets its codec a try
 _LOSSLESS_RATIO = 8  # lossless coding competes only where the lossy codecs do worse than this
 _LOSSLESS_SAMPLE = 1 << 17  # bytes
@@ -39,13 +40,10 @@ def attempts(cells: CellSteps, policy: Policy) -> Iterator[boxes.Attempt]:
     count, shape = cells.shape[0], cells.shape[1:]
     whole = tuple(slice(0, n) for n in shape)
     codecs = probe.promising(cells, policy)
-    if codecs[0] is TiledEncoder and len(codecs) == 1:  # it needs little memory
-        if found := _smallest(cells, policy, codecs):
-            yield whole, cells, found
-            return
-        codecs = probe.allowed(cells, policy)
     fit = policy.room / work_per_cell(cells.units.dtype.itemsize, cells.tightness, codecs)
     most = max(SMALLEST_BOX, int(min(fit, _LARGEST_SEGMENT)) // count)
+    if codecs == [TiledEncoder] and cells.tightness < _WIDE_COEFFICIENTS:
+        most = math.prod(shape)  # every window has room for narrow coefficients
     if math.prod(shape) <= most or not policy.cuts:
         yield whole, cells, _smallest(cells, policy, codecs)
     else:
@@ -68,7 +66,7 @@ def _smallest(cells: CellSteps, policy: Policy, codecs: list[type[Encoder]]) -> 
         if found and (best is None or found.nbytes < best.nbytes):
             best = found
     others = [codec for codec in probe.allowed(cells, policy) if codec not in codecs]
-    if best is None and others and len(codecs) == 1 and codecs[0] is not TiledEncoder:
+    if best is None and others:
         return _smallest(cells, policy, [*others, *codecs])
     return best
 

@@ -103,6 +103,9 @@ class _Correcting:
         self._floor = 0.0  # a magnitude that few cells are below, if the bound is relative
         if bound.max_error_of_value:
             self._choose_knee()
+        copies = 1 + (self._knee is not None) * 2  # the best payload so far, and the logarithms
+        room = policy.room - copies * len(steps) * steps[0].cells.nbytes
+        self._policy = replace(self._policy, room=max(room, 0))
 
     def exact(self, box: Box | None) -> CellSteps:
         """The cells as they were put."""

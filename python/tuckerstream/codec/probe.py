@@ -86,11 +86,12 @@ def _core_share(cells: CellSteps) -> float:
     taken = max(1, min(_RANKED_STEPS, _RANKED_CELLS // math.prod(cells.shape[1:])))
     some = cells.some(slice(count // (2 * taken), None, -(-count // taken)))
     steps = some.central(_RANKED_CELLS, _LONGEST_SIDE).over_budgets(slice(None))
+    steps -= steps.mean()  # a large one would leave the Gram matrices no digits for the rest
     share = 1.0
     for axis in range(1, steps.ndim):
         fibres = unfold(steps, axis)
         most = min(fibres.shape)
-        rows = pivoted_cholesky(fibres @ fibres.T, _DROPPED * len(steps), most * 3 // 4)
+        rows = pivoted_cholesky(fibres @ fibres.T, _DROPPED * len(steps), most * 3 // 4 + 1)
         share *= 1 if rows is None else len(rows) / most
     return share
 

@@ -11,10 +11,10 @@ import numpy as np
 from ..conventions import FILLS, AxisNames
 from ..errors import InputError
 from . import cf, changes, marks, roles
-from .formats import Cursor
+from .formats import OpenFiles
 from .model import Array, Attrs, Report, Request, Run, Variable, listing, same, shape_text, without
 from .roles import Role
-from .timing.timeline import Timeline
+from .timing.timeline import FileTimes
 
 _REAL = ("float32", "float64")
 _COMPLEX = ("complex64", "complex128")
@@ -32,7 +32,7 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Field:
+class InputField:
     parts: Sequence[Part]
     dtype: np.dtype[Any]
     dims: tuple[str, ...] | None
@@ -58,8 +58,8 @@ class Static:
 
 
 def build(
-    timeline: Timeline, cursor: Cursor, request: Request, report: Report
-) -> tuple[dict[str, Field], dict[str, Static]]:
+    timeline: FileTimes, cursor: OpenFiles, request: Request, report: Report
+) -> tuple[dict[str, InputField], dict[str, Static]]:
     found: dict[str, list[Part]] = defaultdict(list)
     coordinates: set[str] = set()
     for run, steps in (placed for track in timeline.tracks for placed in track):
@@ -92,7 +92,7 @@ def build(
     return _name_axes(fields, statics, coordinates)
 
 
-def kept_exact(name: str, field: Field, role: Role, request: Request) -> Field:
+def kept_exact(name: str, field: InputField, role: Role, request: Request) -> InputField:
     """A field whose values have shown that it must not be compressed."""
     exact = _field(name, field.parts, role, request)
     return replace(exact, dims=field.dims, attrs={key: exact.attrs[key] for key in field.attrs})
@@ -104,7 +104,7 @@ def _step(parts: Sequence[Part]) -> Variable:
     return replace(variable, shape=variable.step_shape(axis), dims=dims)
 
 
-def _changed_attrs(fields: dict[str, Field]) -> dict[str, None]:
+def _changed_attrs(fields: dict[str, InputField]) -> dict[str, None]:
     """Packing, fill values and units do not count, as each file's are applied to its values."""
     return {
         f"{name}/{key}": None
@@ -116,7 +116,7 @@ def _changed_attrs(fields: dict[str, Field]) -> dict[str, None]:
 
 
 def _static_candidates(
-    found: dict[str, list[Part]], coordinates: set[str], timeline: Timeline, request: Request
+    found: dict[str, list[Part]], coordinates: set[str], timeline: FileTimes, request: Request
 ) -> set[str]:
     """Those that are static if all their copies agree."""
     runs = [run for track in timeline.tracks for run, _ in track]
@@ -143,25 +143,25 @@ def _static_candidates(
     return {name for name, parts in found.items() if is_candidate(name, parts)}
 
 
-def _changing(names: set[str], found: dict[str, list[Part]], cursor: Cursor) -> set[str]:
+def _changing(names: set[str], found: dict[str, list[Part]], cursor: OpenFiles) -> set[str]:
     """Those whose copies differ. Each file is opened once."""
     copies: dict[Run, list[tuple[str, Variable]]] = defaultdict(list)
     for name in sorted(names, key=lambda name: -len(found[name])):
         for part in found[name] if len(found[name]) > 1 else ():
             copies[part.run].append((name, part.variable))
-    first: dict[str, tuple[Array, cf.Units]] = {}
+    first: dict[str, tuple[Array, cf.CfUnits]] = {}
     changing: set[str] = set()
     for variables in copies.values():
         for name, variable in variables:
             if name not in changing:
-                values, units = cursor.read(variable), cf.Units.of(variable.attrs)
+                values, units = cursor.read(variable), cf.CfUnits.of(variable.attrs)
                 known, known_units = first.setdefault(name, (values, units))
                 if units != known_units or not same(values, known):
                     changing.add(name)
     return changing
 
 
-def _field(name: str, parts: Sequence[Part], role: Role | None, request: Request) -> Field:
+def _field(name: str, parts: Sequence[Part], role: Role | None, request: Request) -> InputField:
     first, stored = parts[0], request.stored.get(name)
     types = {cf.unpacked_type(part.variable) for part in parts}
     if len({dtype.kind in "SU" for dtype in types}) > 1:
@@ -201,17 +201,17 @@ def _field(name: str, parts: Sequence[Part], role: Role | None, request: Request
             )
     missing = _missing(name, first.variable, dtype, exact, request)
     attrs = cf.unpacked_attrs(first.variable, dtype, missing)
-    return Field(parts, dtype, dims, attrs, exact, missing, role)
+    return InputField(parts, dtype, dims, attrs, exact, missing, role)
 
 
 def _converted(name: str, parts: list[Part], is_coordinate: bool, request: Request) -> list[Part]:
     """The parts, each with what takes its dates to the units of the first, or of the archive."""
     units = [
-        cf.Units.within(name, p.run.piece) if is_coordinate else cf.Units.of(p.variable.attrs)
+        cf.CfUnits.within(name, p.run.piece) if is_coordinate else cf.CfUnits.of(p.variable.attrs)
         for p in parts
     ]
     stored = request.stored.get(name)
-    target = units[0] if stored is None else cf.Units.of(stored.units)
+    target = units[0] if stored is None else cf.CfUnits.of(stored.units)
     return [
         replace(p, conversion=own.conversion(target, f'"{name}" in {p.variable.path}'))
         for p, own in zip(parts, units, strict=True)
@@ -236,7 +236,9 @@ def _missing(
     return float(declared[0]) if declared else None if exact else math.nan
 
 
-def _warn_of_large(statics: dict[str, Variable], fields: dict[str, Field], report: Report) -> None:
+def _warn_of_large(
+    statics: dict[str, Variable], fields: dict[str, InputField], report: Report
+) -> None:
     """Cell corners are up to four times a step. Anything larger is likely a series of its own."""
     cells = max(math.prod(field.shape) for field in fields.values())
     axes = max(len(field.shape) for field in fields.values())
@@ -251,8 +253,8 @@ def _warn_of_large(statics: dict[str, Variable], fields: dict[str, Field], repor
 
 
 def _name_axes(
-    fields: dict[str, Field], statics: dict[str, Variable], coordinates: set[str]
-) -> tuple[dict[str, Field], dict[str, Static]]:
+    fields: dict[str, InputField], statics: dict[str, Variable], coordinates: set[str]
+) -> tuple[dict[str, InputField], dict[str, Static]]:
     """Where the format names no axes, each takes the name of the one coordinate of its length."""
     scales: dict[int, list[str]] = defaultdict(list)
     for name, variable in statics.items():

@@ -129,20 +129,20 @@ def masked_outside_limits(values: Array, variable: Variable, missing: float) -> 
 
 
 @dataclass(frozen=True)
-class Units:
+class CfUnits:
     """A variable's units, and the calendar if they are those of dates."""
 
     text: str | None
     calendar: str
 
     @classmethod
-    def of(cls, attrs: Mapping[str, Any]) -> "Units":
+    def of(cls, attrs: Mapping[str, Any]) -> "CfUnits":
         calendar = str(attrs.get("calendar", "standard")).lower()
         text = " ".join(str(attrs["units"]).split()) if "units" in attrs else None
         return cls(text, _CALENDARS.get(calendar, calendar))
 
     @classmethod
-    def within(cls, name: str, piece: Piece) -> "Units":
+    def within(cls, name: str, piece: Piece) -> "CfUnits":
         """Bounds have the units of their coordinate."""
         variables = piece.variables
         if "units" not in variables[name].attrs:
@@ -151,7 +151,7 @@ class Units:
                     return cls.of(variable.attrs)
         return cls.of(variables[name].attrs)
 
-    def conversion(self, target: "Units", what: str) -> tuple[float, float] | None:
+    def conversion(self, target: "CfUnits", what: str) -> tuple[float, float] | None:
         """The factor and the shift that take dates to the target's units, where these differ."""
         if self == target or self.text is None or target.text is None:
             return None

@@ -16,7 +16,7 @@ from .binary import NpyReader, NpzReader
 from .bp import is_bp
 from .bp_process import IsolatedBpReader
 from .hdf5 import Hdf5Reader
-from .model import Array, Piece, Reader, Report, Request, Variable, text
+from .model import Array, InputFile, Piece, Report, Request, Variable, text
 from .netcdf import NetcdfReader
 from .raw import RawReader
 from .zarr import ZarrReader, is_zarr
@@ -34,7 +34,7 @@ _FOREIGN = {
     b"version https://git-lfs": "a Git LFS pointer; fetch the data with `git lfs pull`",
 }
 _TEXT = re.compile(rb"(\xef\xbb\xbf)?[\t\r -~]*\n[\t\r\n -~]*")
-_READERS: dict[str, Callable[[Path], Reader]] = {
+_READERS: dict[str, Callable[[Path], InputFile]] = {
     "BP": IsolatedBpReader,
     "HDF5": Hdf5Reader,
     "NetCDF": NetcdfReader,
@@ -99,14 +99,14 @@ def _by_contents(path: Path) -> str | None:
     return None
 
 
-class Cursor:
+class OpenFiles:
     """Reads from any of the files, keeping only the latest few open."""
 
     def __init__(self, formats: dict[Path, str], request: Request) -> None:
         self.capacity = 1  # each open file has its library's caches
         self._formats = formats
         self._request = request
-        self._open: dict[Path, Reader] = {}  # the least recently used comes first
+        self._open: dict[Path, InputFile] = {}  # the least recently used comes first
 
     def pieces(self, path: Path, report: Report) -> list[Piece]:
         with self._reader(path) as reader:
@@ -128,7 +128,7 @@ class Cursor:
             self._open.popitem()[1].close()
 
     @contextmanager
-    def _reader(self, path: Path) -> Iterator[Reader]:
+    def _reader(self, path: Path) -> Iterator[InputFile]:
         kind = self._formats[path]
         try:
             reader = self._open.pop(path, None)

@@ -114,7 +114,7 @@ class Run:
         return self.steps == 1 and not self.axes
 
 
-class Reader(Protocol):
+class InputFile(Protocol):
     """One open file."""
 
     def pieces(self, report: Report) -> list[Piece]: ...

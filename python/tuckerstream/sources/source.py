@@ -12,7 +12,7 @@ import numpy as np
 from ..errors import InputError
 from . import catalogue, changes, paths, roles, selection, tracks
 from .binary import UNNAMED
-from .formats import Cursor, detect
+from .formats import OpenFiles, detect
 from .model import Array, Piece, Report, Request, listing
 from .raw import TIME
 from .steps import Batch, FieldReader
@@ -36,7 +36,7 @@ class Source:
         self, inputs: Sequence[str | os.PathLike[str]], request: Request, report: Report
     ) -> None:
         self.paths = paths.expand(inputs, report)
-        self._cursor = Cursor({path: detect(path, request) for path in self.paths}, request)
+        self._cursor = OpenFiles({path: detect(path, request) for path in self.paths}, request)
         try:
             self._open(request, report)
         except BaseException:

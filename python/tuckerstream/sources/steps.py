@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import cf
-from .catalogue import Field, Part
-from .formats import Cursor
+from .catalogue import InputField, Part
+from .formats import OpenFiles
 from .model import Array
 
 _LEAST_READ = 1 << 20  # bytes; small steps are read, decoded and checked this many at a time
@@ -27,7 +27,9 @@ class Batch:
 class FieldReader:
     """`budget` is how many bytes it may hold, where several steps cost as much as one."""
 
-    def __init__(self, name: str, field: Field, cursor: Cursor, steps: int, budget: int) -> None:
+    def __init__(
+        self, name: str, field: InputField, cursor: OpenFiles, steps: int, budget: int
+    ) -> None:
         self.field = field
         self._name, self._cursor, self._budget = name, cursor, budget
         self._part_at = np.full(steps, -1, np.int32)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..bound import Bound
 from . import marks
-from .catalogue import Field
+from .catalogue import InputField
 from .model import Array, Report
 from .steps import Batch, join
 
@@ -37,7 +37,7 @@ class SwampWatch:
     """Warns once of each kind of trouble in one compressed field."""
 
     def __init__(
-        self, name: str, field: Field, bound: Bound, has_variable_axis: bool, report: Report
+        self, name: str, field: InputField, bound: Bound, has_variable_axis: bool, report: Report
     ) -> None:
         self._name, self._field, self._report = name, field, report
         self._seeks_fill = field.dtype.kind == "f"
@@ -124,11 +124,11 @@ def is_zero_crossing(slices: Array, index: int) -> bool:
     return False
 
 
-def _dim_name(field: Field, axis: int) -> str | None:
+def _dim_name(field: InputField, axis: int) -> str | None:
     return field.dims[axis] if field.dims and "dim_" not in field.dims[axis] else None
 
 
-def _stack_axes(field: Field) -> list[int]:
+def _stack_axes(field: InputField) -> list[int]:
     """Variables lie along a short axis that is not a direction in space."""
     shape, found = field.shape, []
     for axis, length in enumerate(shape):

@@ -345,9 +345,11 @@ class ComplexStream(LossyStream):
         if all(lowest == highest for lowest, highest in each):
             return self._stage_exact(measure.values)
         shrink = (1 - 1e-12) / math.sqrt(2)
+        reach = 4 * math.sqrt(measure.cells) * (measure.rms + min(allowance))  # of a decoded cell
+        nudge = self._nudge if self._missing is not None and abs(self._missing) <= reach else 0.0
         return super().stage(
             measure._replace(rms=measure.rms / math.sqrt(2), cells=2 * measure.cells),
-            Allowance(*(max(limit - self._nudge, 0) * shrink for limit in allowance)),
+            Allowance(*(max(limit - nudge, 0) * shrink for limit in allowance)),
         )
 
     def encoder(self, window: Window, effort: Effort | None = None) -> Callable[[], EncodedWindow]:

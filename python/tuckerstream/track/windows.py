@@ -224,7 +224,7 @@ class CorrectedWindow(CellWindow):
     def __init__(self, shape: tuple[int, ...], units: Units, bound: Bound, aim: Aim) -> None:
         super().__init__(shape, units)
         self._bound, self._aim, self._is_rough = bound, aim, self._is_large_volume
-        self._least_work = 10 if bound.max_error_of_value else 5  # logarithms, and decoded levels
+        self._least_work = 16 if bound.max_error_of_value else 5  # logarithms, and decoded levels
 
     def add(self, step: int, held: Any) -> None:
         Window.add(self, step, held)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from .link import Link
-from .messages import End, Share, Source, Step
+from .messages import End, Share, Step, StreamSource
 from .ranks import Ranks
 from .watch import announcement, announcement_path
 
@@ -33,7 +33,11 @@ class Feed:
     """Iterating is collective. A step's arrays last until the next one is asked for."""
 
     def __init__(
-        self, source: Source, ranks: Ranks, signal: Callable[[], int], say: Callable[[str], None]
+        self,
+        source: StreamSource,
+        ranks: Ranks,
+        signal: Callable[[], int],
+        say: Callable[[str], None],
     ) -> None:
         self.fault: str | None = None  # why the stream ended early, unless a signal ended it
         self.signal = 0  # that any rank has caught

@@ -10,7 +10,7 @@ import time
 from typing import Any
 
 from .complaints import Complaints
-from .messages import End, Opened, Opening, Request, Share, Skip, Source, Step
+from .messages import End, Fetch, Opened, Opening, Share, Skip, Step, StreamSource
 from .slots import Slot
 from .watch import announcement
 
@@ -21,7 +21,7 @@ _CLOSE_SECONDS = 2.0
 class Link:
     """Until the stream is open, a failed receiver is replaced: the contact file may be stale."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: StreamSource) -> None:
         self.first: int | None = None  # the first step that it can get, once the stream is open
         self.step: Step | None = None  # the one that was asked for, once it has come
         self.end: End | None = None
@@ -54,7 +54,7 @@ class Link:
     def request(self, share: Share) -> None:
         """Ask for the next step. It overwrites the one before the last."""
         self._filling = 1 - self._filling
-        self._send(Request(self._filling, share))
+        self._send(Fetch(self._filling, share))
 
     def skip(self, before: int) -> None:
         self._send(Skip(before))

@@ -13,7 +13,7 @@ from ..options import Options
 
 
 @dataclass(frozen=True)
-class Source:
+class StreamSource:
     """The stream, and what to take from it."""
 
     name: str
@@ -46,7 +46,7 @@ class Share:
 
 
 @dataclass(frozen=True)
-class Piece:
+class SentBlock:
     """One rank's block of one variable in one step."""
 
     name: str
@@ -55,7 +55,7 @@ class Piece:
     start: Extents
     values: NDArray[Any]
 
-    def part(self, share: Share) -> "Piece":
+    def part(self, share: Share) -> "SentBlock":
         """That rank's slab of a piece that holds the whole variable."""
         start, count = share.box(self.shape)
         index: Any = (*(slice(s, s + n) for s, n in zip(start, count, strict=True)), Ellipsis)
@@ -65,7 +65,7 @@ class Piece:
 @dataclass(frozen=True)
 class Step:
     number: int  # as the solver counts
-    pieces: tuple[Piece, ...]
+    pieces: tuple[SentBlock, ...]
     attributes: Mapping[str, Any]  # all that are defined so far
     warnings: tuple[str, ...]
 
@@ -100,7 +100,7 @@ class Opened:
 
 
 @dataclass(frozen=True)
-class Request:
+class Fetch:
     """Asks the receiver for the next step."""
 
     slot: int  # the shared buffer to fill

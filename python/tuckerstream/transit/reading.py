@@ -10,7 +10,7 @@ from adios2 import bindings
 from numpy.typing import NDArray
 
 from .. import adios
-from .messages import Piece, Share, Source, Step, fill_attributes
+from .messages import SentBlock, Share, Step, StreamSource, fill_attributes
 from .slots import Slot
 
 _REAL = ("float", "double")
@@ -18,7 +18,7 @@ _COMPLEX = ("float complex", "double complex")
 
 
 class StepReader:
-    def __init__(self, source: Source, io: Any, engine: Any) -> None:
+    def __init__(self, source: StreamSource, io: Any, engine: Any) -> None:
         self._source, self._io, self._engine = source, io, engine
         self._warnings: list[str] = []
         self._attributes: dict[str, Any] = {}
@@ -46,7 +46,7 @@ class StepReader:
         number = self._engine.CurrentStep()
         return Step(number, tuple(pieces), self._attributes, tuple(self._warnings))
 
-    def _pieces(self, name: str, kind: str, slot: Slot, share: Share) -> Iterator[Piece]:
+    def _pieces(self, name: str, kind: str, slot: Slot, share: Share) -> Iterator[SentBlock]:
         variable = (
             self._io.InquireVariable(name) if kind in adios.TYPES or kind == "string" else None
         )
@@ -56,7 +56,7 @@ class StepReader:
             )
         elif kind == "string":
             text = np.frombuffer(adios.read_text(self._engine, variable), np.uint8)
-            yield Piece(name, False, text.shape, (0,), text).part(share)
+            yield SentBlock(name, False, text.shape, (0,), text).part(share)
         elif variable.ShapeID() == bindings.ShapeID.LocalArray:
             yield from self._local_array(variable, adios.TYPES[kind], slot, share)
         elif kind not in _REAL + _COMPLEX or self._is_scalar(variable):
@@ -77,7 +77,7 @@ class StepReader:
 
     def _global_array(
         self, variable: Any, dtype: Any, slot: Slot, share: Share, *, compressible: bool
-    ) -> Piece:
+    ) -> SentBlock:
         name, shape = variable.Name(), tuple(variable.Shape())
         start, count = share.box(shape)
         values = slot.allocate(count, dtype)
@@ -90,7 +90,7 @@ class StepReader:
         if shape and values.size:
             variable.SetSelection((start, count))
         self._get(variable, values)
-        return Piece(name, compressible, shape, start, values)
+        return SentBlock(name, compressible, shape, start, values)
 
     def _missing(self, name: str) -> float | None:
         """The marker that the writer will take: the option's, or else the declared one."""
@@ -101,7 +101,9 @@ class StepReader:
                     missing = float(np.ravel(self._attributes[attribute]).tolist()[0])
         return missing
 
-    def _local_array(self, variable: Any, dtype: Any, slot: Slot, share: Share) -> Iterator[Piece]:
+    def _local_array(
+        self, variable: Any, dtype: Any, slot: Slot, share: Share
+    ) -> Iterator[SentBlock]:
         """The blocks flattened and joined, and their shapes. Each rank reads whole blocks."""
         name = variable.Name()
         shapes = adios.block_shapes(self._engine, variable)
@@ -112,9 +114,9 @@ class StepReader:
         for block in range(first, first + count):
             variable.SetBlockSelection(block)
             self._get(variable, values[offsets[block] - base : offsets[block + 1] - base])
-        yield Piece(name, False, (offsets[-1],), (base,), values)
+        yield SentBlock(name, False, (offsets[-1],), (base,), values)
         table = np.array(shapes, np.int64, ndmin=2)
-        yield Piece(f"{name}:shapes", False, table.shape, (0, 0), table).part(share)
+        yield SentBlock(f"{name}:shapes", False, table.shape, (0, 0), table).part(share)
 
     def _get(self, variable: Any, values: NDArray[Any]) -> None:
         if values.size:  # by address, as the bindings take no array of long double

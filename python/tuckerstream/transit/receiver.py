@@ -15,7 +15,7 @@ from multiprocessing.connection import Connection
 from adios2 import bindings
 
 from ..adios import plain_message
-from .messages import End, Opened, Opening, Request, Skip, Source
+from .messages import End, Fetch, Opened, Opening, Skip, StreamSource
 from .reading import StepReader
 from .slots import Slot
 from .watch import FileWriters, announcement
@@ -30,7 +30,7 @@ _PARAMETERS = {
 
 
 class _Stream:
-    def __init__(self, source: Source, connection: Connection) -> None:
+    def __init__(self, source: StreamSource, connection: Connection) -> None:
         self._source, self._connection = source, connection
         self._adios = bindings.ADIOS()
         self._io = self._adios.DeclareIO("stage")
@@ -54,7 +54,7 @@ class _Stream:
             if isinstance(order, Skip):
                 while upcoming < order.before and self._begin_step(patient=True):
                     upcoming = self._end_step()
-            elif isinstance(order, Request) and self._begin_step(patient=False):
+            elif isinstance(order, Fetch) and self._begin_step(patient=False):
                 slot = slots[order.slot]
                 connection.send_bytes(slot.dumps(reader.read(slot, order.share)))
                 upcoming = self._end_step()

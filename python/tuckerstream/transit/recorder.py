@@ -7,7 +7,7 @@ from typing import Any
 
 from ..errors import InputError, InputTypeError, OptionError
 from ..writer import Writer
-from .messages import Piece, Step
+from .messages import SentBlock, Step
 
 _TIME_NAMES = ("time", "Time", "TIME", "t")
 
@@ -45,7 +45,7 @@ class Recorder:
         self._writer.end_step(self._time(step))
         self.steps += 1
 
-    def _store(self, piece: Piece) -> None:
+    def _store(self, piece: SentBlock) -> None:
         """The solver will not send a step again, so a refusal must not cost us the array."""
         name = piece.name
         try:
@@ -63,7 +63,7 @@ class Recorder:
                 self._diverted.add(name)
                 self._warn(_instead(refusal, f'such steps are stored exactly, as "{spare}"'))
 
-    def _put(self, name: str, piece: Piece, exact: bool) -> None:
+    def _put(self, name: str, piece: SentBlock, exact: bool) -> None:
         if exact and name not in self._fields:
             self._writer._make_exact(name)
         if piece.shape:

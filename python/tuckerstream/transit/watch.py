@@ -4,17 +4,17 @@ import os
 import re
 from pathlib import Path
 
-from .messages import Source
+from .messages import StreamSource
 
 _LOCAL_FILE_SYSTEMS = {"btrfs", "ext2", "ext3", "ext4", "f2fs", "overlay", "tmpfs", "xfs", "zfs"}
 
 
-def announcement_path(source: Source) -> Path:
+def announcement_path(source: StreamSource) -> Path:
     """The file through which the solver makes its stream known."""
     return Path(f"{source.name}.sst") if source.engine == "SST" else Path(source.name, "md.idx")
 
 
-def announcement(source: Source) -> tuple[int, int] | None:
+def announcement(source: StreamSource) -> tuple[int, int] | None:
     """A mark that changes whenever that file does; None while there is no file."""
     try:
         status = announcement_path(source).stat()
@@ -29,7 +29,7 @@ class FileWriters:
     The file cannot tell a killed writer from a slow one, but its entries in /proc vanish with it.
     """
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: StreamSource) -> None:
         index = os.path.realpath(announcement_path(source))
         self._entries = _descriptors(index)
         # If none is in sight, one may still be at work on another machine or in a container.

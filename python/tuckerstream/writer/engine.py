@@ -18,7 +18,7 @@ from .arrays import as_array, as_name, as_time
 from .background import JobThreads
 from .blocks import Block, place
 from .communicator import Communicator, storage_error
-from .field_block import FieldBlock, Variable
+from .field_block import FieldBlock, StreamedVariable
 from .fields import Definitions
 from .fill_watch import FillWatch
 from .labels import Labels
@@ -253,7 +253,7 @@ class Engine:
             for window in variable.stream.finish():
                 self._send(local, variable, window)
 
-    def _send(self, local: FieldBlock, variable: Variable, window: Window) -> None:
+    def _send(self, local: FieldBlock, variable: StreamedVariable, window: Window) -> None:
         stream, key = variable.stream, (local.field.name, variable.number)
         is_small = len(window.steps) * window.step_size < _SMALL_WINDOW
         hurried = self._crowded and is_small and stream.policy.effort == Effort.NORMAL
@@ -261,7 +261,9 @@ class Engine:
         if stored := self._communicator.send(self._encoders.submit(encode, key)):
             self._memory.admit(key, stored, stream.claim(window))
 
-    def _hurried(self, local: FieldBlock, variable: Variable, window: Window) -> Future[Any]:
+    def _hurried(
+        self, local: FieldBlock, variable: StreamedVariable, window: Window
+    ) -> Future[Any]:
         encode = local.encoder(variable, window, Effort.HURRIED)
         return self._encoders.submit(encode, (local.field.name, variable.number))
 

@@ -16,7 +16,7 @@ from .refusal import Refusal
 from .wording import Wording
 
 
-class Variable(NamedTuple):
+class StreamedVariable(NamedTuple):
     """A field has one, or one for each index along its `variable_axis`."""
 
     number: int
@@ -38,16 +38,16 @@ class FieldBlock:
         self.field, self.block = field, block
         axis = field.variable_axis
         self.global_variables = 0 if field.exact else 1 if axis is None else block.shape[axis]
-        self.variables: list[Variable] = []
+        self.variables: list[StreamedVariable] = []
         policy = Policy(Effort[options.effort.upper()], options.codec == "tucker")
         if field.exact and not idle:
-            self.variables.append(Variable(0, block, ..., ExactStream(policy)))
+            self.variables.append(StreamedVariable(0, block, ..., ExactStream(policy)))
         elif not idle:
             for number, box, selection in _variables(block, axis):
                 spec = StreamSpec(
                     box.count, field.dtype, field.bound, field.missing, policy, threads
                 )
-                self.variables.append(Variable(number, box, selection, lossy_stream(spec)))
+                self.variables.append(StreamedVariable(number, box, selection, lossy_stream(spec)))
         self.nbytes = sum(variable.box.cells for variable in self.variables) * field.dtype.itemsize
         self.levels = [0.0] * len(self.variables)  # under MPI: see `budget.weight`
         self._encoded_ranks: dict[int, tuple[int, ...]] = {}  # spatial, of each latest segment
@@ -78,7 +78,7 @@ class FieldBlock:
             variable.stream.discard()
 
     def encoder(
-        self, variable: Variable, window: Window, effort: Effort | None
+        self, variable: StreamedVariable, window: Window, effort: Effort | None
     ) -> Callable[[], list[SegmentRecord]]:
         """The job of turning a window into segments."""
         encode, steps = variable.stream.encoder(window, effort), tuple(window.steps)

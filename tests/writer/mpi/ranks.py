@@ -28,6 +28,18 @@ NOISE = np.random.default_rng(0).standard_normal((12, 40, 60))
 BUSY = 300 + 5 * NOISE
 LAYERS = np.linspace(290, 310, 40)[:, None]
 QUIET = np.concatenate([1e-7 * NOISE, waves(12, (40, 60))], 1)
+CELL_BOUNDS = {
+    "absolute": (BUSY, {"max_error": 0.5, "tolerance": 5e-4}),
+    "ranged": (Y, {"max_error_of_range": 1e-3, "variable_axis": 0}),
+    "steps": (NOISE / 100 + 100 * (np.arange(60) == 59), {"max_error_of_range": 1e-2}),
+    "sea": (SEA, {"max_error_of_range": 1e-2, "missing": np.nan}),
+    "relative": (np.exp(9 * T), {"max_error_of_value": 1e-2}),
+    "fraction": (
+        (T - T.mean()).clip(0),
+        {"tolerance": 1e-2, "keep_range": True, "keep_zeros": True},
+    ),
+    "psi": (np.exp(3j * T), {"max_error": 1e-2, "compress_complex": True}),
+}
 
 
 def piece(step, comm, axis=0, ranks=None):
@@ -83,6 +95,17 @@ def fields(path, comm, **options):
 
 def fields_by_two(path, comm):
     return fields(path, comm, writers=2, memory_limit="200kB")
+
+
+def cell_bounds(path, comm):
+    fields = {name: options for name, (_, options) in CELL_BOUNDS.items()}
+    with ts.Writer(path, fields=fields, comm=comm) as w:
+        for k in range(len(T)):
+            for name, (values, _) in CELL_BOUNDS.items():
+                w.put(name, **piece(values[k], comm, axis=values.ndim - 2))
+            w.end_step()
+            if k == 4:
+                w.flush()
 
 
 def quiet(path, comm):

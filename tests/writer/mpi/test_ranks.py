@@ -13,6 +13,7 @@ import pytest
 import tuckerstream as ts
 from support import compilers, loopback
 from support.bound import assert_within
+from support.stored import assert_kept
 from writer.mpi import ranks
 from writer.mpi.ranks import BUSY, LAND, LAYERS, NOISE, QUIET, SEA, T, Y
 
@@ -23,7 +24,7 @@ FAULTS = ["refusals", "full_disk", "one_rank_raises", "timed_flush", "left_open"
 JOBS = {
     ("openmpi", 1): LAYOUTS,
     ("openmpi", 2): [*LAYOUTS, "quiet", "layered", "signals", "other_thread"],
-    ("openmpi", 3): [*LAYOUTS, "resume", "labels", *FAULTS],
+    ("openmpi", 3): [*LAYOUTS, "resume", "labels", "cell_bounds", *FAULTS],
     ("openmpi", 4): [*LAYOUTS, "split"],
     ("mpich", 2): ["fields_by_two", "signals", "other_thread", *FAULTS],
 }
@@ -90,6 +91,14 @@ def test_only_writer_ranks_have_files_and_a_process(scene):
     writers = min(2, len(children)) if "two" in path.name else 1
     assert sum(children) == writers
     assert len(list(path.rglob("data.0"))) == writers
+
+
+@after("cell_bounds")
+def test_bounds_on_cells_hold_with_the_range_of_the_whole_step(scene):
+    archive = ts.open(scene[0])
+    for name, (values, options) in ranks.CELL_BOUNDS.items():
+        assert_kept(values, archive[name][:], **options)
+    assert archive["steps"].nbytes < NOISE.size / 20  # by their own ranges, two would keep noise
 
 
 @after("quiet")

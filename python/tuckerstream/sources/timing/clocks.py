@@ -12,7 +12,7 @@ import numpy as np
 
 from ...conventions import TIME_TYPE, base_name, group_of
 from .. import cf, marks
-from ..formats import Cursor
+from ..formats import OpenFiles
 from ..model import Array, Attrs, Piece, Report, Request, Run, same, text
 
 _LARGEST_EXACT = 2**53  # of the integers in a float64
@@ -31,7 +31,7 @@ def in_attributes(piece: Piece) -> dict[str, Any]:
     return found
 
 
-def with_time_from_table(piece: Piece, cursor: Cursor) -> Piece:
+def with_time_from_table(piece: Piece, cursor: OpenFiles) -> Piece:
     """A table is a list of names, and the one list of floats in its group that is as long."""
     for name, labels in piece.variables.items():
         if not (labels.is_text and len(labels.shape) == 1 and labels.size <= _LONGEST_TABLE):
@@ -58,7 +58,7 @@ class Clocks:
     """
 
     def __init__(
-        self, tracks: Sequence[Sequence[Run]], cursor: Cursor, request: Request, report: Report
+        self, tracks: Sequence[Sequence[Run]], cursor: OpenFiles, request: Request, report: Report
     ) -> None:
         self._cursor, self._report = cursor, report
         runs = [run for track in tracks for run in track]
@@ -74,7 +74,7 @@ class Clocks:
         if "units" in self.attrs and "units" in request.stored_time_attrs:
             self.attrs.pop("calendar", None)
             self.attrs |= request.stored_time_attrs
-        self._units = cf.Units.of(self.attrs)
+        self._units = cf.CfUnits.of(self.attrs)
 
     def of(self, track: Sequence[Run]) -> list[Array] | None:
         """Each run's times, if all have some."""
@@ -124,7 +124,7 @@ class Clocks:
                 )
                 return None
             self._check_copies(run, name, stored)
-            if change := cf.Units.of(clock.attrs).conversion(self._units, what):
+            if change := cf.CfUnits.of(clock.attrs).conversion(self._units, what):
                 self._report("note", f'all times are converted to "{self._units.text}"')
                 times = times * change[0] + change[1]
             lossless &= stored.dtype.kind == "f" or bool(np.abs(times).max() < _LARGEST_EXACT)

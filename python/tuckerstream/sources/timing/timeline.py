@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...errors import InputError
-from ..formats import Cursor
+from ..formats import OpenFiles
 from ..model import Array, Attrs, Report, Request, Run, listing
 from .clocks import Clocks
 
@@ -15,7 +15,7 @@ Placed = tuple[Run, Array]  # with the number of each of its steps
 
 
 @dataclass(frozen=True)
-class Timeline:
+class FileTimes:
     tracks: list[list[Placed]]
     fixed: list[Run]  # files without steps of their own, such as a grid's
     steps: int
@@ -26,8 +26,8 @@ class Timeline:
 
 
 def build(
-    tracks: Sequence[Sequence[Run]], cursor: Cursor, request: Request, report: Report
-) -> Timeline:
+    tracks: Sequence[Sequence[Run]], cursor: OpenFiles, request: Request, report: Report
+) -> FileTimes:
     tracks = [kept for track in tracks if (kept := [run for run in track if run.steps])]
     if not tracks:
         raise InputError("the input has no steps: its time axis is empty")
@@ -54,7 +54,7 @@ def build(
         for (runs, _), place in zip(timed, places, strict=True)
     ]
     steps = lengths[0] if times is None else len(times)
-    timeline = Timeline(placed, fixed, steps, times, clocks.name, clocks.attrs, clocks.absorbed)
+    timeline = FileTimes(placed, fixed, steps, times, clocks.name, clocks.attrs, clocks.absorbed)
     return timeline if times is not None else replace(timeline, attrs={}, absorbed=set())
 
 

@@ -1,0 +1,51 @@
+"""Format 2 is promised for good: the archive that support/frozen_archive_2.py made still reads."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+import tuckerstream as ts
+from support import frozen_archive_2 as frozen
+from support.payloads import codecs_of
+from support.stored import assert_kept
+from tuckerstream.codec.basics import CodecId
+
+READINGS = json.loads(frozen.READINGS.read_text())
+
+
+def assert_holds_the_originals(archive, count):
+    assert archive.times.tolist() == [index / 4 for index in range(count)]
+    steps = [frozen.originals(index) for index in range(count)]
+    for name, options in frozen.FIELDS.items():
+        given = np.stack([step[name] for step in steps if name in step])
+        if options.get("exact"):
+            assert np.array_equal(archive[name][:], given)
+        else:
+            assert_kept(given, archive[name][:], **options)
+
+
+def test_every_step_is_within_its_bounds():
+    archive = ts.open(frozen.PATH)
+    assert_holds_the_originals(archive, frozen.STEPS)
+    assert archive.check() == ()
+
+
+@pytest.mark.parametrize("name", READINGS)
+def test_it_decodes_to_the_same_bits(name):
+    assert frozen.readings(ts.open(frozen.PATH)[name]) == READINGS[name]
+
+
+def test_a_run_can_go_on_from_it(tmp_path):
+    path = shutil.copytree(frozen.PATH, tmp_path / "run.bp")
+    with ts.Writer(path, fields=frozen.FIELDS, mode="append") as writer:
+        writer.push(frozen.originals(frozen.STEPS), frozen.STEPS / 4)
+    assert_holds_the_originals(ts.open(path), frozen.STEPS + 1)
+
+
+def test_it_has_every_codec():
+    codecs = set().union(*map(codecs_of, ts.open(frozen.PATH).values()))
+    words = {word for codec in codecs for word in codec.split()}
+    assert words == {codec.name.lower() for codec in CodecId} | {"companded"}
+    assert {"corrected tiled", "corrected tucker", "corrected wavelet32"} <= codecs
