@@ -40,7 +40,7 @@ def originals(version):
         return {name: (block, _LOOSE) for name, block in blocks.items()}
     wave = np.exp(2j * plane)
     return {
-        "tiled": (eddies((48, 48, 48)).astype(np.float32), {"tolerance": 1e-1}),
+        "tiled": (eddies((24, 25, 31)).astype(np.float32), {"tolerance": 1e-2}),
         "corrected": (front, {"max_error": 1e-2}),
         "companded": (np.exp(8 * plane).astype(np.float32), {"max_error_of_value": 1e-2}),
         "physical": (

@@ -67,7 +67,7 @@ def prefers_small(shape: tuple[int, ...], sample: Array) -> bool:
 def _rough_bits(sample: Array, pieces: Sequence[int]) -> float:
     """Of the DCT of the tiles, once each axis is cut into so many pieces."""
     for axis, count in enumerate(pieces[1:], 1):
-        dct = np.kron(np.eye(count), cosines(sample.shape[axis] // count))
+        dct = np.asarray(np.kron(np.eye(count), cosines(sample.shape[axis] // count)), np.float64)
         sample = multiply(sample, dct, axis)
     return float(np.log2(1 + np.square(sample.clip(-1e15, 1e15) / 2, dtype=np.float32)).sum())
 
