@@ -70,7 +70,7 @@ CASES = {
     "zeros at first": (lambda: waves() * (np.arange(45) > 24)[:, None, None], {"tilings": TILINGS}),
     "noise": (lambda: noise(300, 12, 13), {}),
     "tiles": (lambda: 0.5 + eddies(9), {"tolerance": 1e-2}),
-    "tiles in double precision": (lambda: 0.5 + eddies(5), {"tolerance": 1e-8}),
+    "tiles in double precision": (lambda: 0.5 + eddies(7), {"tolerance": 1e-8}),
     "corrected": (waves_then_front, {"max_error": 1e-3, "keep_zeros": True}),
     "integers": (lambda: (100 * noise(9, 7)).astype(np.int32), {}),
 }

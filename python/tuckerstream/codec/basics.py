@@ -65,6 +65,12 @@ def delta_code(delta: ArrayLike) -> NDArray[np.int64]:
     return np.rint(256 * exponent + 512 * (mantissa - 1)).astype(np.int64)
 
 
+def code_of(delta: float) -> int:
+    """The same for one delta, at a tenth of the cost."""
+    mantissa, exponent = math.frexp(min(max(delta, 2.0**-190), 2.0**190))
+    return round(256 * exponent + 512 * (mantissa - 1))
+
+
 def delta_of(code: int) -> float:
     return math.ldexp(256 + code % 256, code // 256 - 8)
 

@@ -44,7 +44,7 @@ def attempts(cells: CellSteps, policy: Policy) -> Iterator[boxes.Attempt]:
     most = max(SMALLEST_BOX, int(min(fit, _LARGEST_SEGMENT)) // count)
     if codecs == [TiledEncoder] and cells.tightness < _WIDE_COEFFICIENTS:
         most = math.prod(shape)  # every window has room for narrow coefficients
-    if math.prod(shape) <= most or not policy.cuts:
+    if math.prod(shape) <= most or policy.alone:
         yield whole, cells, _smallest(cells, policy, codecs)
     else:
         yield from boxes.encode_boxes(

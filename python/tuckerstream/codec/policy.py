@@ -20,7 +20,8 @@ class Policy:
     effort: Effort = Effort.NORMAL
     models_only: bool = False
     room: float = math.inf  # bytes for the work of encoding, beside the steps themselves
-    cuts: bool = True  # the block may be cut into boxes, each with a payload of its own
+    # One step must become one payload, as in the operator, so choosing is paid for by that step.
+    alone: bool = False
     # Corrections will follow, and their pass measures the errors. The budgets are then only aims.
     corrected: bool = False
 

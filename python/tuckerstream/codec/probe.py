@@ -27,7 +27,7 @@ _SURELY_LOW_RANK, _LOW_RANK, _SURELY_HIGH_RANK = 0.045, 0.08, 0.095
 _CORRECTED_HANDICAP = 4
 _HIGH_RANK_STEP = 0.12  # the same for one step of a volume
 _HOPELESS_RANK = 0.4  # beyond it, tiles beat whole axes at any effort
-_TRIED_STEPS, _TRIED_CELLS = 8, 1 << 19
+_TRIED_STEPS, _TRIED_CELLS, _TRIED_ALONE = 8, 1 << 19, 1 << 14
 # The wavelet's bytes over the tiles', below which a field has sharp fronts: in a few steps, and in
 # one step with the DCT for factors.
 _SHARP, _SHARP_STEP = 0.75, 0.7
@@ -50,6 +50,9 @@ def promising(cells: CellSteps, policy: Policy) -> list[type[Encoder]]:
     codecs = allowed(cells, policy)
     if policy.effort == Effort.HURRIED and TiledEncoder in codecs:
         return [TiledEncoder]
+    if policy.alone and policy.effort == Effort.NORMAL and WaveletEncoder in codecs:
+        is_large = is_volume(cells.shape[1:]) and math.prod(cells.shape) >= _LARGE_VOLUME
+        return [TiledEncoder] if is_large and not _is_sharp(cells, policy) else [WaveletEncoder]
     if math.prod(cells.shape) <= _SMALL_WINDOW or len(cells.shape) < 3 or cells.masked:
         return codecs
     core = _core_share(cells)
@@ -69,7 +72,7 @@ def promising(cells: CellSteps, policy: Policy) -> list[type[Encoder]]:
 def suits_tiles(step: CellSteps, policy: Policy) -> bool:
     """Whether one step is large enough to tell, and its field can be projected as it comes."""
     shape = step.shape[1:]
-    if policy.effort == Effort.HIGH or TiledEncoder not in allowed(step, policy):
+    if policy.effort == Effort.HIGH or policy.alone or TiledEncoder not in allowed(step, policy):
         return False
     if math.prod(shape) < (_LARGE_VOLUME if is_volume(shape) else _LARGE_PLANE):
         return False
@@ -103,7 +106,8 @@ def _is_sharp(cells: CellSteps, policy: Policy) -> bool:
     count, shape = cells.shape[0], cells.shape[1:]
     taken = 1 if is_volume(shape) or count < _TRIED_STEPS else _TRIED_STEPS
     first = (count - taken) // 2
-    sample = cells.some(slice(first, first + taken)).central(_TRIED_CELLS // taken, math.inf)
+    most = _TRIED_ALONE if policy.alone else _TRIED_CELLS // taken
+    sample = cells.some(slice(first, first + taken)).central(most, math.inf)
     if taken == 1:
         finest = np.where(sample.norms > 0, _TELLING_TOLERANCE * sample.norms, sample.budgets)
         sample = sample.with_budgets(np.minimum(sample.budgets, finest))

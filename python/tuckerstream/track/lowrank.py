@@ -1,5 +1,6 @@
 """The streaming update over whole axes, for fields of low rank."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,13 @@ class Tracked(NamedTuple):
     step: BufferedStep
     bases: Bases
     noise: float
+
+
+@functools.lru_cache
+def _capacity(memory: Memory, core: int, factors: int) -> int:
+    size = 8 * core + BOOKKEEPING
+    rest = memory.less(32 * factors, 32 * factors)
+    return min(LONGEST, rest.steps(size, 7 * size), _WINDOW_BYTES // size)
 
 
 class LowRankWindow(LossyWindow):
@@ -101,9 +109,7 @@ class LowRankWindow(LossyWindow):
         return steps
 
     def capacity(self, memory: Memory) -> int:
-        size = 8 * self.bases.core_size + BOOKKEEPING
-        rest = memory.less(32 * self.bases.size, 32 * self.bases.size)
-        return min(LONGEST, rest.steps(size, 7 * size), _WINDOW_BYTES // size)
+        return _capacity(memory, self.bases.core_size, self.bases.size)
 
     def work(self, memory: Memory) -> int:
         return 7 * 8 * len(self.steps) * self.bases.core_size + 64 * self.bases.size

@@ -63,11 +63,12 @@ class MemoryPlan:
         """Note a window of the stream `key`, which claims so many own bytes until `job` ends."""
         self._waiting.setdefault(key, []).append((job, claim))
 
+    def has_waiting(self, key: Hashable) -> bool:
+        return bool(self._waiting.get(key))
+
     def overdue(self, key: Hashable, free: int) -> list[Future[Any]]:
         """The oldest jobs, which must end before the others fit into `free` bytes."""
-        waiting = self._waiting.get(key)
-        if not waiting:
-            return []
+        waiting = self._waiting[key]
         waiting[:] = [entry for entry in waiting if not entry[0].done()]
         jobs = []
         while waiting and (len(waiting) > _MOST_WAITING or sum(c for _, c in waiting) > free):

@@ -296,7 +296,9 @@ class LossyStream(BlockStream):
             if isinstance(before, LowRankWindow) and len(before.steps) < short:
                 for number, cells in zip(before.steps, before.as_cells(), strict=True):
                     window.add(number, cells)
-        return _Staged(window, step.copied(units, narrow=True))
+        is_plain = step.values.flags.c_contiguous and step.values.dtype.isnative
+        is_lent = self.policy.alone and is_plain  # until the payload is made
+        return _Staged(window, step if is_lent else step.copied(units, narrow=True))
 
 
 class ComplexStream(LossyStream):
@@ -368,7 +370,7 @@ def lossy_stream(spec: StreamSpec) -> LossyStream:
 
 def encode_alone(spec: StreamSpec, values: NDArray[Any]) -> Encoded | None:
     """One step as one payload, or None if a cell is neither finite nor missing."""
-    stream = lossy_stream(spec._replace(policy=replace(spec.policy, cuts=False)))
+    stream = lossy_stream(spec._replace(policy=replace(spec.policy, alone=True)))
     stream.memory = Memory(0)  # so that no bases are grown for steps that will never come
     measure = stream.measure(values)
     if measure.bad is not None:

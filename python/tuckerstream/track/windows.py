@@ -145,8 +145,8 @@ class LossyWindow(Window):
         errors = np.sqrt(sum((np.square(part.errors) for part in parts), np.zeros(len(self.held))))
         if not errors.any() and all(step.exact for step in self.held):
             return EncodedWindow(parts)
-        ledgers = (step.ledger.charged(loss) for step, loss in zip(self.held, errors, strict=True))
-        return EncodedWindow(parts, float(max(ledger.spent for ledger in ledgers)))
+        pairs = zip(self.held, errors.tolist(), strict=True)
+        return EncodedWindow(parts, max([step.ledger.charged(loss).spent for step, loss in pairs]))
 
 
 class TiledWindow(LossyWindow):

@@ -113,7 +113,10 @@ class Bases:
                 fibres = _outside(basis, fibres)
             lost = energy(fibres)
             if known < len(basis) and (lost > tail or not known):
-                found = (spectrum if limit is None else affordable_spectrum)(fibres, tail)
+                if limit is None:
+                    found = spectrum(fibres, tail)
+                else:
+                    found = affordable_spectrum(fibres, tail, hasty=known > 0)
                 rank, tails = found.rank(tail), found.tails()
                 signal = found.signal_rank(len(basis) - known, fibres.shape[1]) if room else None
                 if signal is not None and signal < rank and tails[signal] <= room:

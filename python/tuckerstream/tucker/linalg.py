@@ -171,11 +171,14 @@ def _pivoted_spectrum(matrix: Array, tail: float) -> Spectrum | None:
     return Spectrum(basis @ vectors[:, ::-1], np.maximum(squares[::-1], 0), rest)
 
 
-def affordable_spectrum(matrix: Array, tail: float) -> Spectrum:
-    """As `spectrum`, but a large matrix is sketched, and `rest` may then exceed `tail`."""
+def affordable_spectrum(matrix: Array, tail: float, hasty: bool = False) -> Spectrum:
+    """As `spectrum`, but a large matrix is sketched, and `rest` may then exceed `tail`.
+
+    If `hasty`, the weakest vectors may be a little less than the best.
+    """
     short = min(matrix.shape)
     if short <= _SKETCH_ABOVE:
-        return _pivoted_spectrum(matrix, tail) or spectrum(matrix, tail)
+        return (_pivoted_spectrum(matrix, tail) if hasty else None) or spectrum(matrix, tail)
     total, width = energy(matrix), 48
     while True:
         probes = scattered(len(matrix) * width).reshape(-1, width)

@@ -240,8 +240,9 @@ class Engine:
             self._raw_bytes += local.nbytes
             for variable in local.variables:
                 ended = variable.stream.commit(step)
-                free = variable.stream.free - sum(map(variable.stream.claim, ended))
-                backlog += self._memory.overdue((name, variable.number), free)
+                if self._memory.has_waiting(key := (name, variable.number)):
+                    free = variable.stream.free - sum(map(variable.stream.claim, ended))
+                    backlog += self._memory.overdue(key, free)
                 for window in ended:
                     self._send(local, variable, window)
         for record in records:

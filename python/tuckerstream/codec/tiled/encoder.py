@@ -23,7 +23,8 @@ _LEAST_LEFT = 0.5  # of the budget, after projecting
 _SAMPLED_SHARE = 24  # one in so many cells teaches the factors, which then costs under 2 ns a cell
 _SAMPLED_STEPS = 4
 _MEMORY_OF_GRAMS = 0.5  # the weight of a stream's past, against that of its latest step
-_WORTH_LEARNING = 1 << 16  # cells: for fewer, the factors take more bytes than they save
+_WORTH_LEARNING = 4, 1 << 16  # steps, and cells: with fewer, the DCT takes fewer bytes in all
+_LEAST_SAMPLE = 1 << 15  # cells: factors from fewer are no better than the DCT
 _CORRECTED_TIGHTNESS = 5e4  # up to here, float32 errs by far less than the budget in practice
 # In budgets per cell. A coarser delta gathers the error in the few busy places of a quiet field,
 # which a norm allows, but which corrections would have to undo.
@@ -64,7 +65,7 @@ def learn(
     """From a sample of these steps and from the stream's past, for about `count` steps."""
     values = [step.values for step in steps]
     shape, size = values[0].shape, values[0].size
-    root, cells = math.sqrt(size), count * size // _SAMPLED_SHARE
+    root, cells = math.sqrt(size), max(count * size // _SAMPLED_SHARE, _LEAST_SAMPLE)
     budgets = [step.ledger.left / root * 2.0 ** (exponent * step.exact) for step in steps]
     tiling = layout.cut(shape)
     sample = layout.sample_tiles(tiling, values, budgets, cells)
@@ -100,8 +101,8 @@ class TiledEncoder:
             doubles = cells.tightness > _CORRECTED_TIGHTNESS
         else:
             doubles = policy.effort == Effort.HIGH or layout.needs_doubles(shape, cells.tightness)
-        size = math.prod(cells.shape)
-        if policy.effort == Effort.HURRIED or size < _WORTH_LEARNING:
+        is_short = count < _WORTH_LEARNING[0] or math.prod(cells.shape) < _WORTH_LEARNING[1]
+        if policy.effort == Effort.HURRIED or is_short:
             projector = layout.cosine_projector(shape, doubles)
         else:
             some = cells.some(

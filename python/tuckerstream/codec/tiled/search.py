@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ...tucker.linalg import Array
 from .. import _kernels
-from ..basics import Encoded, delta_code, deltas_of
+from ..basics import Encoded, code_of, delta_code, deltas_of
 from ..factors import Coded, quantised_square
 from ..policy import Effort
 from .layout import LONGEST_AXIS, principal_axes
@@ -51,15 +51,15 @@ class DeltaSearch:
         self._native = _kernels.WindowEncoder(projector, steps, exponent, columns)
         self._shape, self._tiles = projector.shape, projector.tiles
         self._budgets, self._coarsest = budgets, coarsest
+        self._squared_budgets = budgets**2
         self._per_cell = budgets / math.sqrt(math.prod(self._shape))
-        self._weights = np.ones(len(steps))
+        self._scale_codes = delta_code(self._per_cell)
         self._delta = min(_FIRST_DELTA, coarsest)
         self._time: Coded | None = None
         self._bits = 0.0
-        self.shares = np.zeros(len(steps))  # of each budget, by the sample
         if len(steps) > 1 and not hurried:
             self._fit_time()
-        self._search_delta(4 * _CLOSE_ENOUGH if hurried else _CLOSE_ENOUGH)
+        self._search_delta(8 * _CLOSE_ENOUGH if hurried else _CLOSE_ENOUGH)
 
     @property
     def estimate(self) -> float:
@@ -75,13 +75,13 @@ class DeltaSearch:
         """
         size = max(self._bits / 8, 1)
         in_group = math.ceil(math.prod(self._tiles) * min(_GROUP_BYTES / size, 1))
-        count = self._native.begin(self._time, self._scale_codes().tolist(), in_group)
+        count = self._native.begin(self._time, self._scale_codes.tolist(), in_group)
         order = np.argsort(np.arange(count) * 0.6180339887 % 1)  # any stretch is spread evenly
         counted = math.ceil(count * min(_COUNTED_BYTES / size, 1))
         deltas, squares = np.full(count, self._delta), np.empty((count, len(self._budgets)))
         for attempt in range(_REPAIR_ROUNDS):
-            found = self._native.encode(order.tolist(), int(delta_code(deltas[order[0]])), counted)
-            squares[order] = found * (_SUMMING / self._budgets**2)
+            found = self._native.encode(order.tolist(), code_of(deltas[order[0]]), counted)
+            squares[order] = found * (_SUMMING / self._squared_budgets)
             shares = squares.sum(axis=0)
             if shares.max() <= 1:
                 ranks = (len(self._budgets), *self._shape)
@@ -94,16 +94,11 @@ class DeltaSearch:
             deltas[order] = deltas[order].min() * stride
         return None
 
-    def _scale_codes(self) -> NDArray[np.int64]:
-        return delta_code(self._per_cell / self._weights)
-
     def _try(self, columns: Array) -> Array:
         """The squared share of each budget that the present delta would use."""
-        codes = self._scale_codes().tolist(), int(delta_code(self._delta))
+        codes = self._scale_codes.tolist(), code_of(self._delta)
         squares, self._bits = self._native.trial(columns, *codes)
-        squares = squares / self._budgets**2
-        self.shares = np.sqrt(squares)
-        return squares
+        return np.divide(squares, self._squared_budgets)
 
     def _fit_time(self) -> None:
         """Find the time factor, under weights that even out the steps' errors.
@@ -111,18 +106,19 @@ class DeltaSearch:
         The modes that are dropped are largest at the window's ends, which would otherwise set the
         delta for all steps.
         """
-        gram = self._native.gram()
+        gram, weights = self._native.gram(), np.ones(len(self._budgets))
         floor = 0.1 * math.prod(self._shape) / _SAMPLED_SHARE
         for evening in range(_EVENING_ROUNDS + 1):
-            scales = deltas_of(self._scale_codes())
+            scales = deltas_of(self._scale_codes)
             scaled = gram / np.outer(scales, scales)
             vectors = principal_axes(scaled, floor)
             if evening < _EVENING_ROUNDS:
                 squares = self._try(vectors.T) + 1e-9
-                self._weights *= np.clip(squares / squares.mean(), 0.4, 2.5) ** _EVENING_POWER
+                weights *= np.clip(squares / squares.mean(), 0.4, 2.5) ** _EVENING_POWER
                 # Under a limit on the delta, a quiet step must not get a coarser one.
-                least = np.median(self._weights) * (0.25 if self._coarsest == math.inf else 1)
-                self._weights = np.maximum(self._weights, least) / np.median(self._weights)
+                least = np.median(weights) * (0.25 if self._coarsest == math.inf else 1)
+                weights = np.maximum(weights, least) / np.median(weights)
+                self._scale_codes = delta_code(self._per_cell / weights)
                 self._move_delta(float(squares.mean()), 1.5)
         norms = np.sqrt(np.einsum("ij,ij->j", vectors, scaled @ vectors).clip(0))
         self._time = quantised_square(vectors, norms / (_TIME_DELTA * self._delta))

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ...tucker.linalg import ROUNDOFF, Array, energies, spectrum
 from .. import _kernels
-from ..basics import delta_code, delta_of
+from ..basics import code_of, delta_of
 from ..factors import Coded, Columns
 from .planning import RankPlan, time_delta
 
@@ -93,7 +93,7 @@ class CoreSearch:
         gram = heavy.T @ heavy
         gram[np.diag_indices(len(gram))] += (gram.diagonal() == 0) + 1e-15 / unit**2
         solver = np.linalg.solve(gram, heavy.T * weights)
-        code = int(delta_code(delta * unit))
+        code = code_of(delta * unit)
         levels = _kernels.quantise(solver @ self._rows, delta_of(code))
 
         used = levels.any(axis=1) | (np.arange(len(levels)) == 0)

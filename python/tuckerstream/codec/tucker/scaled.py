@@ -66,7 +66,7 @@ class ScaledSteps:
         maps: list[Array] = []
         for left in reversed(range(count)):
             fibres = tensor.reshape(-1, tensor.shape[-1]).T
-            found = affordable_spectrum(fibres, tail / count)
+            found = affordable_spectrum(fibres, tail / count, hasty=self.bases is None)
             if found.rest > max(8 * tail, 0.5 * self.shape[0]):
                 return None
             maps.insert(0, found.vectors[:, : max(1, found.rank(tail / count))])
