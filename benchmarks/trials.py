@@ -17,6 +17,7 @@ from .section import HIGH, OURS, RELEASE, TOLERANCE, Run
 from .tuning import Knobs, Layout, tuned
 
 DEFAULT = Limit("tolerance", TOLERANCE)
+_REPEATS, _ENOUGH = 3, 3.0  # a trial is repeated until it has taken so many CPU seconds
 
 
 def directory_bytes(path: Path) -> int:
@@ -115,13 +116,15 @@ def trial(run: Run, method: str, data: Dataset, limit: Limit = DEFAULT, **option
         driver, arguments = Theirs, (method, knobs)
     else:
         return {}
-    folder = run.scratch / "trial"
-    folder.mkdir()
-    try:
-        job = (round_trip, driver, arguments, data, limit, folder / "run.bp")
-        return isolated(*job, python=run.python(method))
-    finally:
-        shutil.rmtree(folder)
+    folder, records = run.scratch / "trial", []
+    while len(records) < _REPEATS and sum(r["cpu"] + r["read"] for r in records) < _ENOUGH:
+        folder.mkdir()
+        try:
+            job = (round_trip, driver, arguments, data, limit, folder / "run.bp")
+            records.append(isolated(*job, python=run.python(method)))
+        finally:
+            shutil.rmtree(folder)
+    return records[0] | {what: min(r[what] for r in records) for what in ("wall", "cpu", "read")}
 
 
 def round_trip(driver: type, arguments: tuple, data: Dataset, limit: Limit, path: Path) -> dict:

@@ -44,7 +44,6 @@ struct Steps {
   std::vector<void *> data;
   bool float32;
 
-  explicit Steps(bool is_float32) : float32(is_float32) {}
   Steps(Cells all, const Selection &selection) : float32(all.float32) {
     const int64_t bytes = cells_in_step(selection) * all.width();
     for (size_t k = 0; k < selection[0].size(); ++k)

@@ -39,6 +39,14 @@ struct OpenSegment {
   bool float32;
   std::unique_ptr<Reader> reader;
 
+  // Whether floats hold its values exactly, which halves the memory that a read must go through.
+  bool reads_floats() const {
+    constexpr int64_t kSafeExponent = 30;  // far from a float's overflow and underflow
+    const auto *found = dynamic_cast<const TiledReader *>(reader.get());
+    return float32 || (found && !found->header.tiling.doubles &&
+                       std::abs(found->header.exponent) <= kSafeExponent);
+  }
+
   TiledReader &tiled() const {
     auto *found = dynamic_cast<TiledReader *>(reader.get());
     if (!found) throw py::type_error("the segment is not tiled");
@@ -68,18 +76,9 @@ void *room_for(py::array &out, int64_t cells, bool float32) {
 
 void read_into(OpenSegment &segment, const std::vector<Positions> &axes, py::array out) {
   const Selection selection = selection_of(segment, axes);
-  const Cells cells{room_for(out, cells_in(selection), segment.float32), segment.float32};
+  const bool float32 = segment.reads_floats();
+  const Cells cells{room_for(out, cells_in(selection), float32), float32};
   without_gil([&] { segment.reader->read(selection, Steps(cells, selection)); });
-}
-
-void read_steps(OpenSegment &segment, const std::vector<Positions> &axes,
-                std::vector<py::array> arrays) {
-  const Selection selection = selection_of(segment, axes);
-  if (arrays.size() != selection[0].size()) throw py::value_error("one array per step");
-  Steps steps(segment.float32);
-  for (py::array &out : arrays)
-    steps.data.push_back(room_for(out, cells_in_step(selection), segment.float32));
-  without_gil([&] { segment.reader->read(selection, steps); });
 }
 
 }  // namespace
@@ -199,7 +198,7 @@ void define_readers(py::module_ &module) {
                            without_gil([&] { return open_reader(span, shape, float32); })};
       }))
       .def("read", read_into)
-      .def("read_steps", read_steps)
+      .def_property_readonly("reads_floats", &OpenSegment::reads_floats)
       .def_property_readonly("nbytes", [](const OpenSegment &self) { return self.reader->bytes(); })
       .def("tiled_factors",
            [](const OpenSegment &self) {

@@ -226,13 +226,20 @@ class Kernels final : public RowKernels<Real> {
     work(length - kPiece, kPiece);
   }
 
+  // A tile's lines are too short and too far apart for the processor to foresee.
+  template <int kForWriting>
+  static void fetch_next_tile(const char *line, size_t bytes) {
+    for (size_t at = 0; at < bytes; at += 64)
+      __builtin_prefetch(line + 2 * bytes - 1 - at, kForWriting);
+  }
+
   template <class Cell, class Scale>
   static void load_lines(const char *const *lines, int64_t count, int64_t length, Scale scale,
                          Strided<Real> tile) {
     for (int64_t r = 0; r < count; ++r) {
       const char *line = lines[r];
       Real *row = tile.first + r * tile.pitch;
-      __builtin_prefetch(line + 2 * length * sizeof(Cell));  // the next tile's
+      fetch_next_tile<0>(line + 1, length * sizeof(Cell));
       in_pieces(length, [=](int64_t first, auto size) {
         typename VectorOf<Cell, size>::Type cells;
         get(cells, line + first * sizeof(Cell));
@@ -252,7 +259,7 @@ class Kernels final : public RowKernels<Real> {
     for (int64_t r = 0; r < count; ++r) {
       const Real *line = lines[r];
       char *to = out[r];
-      __builtin_prefetch(to + 2 * length * sizeof(Cell) - 1, 1);  // the next tile's
+      fetch_next_tile<1>(to, length * sizeof(Cell));
       in_pieces(length, [=](int64_t first, auto size) {
         using Scaled = typename VectorOf<Scale, size>::Type;
         typename VectorOf<Real, size>::Type given;

@@ -132,11 +132,9 @@ class Reader:
     """Decodes any payload but a lossless or a complex one. Positions ascend, and time is first."""
 
     nbytes: int
+    reads_floats: bool  # as it does for float64 too, where that loses nothing
     def __init__(self, payload: bytes, shape: Sequence[int], float32: bool, /) -> None: ...
     def read(self, positions: Sequence[NDArray[np.int64]], out: _Cells, /) -> None: ...
-    def read_steps(self, positions: Sequence[NDArray[np.int64]], out: list[_Cells], /) -> None:
-        """With an array for each step."""
-
     def tiled_factors(self) -> tuple[int, list[int], _Array, list[_Array]]:
         """The exponent, the tiles along each axis, the time factor, and the others as rows."""
 

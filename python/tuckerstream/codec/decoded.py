@@ -22,6 +22,7 @@ Index = Sequence[slice | NDArray[np.intp]]
 # steps in order gets several rebuilt at once, and the others are kept for the next reads.
 _STEPS_AHEAD = 8
 _BYTES_AHEAD = 1 << 26
+_NO_BATCH: tuple[list[bytes], int, NDArray[Any]] = [], 0, np.empty(0)  # cells, first step, values
 
 
 @dataclass(frozen=True)
@@ -140,11 +141,11 @@ class NativeDecoded(LossyDecoded):
         super().__init__(stored)
         self._reader = _kernels.Reader(stored.payload, self._coded, stored.dtype.itemsize == 4)
         self._last: tuple[int, list[bytes]] = (-1, [])  # the step and the cells of the last read
-        self._ahead: tuple[list[bytes], dict[int, NDArray[Any]]] = ([], {})
+        self._ahead = _NO_BATCH
 
     @property
     def nbytes(self) -> int:
-        ahead = sum(step.nbytes for step in list(self._ahead[1].values()))
+        ahead = self._ahead[2].nbytes
         return super().nbytes + len(self._stored.payload) + self._reader.nbytes + ahead
 
     def _rebuild(self, index: Index) -> NDArray[Any]:
@@ -158,29 +159,29 @@ class NativeDecoded(LossyDecoded):
         ]
         axes = [ascending[0], *(space or [np.zeros(1, np.int64)])]
         read = self._read_step if self.reads_ahead and len(axes[0]) == 1 else self._read
-        return select(read(axes).reshape(tuple(map(len, ascending))), back)
+        values = read(axes).astype(self._stored.dtype, copy=False)
+        return select(values.reshape(tuple(map(len, ascending))), back)
 
     def _read(self, axes: Sequence[NDArray[np.int64]]) -> NDArray[Any]:
-        values = np.empty(tuple(map(len, axes)), self._stored.dtype)
+        values = np.empty(tuple(map(len, axes)), "f4" if self._reader.reads_floats else "f8")
         with reporting_damage():
             self._reader.read(axes, values)
         return values
 
     def _read_step(self, axes: Sequence[NDArray[np.int64]]) -> NDArray[Any]:
-        """Threads may race here: each step is handed out once, and a miss only costs time."""
+        """Threads may race here: a batch never changes, and a miss only costs time."""
         step, cells = int(axes[0][0]), [axis.tobytes() for axis in axes[1:]]
         in_order, self._last = self._last == (step - 1, cells), (step, cells)
-        known, ahead = self._ahead
-        if known == cells and (values := ahead.pop(step, None)) is not None:
-            return values
-        size = math.prod(map(len, axes)) * self._stored.dtype.itemsize
-        count = min(_STEPS_AHEAD, _BYTES_AHEAD // size, self._coded[0] - step) if in_order else 1
-        steps = np.arange(step, step + max(count, 1))
-        arrays = [np.empty(tuple(map(len, axes)), self._stored.dtype) for _ in steps]
-        with reporting_damage():
-            self._reader.read_steps([steps, *axes[1:]], arrays)
-        self._ahead = cells, dict(zip(steps[1:].tolist(), arrays[1:], strict=True))
-        return arrays[0]
+        known, first, batch = self._ahead
+        if known != cells or not first <= step < first + len(batch):
+            size = math.prod(map(len, axes)) * self._stored.dtype.itemsize
+            count = min(_STEPS_AHEAD, _BYTES_AHEAD // size, self._coded[0] - step)
+            if count < 2 or not in_order:
+                return self._read(axes)
+            # One array gets large pages, which cost far less than fresh ones for each step.
+            first, batch = step, self._read([np.arange(step, step + count), *axes[1:]])
+        self._ahead = (cells, first, batch) if step + 1 < first + len(batch) else _NO_BATCH
+        return batch[step - first].astype(self._stored.dtype)
 
 
 def _positions(part: slice | NDArray[np.intp], length: int) -> NDArray[np.int64]:

@@ -67,8 +67,18 @@ def _fill(steps: _Cells, valid: NDArray[np.bool_]) -> None:
     for axis in range(1, steps.ndim):
         coarse = coarse.repeat(2, axis)
     np.copyto(steps, coarse[tuple(map(slice, steps.shape))], where=holes)
+    around = _around(holes)
     for _ in range(3):
-        np.copyto(steps, _blurred(steps), where=holes)
+        np.copyto(steps[around], _blurred(steps[around]), where=holes[around])
+
+
+def _around(holes: NDArray[np.bool_]) -> tuple[slice, ...]:
+    """The box that holds all holes and their neighbours."""
+    box = [slice(None)]
+    for axis in range(1, holes.ndim):
+        places = np.flatnonzero(holes.any(tuple(k for k in range(holes.ndim) if k != axis)))
+        box.append(slice(max(places[0] - 1, 0), places[-1] + 2))
+    return tuple(box)
 
 
 def _halved(values: _Cells) -> _Cells:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..tucker.linalg import pivoted_cholesky, unfold
 from . import _kernels
+from .basics import per_slice
 from .cells import CellSteps
 from .policy import Effort, Encoder, Policy
 from .tiled.encoder import TiledEncoder
@@ -18,6 +19,7 @@ from .tucker.encoder import TuckerEncoder
 from .wavelet import WaveletEncoder
 
 _SMALL_WINDOW = 1 << 17  # cells: up to here, planning every codec costs as little as a look
+_SMALL_MASKED_WINDOW = 1 << 20  # the same, where a look would miss what completing the gaps gains
 _LARGE_VOLUME, _LARGE_PLANE = 1 << 14, 1 << 18  # cells in a step that `put` projects in tiles
 _RANKED_STEPS, _RANKED_CELLS = 5, 1 << 18
 _LONGEST_SIDE = 320  # whose rank is measured
@@ -53,7 +55,9 @@ def promising(cells: CellSteps, policy: Policy) -> list[type[Encoder]]:
     if policy.alone and policy.effort == Effort.NORMAL and WaveletEncoder in codecs:
         is_large = is_volume(cells.shape[1:]) and math.prod(cells.shape) >= _LARGE_VOLUME
         return [TiledEncoder] if is_large and not _is_sharp(cells, policy) else [WaveletEncoder]
-    if math.prod(cells.shape) <= _SMALL_WINDOW or len(cells.shape) < 3 or cells.masked:
+    if math.prod(cells.shape) <= _SMALL_WINDOW or len(cells.shape) < 3:
+        return codecs
+    if cells.masked and math.prod(cells.shape) <= _SMALL_MASKED_WINDOW:
         return codecs
     core = _core_share(cells)
     if TiledEncoder not in codecs:
@@ -80,7 +84,7 @@ def suits_tiles(step: CellSteps, policy: Policy) -> bool:
 
 
 def has_high_rank(step: CellSteps) -> bool:
-    return not step.masked and _core_share(step) > _HIGH_RANK_STEP
+    return _core_share(step) > _HIGH_RANK_STEP
 
 
 def _core_share(cells: CellSteps) -> float:
@@ -88,7 +92,9 @@ def _core_share(cells: CellSteps) -> float:
     count = cells.shape[0]
     taken = max(1, min(_RANKED_STEPS, _RANKED_CELLS // math.prod(cells.shape[1:])))
     some = cells.some(slice(count // (2 * taken), None, -(-count // taken)))
-    steps = some.central(_RANKED_CELLS, _LONGEST_SIDE).over_budgets(slice(None))
+    some = some.central(_RANKED_CELLS, _LONGEST_SIDE)
+    steps = some.stacked(np.float64)
+    steps /= per_slice(some.budgets, steps.ndim)
     steps -= steps.mean()  # a large one would leave the Gram matrices no digits for the rest
     share = 1.0
     for axis in range(1, steps.ndim):

@@ -24,7 +24,8 @@ class WaveletEncoder:
 
     def __init__(self, cells: CellSteps, policy: Policy, rival: float) -> None:
         self._cells = cells
-        self._aim, self._retreat = _PATIENT if policy.effort == Effort.HIGH else _BRISK
+        is_patient = policy.effort == Effort.HIGH or cells.masked  # gaps mislead the survey
+        self._aim, self._retreat = _PATIENT if is_patient else _BRISK
         budgets = cells.budgets
         single = cells.norms.max() <= SINGLE * budgets.min()
         values = self._coefficients = cells.stacked(np.float32 if single else np.float64)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...tucker.linalg import energy
 from .. import _kernels
 from ..basics import Encoded
 from ..cells import BufferedStep, CellSteps
@@ -131,7 +132,7 @@ def _filled(cells: CellSteps) -> Iterator[BufferedStep]:
     """The steps, with filler in their missing cells. Its errors count as if it were valid."""
     for t, step in enumerate(cells.steps):
         if step.masked:
-            values: NDArray[Any] = cells.some(slice(t, t + 1)).stacked(np.float64)[0]
-            norm = float(np.linalg.norm(values.reshape(-1)))
+            values: NDArray[Any] = cells.some(slice(t, t + 1)).stacked(step.values.dtype)[0]
+            norm = math.sqrt(energy(values.astype(np.float64, copy=False)))
             step = BufferedStep(values, step.ledger._replace(norm=norm))
         yield step
