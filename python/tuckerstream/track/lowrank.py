@@ -77,7 +77,7 @@ class LowRankWindow(LossyWindow):
                 bases = Bases.empty(cells.shape)
                 window = LowRankWindow(self.shape, self.units, bases)
             target, limit = _TRACKED * ledger.left / 2, _NOISE * ledger.left
-            bases = bases.grown(scaled(cells, exponent)[None], target, limit)
+            bases = bases.grown(scaled(cells, exponent)[None], target, limit, self._misses > 1)
             fits = memory.less(64 * bases.size, 192 * bases.size).own >= 0
             pays = bases.core_size * _LEAST_GAIN <= cells.size
             if not (fits and pays) or bases.slack * ledger.norm > _ROUNDING / 2 * ledger.left:

@@ -98,7 +98,9 @@ class Bases:
             total += energy(left)
         return math.sqrt(total)
 
-    def grown(self, steps: Array, target: float, limit: float | None = None) -> "Bases":
+    def grown(
+        self, steps: Array, target: float, limit: float | None = None, hasty: bool = False
+    ) -> "Bases":
         """Bases that leave a residual of norm `target` in `steps`, whose first axis counts them.
 
         With a `limit`, effort is bounded too, so the caller must measure the result: white noise
@@ -116,7 +118,7 @@ class Bases:
                 if limit is None:
                     found = spectrum(fibres, tail)
                 else:
-                    found = affordable_spectrum(fibres, tail, hasty=known > 0)
+                    found = affordable_spectrum(fibres, tail, hasty)
                 rank, tails = found.rank(tail), found.tails()
                 signal = found.signal_rank(len(basis) - known, fibres.shape[1]) if room else None
                 if signal is not None and signal < rank and tails[signal] <= room:
