@@ -61,7 +61,7 @@ TUCKERSTREAM_VECTORISED Tally check(const Judge<Cell> judge, const StepRules<Cel
     const Cell read = judge.as_read(rules.settled(base[i], least));
     const bool counts = judge.is_valid(given[i]), good = judge.accepts(given[i], read);
     const double square = judge.square(given[i], read);
-    squares[i] = counts & good ? square : 0;
+    squares[i] = (counts & good) ? square : 0;
     any += rejected[i] = counts & !good;
   }
   std::fill(squares + count, squares + kBlock, 0.0);
@@ -95,9 +95,9 @@ TUCKERSTREAM_VECTORISED Extremes<Cell> extremes(const Judge<Cell> judge, const C
   const auto take = [&](const Cell *some, int64_t width) {
     for (int64_t k = 0; k < width; ++k) {
       const bool valid = judge.is_valid(some[k]);
-      lows[k] = valid & (some[k] < lows[k]) ? some[k] : lows[k];
-      highs[k] = valid & (some[k] > highs[k]) ? some[k] : highs[k];
-      zeros[k] = valid & (some[k] == 0) ? 1 : zeros[k];
+      lows[k] = (valid & (some[k] < lows[k])) ? some[k] : lows[k];
+      highs[k] = (valid & (some[k] > highs[k])) ? some[k] : highs[k];
+      zeros[k] = (valid & (some[k] == 0)) ? 1 : zeros[k];
     }
   };
   int64_t first = 0;

@@ -191,8 +191,8 @@ Sums sweep(const View &view, double scale, double marker, const std::vector<Basi
   const auto reach = [&](size_t axis) {
     return view.shape[axis] == 1 ? INT64_MAX : std::abs(view.strides[axis]);
   };
-  std::stable_sort(order.begin(), order.end(),
-                   [&](size_t a, size_t b) { return reach(a) > reach(b); });
+  std::sort(order.begin(), order.end(),
+            [&](size_t a, size_t b) { return std::pair(reach(a), b) > std::pair(reach(b), a); });
   View source = view;
   int64_t cells = 1;
   for (size_t k = 0; k < axes; ++k)

@@ -1,4 +1,5 @@
-// Decodes damaged copies of payloads. Each must decode or be refused; the sanitizers watch the rest.
+// Decodes damaged copies of payloads. Each must decode or be refused; the sanitizers watch the
+// rest.
 //
 //   fuzz TRIALS [FILE SHAPE TYPE]...      such as: payload 4x30x20 f4
 //

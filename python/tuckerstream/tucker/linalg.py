@@ -70,7 +70,7 @@ def padded(tensor: Array, shape: Sequence[int]) -> Array:
 def scattered(count: int) -> Array:
     """Fixed pseudo-random numbers within ±1/2, from the SplitMix64 sequence.
 
-    Importing `numpy.random` would take longer than sealing a small segment.
+    Importing `numpy.random` would take longer than encoding a small segment.
     """
     bits = np.arange(1, count + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):

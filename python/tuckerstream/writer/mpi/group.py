@@ -1,4 +1,4 @@
-"""The ranks that share a writer rank, and how their sealed segments reach it."""
+"""The ranks that share a writer rank, and how their segments reach it."""
 
 from collections.abc import Iterator, Sequence
 
