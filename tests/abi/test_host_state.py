@@ -1,6 +1,7 @@
 """The host's process is left as it was found."""
 
 import importlib.metadata
+import re
 import signal
 import subprocess
 import sys
@@ -46,9 +47,9 @@ def test_a_host_keeps_its_blas_and_openmp_to_itself(program):
     run(host, LD_DEBUG="bindings", LD_DEBUG_OUTPUT="bindings")
     for name in "TUV":
         assert_stored("a.bp", name)
-    lines = [line for log in Path().glob("bindings.*") for line in log.read_text().splitlines()]
-    to_host_blas = [line for line in lines if "/libopenblas" in line.partition(" to ")[2]]
-    assert to_host_blas and not [line for line in to_host_blas if "numpy" in line]
+    log = "".join(path.read_text() for path in Path().glob("bindings.*"))  # threads share lines
+    to_host_blas = re.findall(r"binding file (\S+) \[\d+\] to \S+/libopenblas", log)
+    assert to_host_blas and not [file for file in to_host_blas if "numpy" in file]
 
 
 @pytest.mark.parametrize("which", ["installed", "2.11"])

@@ -36,7 +36,8 @@ def best_codec(values, tolerance):
     seed=st.integers(0, 99),
 )
 def test_the_stated_errors_are_bounds(codec, shape, steps, roughness, spread, digits, seed):
-    sizes = 10.0 ** np.random.default_rng(seed).uniform(-spread, spread, steps)
+    # A stream scales its windows likewise, so that the budgets are near 1.
+    sizes = 10.0 ** (digits + np.random.default_rng(seed).uniform(-spread, spread, steps))
     values = scaled(smooth(steps, shape) + roughness * noise(steps, shape, seed), sizes)
     shares(encoded(codec, values, 10**-digits), values, 10**-digits)
 

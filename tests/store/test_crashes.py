@@ -68,7 +68,7 @@ def strike_in_turn(faults, mode, action, stride, go_on_every):
         path = prepare(faults, mode)
         outcome = faults.run(path, ACTIONS[action], at=at, **job)
         assert outcome.killed == (action in ("both", "solver"))
-        if action == "full":
+        if action == "full" and at < moments:  # the last removes the claim, which takes no space
             assert "No space left on device" in outcome.error
             assert "Free some space" in outcome.error
         elif action == "worker" and outcome.flushed < STEPS:

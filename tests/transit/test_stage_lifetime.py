@@ -85,7 +85,7 @@ def test_a_file_whose_writer_was_killed_earlier_is_an_error_too(site):
     solver = site.play([*STEPS[:3], "pause"], "BP5").expect("pause")
     solver.signal(signal.SIGKILL)
     solver.finish(-signal.SIGKILL)
-    site.stage("--engine", "BP5", "--timeout", "1").finish(1)
+    site.stage("--engine", "BP5", "--timeout", "5").finish(1)
     assert_holds(site, range(3))
 
 

@@ -16,7 +16,7 @@ from .names import unused
 from .view import Array, Item, Output, View
 
 _NEAREST = NEAREST | {"bool": np.int8}
-_NAME_BYTES = 240  # of the 256 allowed; the rest is room for what tells equal names apart
+_NAME_BYTES = 220  # of 256; the rest is for NetCDF's own prefix, and to tell equal names apart
 _FORBIDDEN = re.compile(r"[\x00-\x1f\x7f/]| $")
 _NO_FIRST_LETTER = re.compile(r"(?=[^0-9A-Za-z_\x80-\U0010ffff])")
 
