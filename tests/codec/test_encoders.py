@@ -56,6 +56,14 @@ def test_a_front_that_a_sketch_in_time_cannot_span_is_still_modelled():
     assert part.ranks[1] > 40
 
 
+def test_a_sample_of_a_dense_core_sees_every_slice():
+    shape = (4, 5, 13, 9)  # every third coefficient would meet only a third of the last axis
+    values = 1e8 * (smooth(29, shape) + 1e-2 * noise(29, shape, 1))
+    part = encoded("tucker", values, 1e-8)
+    shares(part, values, 1e-8)
+    assert part.ranks[1:] == shape
+
+
 def test_estimates_find_the_smaller_codec():
     assert best_codec(smooth(40), 1e-4) == "tucker"
     assert best_codec(front(40, (120, 110)), 1e-2) == "wavelet"

@@ -1,5 +1,6 @@
 """Kills, a full disk and a stalled disk, at each change that a writer makes to its files."""
 
+import itertools
 import os
 import random
 import shutil
@@ -61,14 +62,19 @@ def assert_survived(path, mode, outcome, go_on):
 
 def strike_in_turn(faults, mode, action, stride, go_on_every):
     job = JOB | MODES[mode]
-    moments = faults.run(prepare(faults, mode), **job).moments
+    clean = faults.run(prepare(faults, mode), **job)
+    moments = clean.moments
     assert moments > 60
+    calls = [call for call, *_ in reversed(clean.log) if call != "flushed"]
+    last_to_need_space = moments - len(list(itertools.takewhile("remove".__eq__, calls)))
     flushed = set()
     for turn, at in enumerate(range(1, moments + 1, stride)):
         path = prepare(faults, mode)
         outcome = faults.run(path, ACTIONS[action], at=at, **job)
         assert outcome.killed == (action in ("both", "solver"))
-        if action == "full" and at < moments:  # the last removes the claim, which takes no space
+        if action == "full" and at > last_to_need_space:
+            assert outcome.error is None and outcome.flushed == STEPS
+        elif action == "full":
             assert "No space left on device" in outcome.error
             assert "Free some space" in outcome.error
         elif action == "worker" and outcome.flushed < STEPS:

@@ -108,6 +108,8 @@ class _Planner:
             total += float(part @ part) / delta**2
             found.append(large + first)
         stride = 1 + 2 * (sum(map(len, found)) // _SAMPLE)  # each entry then stands for so many
+        while math.gcd(stride, len(flat)) > 1:  # or whole slices of a dense core would go unseen
+            stride += 2
         places = np.concatenate([large[::stride] for large in found])
         sizes = np.abs(flat[places]) / delta
         errors, bits = _outcome(sizes)
