@@ -11,6 +11,7 @@ from tuckerstream.codec.policy import Effort
 from tuckerstream.track import Memory, StreamSpec, lossy_stream
 from tuckerstream.track.lowrank import LowRankWindow
 from tuckerstream.track.windows import CellWindow, TiledWindow, UniformWindow
+from tuckerstream.tucker.linalg import expand
 
 BOUND = Bound(1e-3)
 each_form = pytest.mark.parametrize("field", [smooth, front, eddies])
@@ -53,6 +54,14 @@ def test_a_field_of_low_rank_is_held_as_coefficients_in_windows_of_bounded_lengt
 
 def test_a_volume_of_high_rank_is_held_as_the_coefficients_of_tiles():
     assert {kind for kind, _ in kinds(eddies(40))} == {TiledWindow}
+
+
+@pytest.mark.parametrize(("shape", "rank"), [((672, 672), 140), ((672, 672), 200), ((96,) * 3, 36)])
+def test_a_rank_that_would_fill_a_box_is_still_low_in_the_whole_block(shape, rank):
+    random = np.random.default_rng(0)
+    factors = [random.normal(size=(extent, rank)) for extent in shape]
+    values = np.stack([expand(random.normal(size=(rank,) * len(shape)), factors) for _ in range(3)])
+    assert kinds(values) == [(LowRankWindow, 3)]
 
 
 def test_a_small_plane_of_noise_is_held_as_cells():

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..tucker.linalg import pivoted_cholesky, unfold
+from ..tucker.linalg import pivoted_cholesky, scattered, unfold
 from . import _kernels
 from .basics import per_slice
 from .cells import CellSteps
@@ -23,6 +23,8 @@ _SMALL_MASKED_WINDOW = 1 << 20  # the same, where a look would miss what complet
 _LARGE_VOLUME, _LARGE_PLANE = 1 << 14, 1 << 18  # cells in a step that `put` projects in tiles
 _RANKED_STEPS, _RANKED_CELLS = 5, 1 << 18
 _LONGEST_SIDE = 320  # whose rank is measured
+_FEWEST_FIBRES, _MOST_FIBRES = 320, 800  # from which the rank of a whole axis is measured
+_BOX_OVER_WHOLE = 1.25  # on turbulence, a box shows a larger core than the fibres, by about this
 _DROPPED = 0.15  # of a squared budget, along each axis
 # The cells in a core over whole axes, as a share of the step's.
 _SURELY_LOW_RANK, _LOW_RANK, _SURELY_HIGH_RANK = 0.045, 0.08, 0.095
@@ -59,9 +61,9 @@ def promising(cells: CellSteps, policy: Policy) -> list[type[Encoder]]:
         return codecs
     if cells.masked and math.prod(cells.shape) <= _SMALL_MASKED_WINDOW:
         return codecs
-    core = _core_share(cells)
     if TiledEncoder not in codecs:
         return codecs
+    core = min(_core_share(cells), _whole_share(cells))
     if policy.effort == Effort.HIGH or (policy.corrected and not is_volume(cells.shape[1:])):
         return codecs[:-1] if core > _HOPELESS_RANK else codecs[1:]
     if policy.corrected:  # which may take several tries, so whole axes must promise more
@@ -73,22 +75,23 @@ def promising(cells: CellSteps, policy: Policy) -> list[type[Encoder]]:
     return [TuckerEncoder] if core < _LOW_RANK else [TiledEncoder]
 
 
-def suits_tiles(step: CellSteps, policy: Policy) -> bool:
+def suits_tiles(step: CellSteps, policy: Policy, is_tiled: bool) -> bool:
     """Whether one step is large enough to tell, and its field can be projected as it comes."""
     shape = step.shape[1:]
     if policy.effort == Effort.HIGH or policy.alone or TiledEncoder not in allowed(step, policy):
         return False
     if math.prod(shape) < (_LARGE_VOLUME if is_volume(shape) else _LARGE_PLANE):
         return False
-    return has_high_rank(step) and not _is_sharp(step, policy)
+    is_high = _core_share(step) > _HIGH_RANK_STEP if is_tiled else has_high_rank(step)
+    return is_high and not _is_sharp(step, policy)
 
 
 def has_high_rank(step: CellSteps) -> bool:
-    return _core_share(step) > _HIGH_RANK_STEP
+    return _core_share(step) > _HIGH_RANK_STEP and _whole_share(step) > _HIGH_RANK_STEP
 
 
 def _core_share(cells: CellSteps) -> float:
-    """About the size of a core over whole axes, as a share of the cells."""
+    """About the size of a core over whole axes, as a share of the cells, by a box of them."""
     count = cells.shape[0]
     taken = max(1, min(_RANKED_STEPS, _RANKED_CELLS // math.prod(cells.shape[1:])))
     some = cells.some(slice(count // (2 * taken), None, -(-count // taken)))
@@ -102,6 +105,26 @@ def _core_share(cells: CellSteps) -> float:
         most = min(fibres.shape)
         rows = pivoted_cholesky(fibres @ fibres.T, _DROPPED * len(steps), most * 3 // 4 + 1)
         share *= 1 if rows is None else len(rows) / most
+    return share
+
+
+def _whole_share(cells: CellSteps) -> float:
+    """The same by fibres of full length. A box misjudges ranks that do not grow with its sides."""
+    shape, step = cells.shape[1:], cells.steps[cells.shape[0] // 2]
+    if step.masked or (math.prod(shape) <= _RANKED_CELLS and max(shape) <= _LONGEST_SIDE):
+        return 1.0
+    share = _BOX_OVER_WHOLE
+    for axis, length in enumerate(shape):
+        lines, total = np.moveaxis(step.values, axis, -1), math.prod(shape) // length
+        count = min(total, max(_FEWEST_FIBRES, length), _MOST_FIBRES)
+        places = (np.arange(count) + 0.5 + scattered(count)) * (total / count)
+        taken = lines[np.unravel_index(places.astype(int).clip(0, total - 1), lines.shape[:-1])]
+        sample = step._replace(values=np.ascontiguousarray(taken, taken.dtype.newbyteorder("=")))
+        [fibres] = CellSteps([sample], cells.units).over_budgets(slice(None))
+        fibres -= fibres.mean()
+        gram = fibres @ fibres.T if count < length else fibres.T @ fibres
+        rows = pivoted_cholesky(gram, _DROPPED * count / total, min(count // 2, length) + 1)
+        share *= len(rows) / length if rows is not None and len(rows) else 1
     return share
 
 

@@ -281,7 +281,7 @@ class LossyStream(BlockStream):
         precise = learnt is not None and learnt.doubles >= doubles
         if not (learnt and precise and isinstance(window, TiledWindow)):
             if not (learnt and precise) or self._served >= _LEARNING_CELLS:
-                if not probe.suits_tiles(CellSteps([step], units), self.policy):
+                if not probe.suits_tiles(CellSteps([step], units), self.policy, bool(learnt)):
                     return None
                 learnt = tiled.learn([step], units.exponent, SHORT, doubles, learnt)
             window = TiledWindow(self._spec.shape, units, learnt.projector)
