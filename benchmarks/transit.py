@@ -6,6 +6,7 @@ import os
 import shutil
 import sys
 from collections.abc import Iterator
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,7 @@ _EXAMPLE = ROOT / "examples" / "adios2"  # its operator.xml has the usual tolera
 _PROGRAMS = [sys.executable, Path(__file__).with_name("transit_programs.py")]
 _COMMAND = [sys.executable, "-m", "tuckerstream"]
 _STAGE = [*_COMMAND, "stage", "--quiet", "--overwrite", f"--tolerance={TOLERANCE}"]
+_ROUNDS = 3  # wall time over loopback varies by a third from one to the next
 _TIMED = {"operator": "The operator", "sz3": "SZ3", "zfp": "ZFP"}
 
 
@@ -95,7 +97,11 @@ def _throughput(scratch: Path) -> dict[str, dict[str, float]]:
         "stage": [*_STAGE, stream, scratch / "staged.bp"],
     }
     sender = [*_PROGRAMS, "send", _EXAMPLE / "stage.xml", stream]
-    return {name: json.loads(output(*loopback.wrap(sender + r))) for name, r in readers.items()}
+    rounds = [
+        {name: json.loads(output(*loopback.wrap(sender + r))) for name, r in readers.items()}
+        for _ in range(_ROUNDS)
+    ]
+    return {name: min((r[name] for r in rounds), key=itemgetter("seconds")) for name in readers}
 
 
 def render(records: Records) -> dict[str, str]:

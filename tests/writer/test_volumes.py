@@ -34,6 +34,17 @@ def test_tiles_keep_each_tolerance_and_spend_most_of_it(path, shape, dtype, tole
 
 
 @pytest.mark.parametrize(
+    "shape",
+    [(300_000,), (2, 2_200_000), (100_000, 3), (600, 500), (1, 700, 1, 400), (3, 40, 50, 60)],
+    ids=str,
+)
+@pytest.mark.parametrize("bound", EVERY_BOUND[:2], ids=" ".join)
+def test_steps_that_are_only_sampled_to_choose_a_codec_may_have_any_shape(path, shape, bound):
+    values = noise(2, shape).astype("f4")
+    assert payload_bytes(checked(path, values, **bound)) < values.nbytes / 2
+
+
+@pytest.mark.parametrize(
     ("dtype", "amplitude"), [("f4", 1e-40), ("f4", 5e37), ("f8", 1e-290), ("f8", 3e307)]
 )
 def test_tiles_take_any_amplitude(path, dtype, amplitude):

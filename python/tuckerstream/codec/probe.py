@@ -24,6 +24,7 @@ _LARGE_VOLUME, _LARGE_PLANE = 1 << 14, 1 << 18  # cells in a step that `put` pro
 _RANKED_STEPS, _RANKED_CELLS = 5, 1 << 18
 _LONGEST_SIDE = 320  # whose rank is measured
 _FEWEST_FIBRES, _MOST_FIBRES = 320, 800  # from which the rank of a whole axis is measured
+_FIBRE_CELLS = 1 << 21  # in all of those, at most, which bounds the time and the memory
 _BOX_OVER_WHOLE = 1.25  # on turbulence, a box shows a larger core than the fibres, by about this
 _DROPPED = 0.15  # of a squared budget, along each axis
 # The cells in a core over whole axes, as a share of the step's.
@@ -116,7 +117,9 @@ def _whole_share(cells: CellSteps) -> float:
     share = _BOX_OVER_WHOLE
     for axis, length in enumerate(shape):
         lines, total = np.moveaxis(step.values, axis, -1), math.prod(shape) // length
-        count = min(total, max(_FEWEST_FIBRES, length), _MOST_FIBRES)
+        count = min(total, max(_FEWEST_FIBRES, length), _MOST_FIBRES, _FIBRE_CELLS // length)
+        if count < 2:  # a rank shows only if it is at most half the fibres
+            continue
         places = (np.arange(count) + 0.5 + scattered(count)) * (total / count)
         taken = lines[np.unravel_index(places.astype(int).clip(0, total - 1), lines.shape[:-1])]
         sample = step._replace(values=np.ascontiguousarray(taken, taken.dtype.newbyteorder("=")))
