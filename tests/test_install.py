@@ -32,7 +32,8 @@ install(TARGETS heat)
 
 
 def run(*command, cwd=None, **variables):
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(("PYTHON", "MAKE"))}
+    outer = ("PYTHON", "MAKE", "ARGS")  # settings of the `make` that runs these tests
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(outer)}
     environment |= {name: str(value) for name, value in variables.items()}
     done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, f"{command}:\n{done.stdout[-4000:]}\n{done.stderr[-4000:]}"
