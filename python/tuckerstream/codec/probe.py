@@ -83,12 +83,13 @@ def suits_tiles(step: CellSteps, policy: Policy, is_tiled: bool) -> bool:
         return False
     if math.prod(shape) < (_LARGE_VOLUME if is_volume(shape) else _LARGE_PLANE):
         return False
-    is_high = _core_share(step) > _HIGH_RANK_STEP if is_tiled else has_high_rank(step)
-    return is_high and not _is_sharp(step, policy)
+    return has_high_rank(step, is_tiled) and not _is_sharp(step, policy)
 
 
-def has_high_rank(step: CellSteps) -> bool:
-    return _core_share(step) > _HIGH_RANK_STEP and _whole_share(step) > _HIGH_RANK_STEP
+def has_high_rank(step: CellSteps, is_tiled: bool = False) -> bool:
+    """A field that is already tiled is asked again every few steps, so only its box is measured."""
+    measures = (_core_share,) if is_tiled else (_core_share, _whole_share)
+    return all(share(step) > _HIGH_RANK_STEP for share in measures)
 
 
 def _core_share(cells: CellSteps) -> float:
@@ -122,7 +123,7 @@ def _whole_share(cells: CellSteps) -> float:
             continue
         places = (np.arange(count) + 0.5 + scattered(count)) * (total / count)
         taken = lines[np.unravel_index(places.astype(int).clip(0, total - 1), lines.shape[:-1])]
-        sample = step._replace(values=np.ascontiguousarray(taken, taken.dtype.newbyteorder("=")))
+        sample = step._replace(values=taken).copied(cells.units, narrow=False)
         [fibres] = CellSteps([sample], cells.units).over_budgets(slice(None))
         fibres -= fibres.mean()
         gram = fibres @ fibres.T if count < length else fibres.T @ fibres
