@@ -6,7 +6,7 @@ and heavy imports wait until `run`, since build scripts call `tuckerstream confi
 """
 
 import argparse
-import importlib
+import importlib.util
 import os
 import re
 import sys
@@ -19,7 +19,8 @@ from .common import Exit, tell
 from .switches import spare_paths
 
 # In the order of the help.
-_COMMANDS = ("demo", "compress", "decompress", "info", "verify", "plot", "stage", "config")
+_NAMES = "demo advise compress decompress copy info verify plot stage config".split()
+_COMMANDS = [name for name in _NAMES if importlib.util.find_spec(f"{__name__}.{name}")]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
