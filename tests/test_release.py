@@ -42,7 +42,7 @@ def run_python(release, code, *arguments, status=0):
 
 def assert_refuses(release, path):
     for use in ("ts.open(sys.argv[1])", "ts.Writer(sys.argv[1], tolerance=0.1, mode='append')"):
-        assert "has format version 2" in run_python(release, use, path, status=1).stderr
+        assert "has format version 3" in run_python(release, use, path, status=1).stderr
 
 
 def test_it_refuses_a_new_archive_whether_open_or_closed(release):

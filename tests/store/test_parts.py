@@ -94,7 +94,7 @@ def test_stock_adios2_opens_the_archive_from_the_start_and_reads_its_records(pat
     monkeypatch.setattr(part_module, "BATCH_BYTES", 100)
     with ts.Writer(path, tolerance=TOLERANCE) as writer:
         with adios2.FileReader(str(path)) as file:
-            assert file.read_attribute("format").startswith("tuckerstream 2")
+            assert file.read_attribute("format").startswith("tuckerstream 3")
         archives.push(writer, 12)
     with adios2.FileReader(str(path)) as file:
         assert file.read_attribute("field 'T'") == "float64 10x12, tolerance=0.001"

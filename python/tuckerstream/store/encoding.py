@@ -15,7 +15,7 @@ from ..errors import DamagedError, StorageError
 from . import arrays, wire
 from .records import FieldRecord, Kind, NoteRecord, SegmentRecord, StepsRecord
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HAS_SHAPE, _HAS_MISSING, _ON_CELLS, _KEEP_RANGE, _KEEP_ZEROS = 1, 2, 4, 8, 16  # of a field
 OF_DATA, OF_JOURNAL = b"\0", b"\1"  # the label of a page of the index in a commit file
 _CLOSED, _HAS_JOURNAL = 1, 2  # of a state
