@@ -14,6 +14,7 @@ FILLS = ("_FillValue", "missing_value")
 VALID_LIMITS = ("valid_min", "valid_max", "valid_range")
 BP_DIMENSIONS = "_dimensions"  # BP has no dimension names, so they travel in this attribute
 TIME_TYPE = "_type"  # times are stored as float64, and this attribute has the type that they had
+VECTORS = "vectors"  # the archive's attribute that says which arrays form vectors
 
 
 def base_name(name: str) -> str:
@@ -73,6 +74,47 @@ def with_descriptions(
             dims, attrs = variables[name]
             waiting += [*dims, *references(name, attrs, variables, DESCRIBING)]
     return found
+
+
+def are_edges(dim: str, size: int, cell_dim: str, cells: int) -> bool:
+    """Whether the entries along `dim` are the edges of the cells along `cell_dim`.
+
+    They are if there is one more of them, and the two names are the same but for a suffix: "x" and
+    "x", "x_face" and "x", or a pair that `AxisNames` has told apart, such as "x_65" and "x".
+    """
+    shorter, longer = sorted((dim, cell_dim), key=len)
+    return size == cells + 1 and f"{longer}_".startswith(f"{shorter}_")
+
+
+def edge_indices(cut: slice, cells: int) -> NDArray[np.intp]:
+    """The edges of the cells that a forward `cut` picks: one more than there are of those.
+
+    Under a stride, each cell stands for those up to the next that is picked, or to the cut's end.
+    """
+    start, stop, stride = cut.indices(cells)
+    return np.append(np.arange(start, stop, stride), stop)
+
+
+def centres(edges: NDArray[Any], axes: Iterable[int] = (0,)) -> NDArray[np.float64]:
+    """The points half way between neighbouring `edges`, along each of `axes`."""
+    points = edges.astype(np.float64)
+    for axis in axes:
+        points = (np.delete(points, 0, axis) + np.delete(points, -1, axis)) / 2
+    return points
+
+
+def vectors_of(attrs: Mapping[str, Any]) -> dict[str, list[str]]:
+    """Each vector's components, from an archive's attribute such as "U: u, v, w; B: bx, by, bz".
+
+    A vector has no components if its part of the text does not have that form.
+    """
+    text = attrs.get(VECTORS)
+    entries = (entry.partition(":") for entry in text.split(";")) if isinstance(text, str) else ()
+    return {
+        name.strip(): [word.strip() for word in components.split(",") if word.strip()]
+        for name, _, components in entries
+        if name.strip() or components.strip()
+    }
 
 
 class AxisNames:

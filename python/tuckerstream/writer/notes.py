@@ -56,7 +56,10 @@ def block_of(note: NoteRecord, start: Any, shape: Any, wording: Wording) -> Bloc
     try:
         block = place(note.values.shape, start, shape, wording)
     except Refusal as refusal:
-        raise refusal.kind(f'coordinate "{note.name}": {refusal.cause}. {refusal.remedy}') from None
+        raise refusal.kind(
+            f'coordinate "{note.name}": {refusal.cause}. {refusal.remedy} '
+            "The global shape of cell edges is one more than that of the cells."
+        ) from None
     if math.prod(block.shape) * note.values.itemsize > MAX_NOTE_BYTES:
         raise InputError(
             f'coordinate "{note.name}" of shape {wording.shape(block.shape)} would pass '
