@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,6 +21,7 @@ _MOST_CELLS = 1 << 22  # and of this size, small beside the result
 _AT_ONCE_CELLS = 1 << 27  # of one segment: beyond this, its temporaries cost more than a copy
 _ATTEMPTS = 8  # of a read that a running writer keeps overtaking
 _FEW_STEPS = 8  # products with fewer rows wait for memory
+_WORTH_A_THREAD = 1 << 17  # cells to rebuild or bytes to decode: twice as long as starting one
 _Result = TypeVar("_Result")
 
 
@@ -62,7 +64,9 @@ class Assembler:
             self.cache.account(segment, step=last)
             return values
         out = np.zeros(shape, self.field.definition.dtype)
-        for segment, (target, source) in pieces.items():
+
+        def fill(segment: StoredSegment) -> None:
+            target, source = pieces[segment]
             view = out[target]
             rows = np.arange(len(segment.indices))[source[0]]
             stride = steps_at_once(view[0].size)
@@ -71,6 +75,14 @@ class Assembler:
                 for at in range(0, len(rows), stride):
                     view[at : at + stride] = decoded.read((rows[at : at + stride], *source[1:]))
             self.cache.account(segment, spare=pieces, step=last)
+
+        work = out.size + sum(segment.nbytes for segment in pieces if segment not in self.cache)
+        workers = min(self.cache.threads, len(pieces), work // _WORTH_A_THREAD)
+        if workers > 1:
+            with ThreadPoolExecutor(workers, "tuckerstream-read") as pool:
+                list(pool.map(fill, pieces))
+        else:
+            list(map(fill, pieces))
         return out
 
     def cover(

@@ -1,5 +1,6 @@
 """Keeps decoded segments, so that reading step after step decodes each of them once."""
 
+import functools
 import math
 import operator
 import os
@@ -7,7 +8,6 @@ import threading
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Collection
-from itertools import filterfalse
 from typing import Any
 
 from .. import codec
@@ -24,17 +24,26 @@ class Cache:
     Without a limit it holds `_CAPACITY`, and beyond that the segments of the step being read, up to
     a quarter of the machine's memory. Each block of a parallel run has its own, and dropping one
     would mean decoding all its steps again for the next step.
+
+    Attributes:
+        threads: how many one read may use.
     """
 
-    def __init__(self, path: str, limit: int | None, closed: bool = False) -> None:
+    def __init__(
+        self, path: str, limit: int | None, threads: int = 1, closed: bool = False
+    ) -> None:
         self._path = path
         self._limit = limit
+        self.threads = threads
         self._closed = closed
         self.reset()
         _caches.add(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Cache, (self._path, self._limit, self._closed)
+        return Cache, (self._path, self._limit, self.threads, self._closed)
+
+    def __contains__(self, segment: StoredSegment) -> bool:
+        return segment in self._entries
 
     def get(
         self, segment: StoredSegment, spare: Collection[StoredSegment] = (), step: int | None = None
@@ -46,8 +55,7 @@ class Cache:
         """
         self.check_open()
         with self._guard:
-            if self._entries:  # whoever had the latest one has read from it since
-                self._measure(next(reversed(self._entries)))
+            self._measure_latest()
             turn = self._decoding.setdefault(segment, threading.Lock())
         with turn:  # threads that want the same segment wait for the first to decode it
             try:
@@ -58,6 +66,7 @@ class Cache:
                 with self._guard:
                     self._entries[segment] = decoded
                     self._entries.move_to_end(segment)
+                    self._latest = segment
                     self._fit(segment, spare, step)
                 return decoded
             finally:
@@ -76,8 +85,8 @@ class Cache:
         """The same after an analysis, each of whose `get`s has measured the segment before it."""
         with self._guard:
             if self._entries:
-                latest = next(reversed(self._entries))
-                self._fit(latest, (), None)
+                self._measure_latest()
+                self._fit(next(reversed(self._entries)), (), None)
 
     def reset(self) -> None:
         """Starts empty, and with new locks."""
@@ -86,6 +95,10 @@ class Cache:
         self._entries: OrderedDict[StoredSegment, Decoded] = OrderedDict()
         self._sizes: dict[StoredSegment, int] = {}  # as last measured
         self._nbytes = 0
+        self._latest: StoredSegment | None = None  # of the last `get`
+        # Known since a search for an entry to drop found none, which need not be repeated:
+        self._common_step: int | None = None  # all entries have this step
+        self._all_spared: Collection[StoredSegment] = ()  # all entries are among these
 
     def check_open(self) -> None:
         if self._closed:
@@ -98,6 +111,11 @@ class Cache:
             self._sizes.clear()
             self._nbytes = 0
 
+    def _measure_latest(self) -> None:
+        """Whoever got it has read from it since."""
+        if self._latest is not None and self._latest in self._entries:
+            self._measure(self._latest)
+
     def _measure(self, segment: StoredSegment) -> None:
         size = self._entries[segment].nbytes
         self._nbytes += size - self._sizes.get(segment, 0)
@@ -107,35 +125,49 @@ class Cache:
         self, segment: StoredSegment, spare: Collection[StoredSegment], step: int | None
     ) -> None:
         """Makes room for an entry, or drops it if that would take the room of those to spare."""
-
-        def is_current(other: StoredSegment) -> bool:
-            return step is not None and other.label.steps[0] <= step <= other.label.steps[-1]
-
-        def is_needed(other: StoredSegment) -> bool:
-            return other == segment or other in spare
-
         self._measure(segment)
+        if not _has_step(segment, self._common_step):
+            self._common_step = None
+        if segment not in self._all_spared:
+            self._all_spared = ()
+        all_spared = bool(spare) and spare is self._all_spared
         limit = self._limit
         if limit is None:
             limit = _CAPACITY
-            if self._nbytes > limit and is_current(segment):
-                self._shrink(limit, lambda other: is_needed(other) or is_current(other))
+            if self._nbytes > limit and _has_step(segment, step):
+                if step != self._common_step and not all_spared:
+                    self._shrink(limit, lambda other: _has_step(other, step) or other in spare)
+                    if self._nbytes > limit and all(_has_step(e, step) for e in self._entries):
+                        self._common_step = step
                 limit = max(limit, _machine_memory() // 4)
-        self._shrink(limit, is_needed)
+        if self._nbytes > limit and not all_spared:
+            self._shrink(limit, lambda other: other in spare or other == segment)
+            if self._nbytes > limit and segment in spare:
+                self._all_spared = spare
         if self._nbytes > limit and len(self._entries) > 1:
             self._drop(segment)
 
     def _shrink(self, nbytes: int, is_needed: Callable[[StoredSegment], bool]) -> None:
-        """Drops the least recently used of the others, until `nbytes` or less are held."""
-        while self._nbytes > nbytes:
-            victim = next(filterfalse(is_needed, self._entries), None)
-            if victim is None:
+        """Drops the least recently used of the others, until `nbytes` or less are held.
+
+        One that is needed counts as used, so that the next search does not begin with it again.
+        """
+        for _ in range(len(self._entries)):
+            if self._nbytes <= nbytes:
                 return
-            self._drop(victim)
+            oldest = next(iter(self._entries))
+            if is_needed(oldest):
+                self._entries.move_to_end(oldest)
+            else:
+                self._drop(oldest)
 
     def _drop(self, segment: StoredSegment) -> None:
         del self._entries[segment]
         self._nbytes -= self._sizes.pop(segment)
+
+
+def _has_step(segment: StoredSegment, step: int | None) -> bool:
+    return step is not None and segment.label.steps[0] <= step <= segment.label.steps[-1]
 
 
 def _reset_all() -> None:
@@ -148,6 +180,7 @@ _caches: weakref.WeakSet[Cache] = weakref.WeakSet()
 os.register_at_fork(after_in_child=_reset_all)
 
 
+@functools.cache
 def _machine_memory() -> int:
     return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 

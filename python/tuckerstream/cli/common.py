@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import os
 import sys
 import textwrap
 from collections.abc import Callable, Sequence
@@ -56,6 +57,11 @@ def reporter(quiet: bool = False) -> Callable[[str, str], None]:
             tell(kind, message)
 
     return report
+
+
+def cores() -> int:
+    """How many this process may use, which under a batch system is not all of the node's."""
+    return len(os.sched_getaffinity(0))
 
 
 def columns(rows: Sequence[Sequence[str]]) -> str:
