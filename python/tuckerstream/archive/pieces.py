@@ -5,7 +5,7 @@ all of them. Values are held divided by `scale`, so that their squares stay with
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,8 +42,16 @@ class _Placed:
             return self.steps
         return self.valid.sum(axis=0) * (self.steps // len(self.valid))
 
-    def cells_per_step(self) -> Any:
-        return math.prod(self.cells) if self.valid is None else _flat(self.valid).sum(axis=1)
+    def weighing(self, weights: Array) -> Array:
+        """Its share of weights that broadcast to a step, with time first, and 0 where missing."""
+        own = (
+            cut if n > 1 else slice(None) for cut, n in zip(self.block, weights.shape, strict=True)
+        )
+        return self.masked(weights[None, *own])
+
+    def total_weight(self, axes: tuple[int, ...], weighing: Array) -> Array:
+        repeats = math.prod(self.cells[axis] // weighing.shape[1 + axis] for axis in axes)
+        return repeats * _summed(weighing, axes)
 
     def masked(self, fields: Array) -> Array:
         return fields if self.valid is None else fields * self.valid
@@ -63,8 +71,11 @@ class Dense(_Placed):
         """The inner product of each field with each step."""
         return _flat(fields) @ _flat(self.values).T
 
-    def sums(self) -> Array:
-        return _flat(self.values).sum(axis=1)
+    def sums(self, axes: tuple[int, ...], weighing: Array) -> Array:
+        """Each step's weighted sums along some of its axes, which remain with a length of 1."""
+        if weighing.size == 1:
+            return _summed(self.values, axes) * weighing
+        return _summed(self.values * weighing, axes)
 
     def norms(self) -> Array:
         squares = energies(self.values)
@@ -105,13 +116,21 @@ class Factored(_Placed):
             products -= _flat(fields) @ self.offset.reshape(-1, 1)
         return products
 
-    def sums(self) -> Array:
-        if self.valid is not None:
-            return self.time @ self._contract(self.valid.astype(np.float64))[0]
-        sums = self.core
-        for factor in reversed(self.space):
-            sums = sums @ factor.sum(axis=0)
-        return self.time @ sums
+    def sums(self, axes: tuple[int, ...], weighing: Array) -> Array:
+        factors = dict(enumerate(self.space))
+        summed = {axis: factors.pop(axis) for axis in axes}
+        # Summing commutes with a factor, so the weights are projected and the core is not expanded.
+        # That leaves the axes that remain, along which the weights vary.
+        varying = {a: factors.pop(a) for a in list(factors) if weighing.shape[1 + a] > 1}
+        onto = {
+            axis: factor.T if weighing.shape[1 + axis] > 1 else factor.sum(axis=0)[:, None]
+            for axis, factor in summed.items()
+        }
+        projected = _along(weighing, onto)
+        sums = [
+            _summed(_along(part, varying) * projected, axes) for part in self._chunks(self.core)
+        ]
+        return _along(np.tensordot(self.time, np.concatenate(sums), 1), factors)
 
     def norms(self) -> Array:
         if self.valid is None:
@@ -245,6 +264,17 @@ def _unit_rows(matrix: Array) -> tuple[Array, Array]:
 
 def _flat(fields: NDArray[Any]) -> NDArray[Any]:
     return fields.reshape(len(fields), -1)
+
+
+def _summed(fields: Array, axes: tuple[int, ...]) -> Array:
+    return fields.sum(tuple(1 + axis for axis in axes), keepdims=True)
+
+
+def _along(fields: Array, matrices: Mapping[int, Array]) -> Array:
+    """Each field times a matrix along some of its axes."""
+    for axis, matrix in matrices.items():
+        fields = np.moveaxis(np.tensordot(fields, matrix, (1 + axis, 1)), -1, 1 + axis)
+    return fields
 
 
 def _sum_of_squares(fields: Array) -> Array:

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..tucker.linalg import Array
@@ -24,8 +26,8 @@ class Pod:
     """The best fit with k modes: step t ≈ mean + Σ coefficients[t, i] · modes[i].
 
     Attributes:
-        modes: (k, *step shape), orthonormal, the strongest first. A mode's largest entry is
-            positive. Cells that are always missing hold NaN.
+        modes: (k, *step shape), the strongest first, and orthonormal in Σ weights · a · b. A mode's
+            largest entry is positive. Cells that are always missing hold NaN.
         coefficients: (steps, k), with orthogonal columns.
         singular_values: the norms of those columns.
         mean: what was subtracted from each step: the mean over time, or zeros.
@@ -58,10 +60,10 @@ class _Snapshots:
         fields /= self._root
         return fields
 
-    def gram(self, weights: Array) -> Array:
-        """weights · XXᵀ"""
+    def gram(self, weights: Array, cell_weights: Array) -> Array:
+        """weights · X · diag(cell_weights) · Xᵀ"""
         fields = self.combine(weights)
-        fields /= self._root
+        fields *= cell_weights / self._root
         products = np.zeros((len(fields), self._patchwork.steps))
         for piece, scale in self._pieces():
             products[:, piece.rows] += piece.project(fields[:, *piece.block]) * scale
@@ -75,9 +77,7 @@ class _Snapshots:
             yield piece, piece.scale / self._root
 
 
-def pod(patchwork: Patchwork, count: int, center: bool) -> Pod:
-    import scipy.linalg  # only here, since a solver that reads an archive must not load SciPy
-
+def pod(patchwork: Patchwork, count: int, center: bool, weights: ArrayLike | None = None) -> Pod:
     name, steps = patchwork.definition.name, patchwork.steps
     most = min(steps, math.prod(patchwork.cells))
     if not 1 <= count <= most:
@@ -85,6 +85,7 @@ def pod(patchwork: Patchwork, count: int, center: bool) -> Pod:
             f'field "{name}": {count} modes were asked for, and {steps} steps of shape '
             f"{patchwork.cells} have from 1 to {most}."
         )
+    relative, heaviest = statistics.checked_weights(patchwork, weights)
     largest = float(statistics.norms(patchwork).max())
     if not math.isfinite(largest):
         raise InputError(
@@ -96,11 +97,11 @@ def pod(patchwork: Patchwork, count: int, center: bool) -> Pod:
     absent = np.isnan(mean)
     mean = np.where(absent | (not center), 0.0, mean)
     snapshots = _Snapshots(patchwork, mean, scale)
-    basis = _leading(snapshots.gram, steps, count)
+    basis = _leading(partial(snapshots.gram, cell_weights=relative), steps, count)
     # XXᵀ has squared the singular values. This factors X itself, within the space that was found.
-    modes, values, rotation = scipy.linalg.svd(
-        snapshots.combine(basis).reshape(count, -1).T, full_matrices=False, overwrite_a=True
-    )
+    modes, values, rotation = _weighted_svd(snapshots.combine(basis), relative)
+    modes /= math.sqrt(heaviest)
+    values *= math.sqrt(heaviest)
     signs = np.where(modes.max(axis=0) >= -modes.min(axis=0), 1.0, -1.0)
     modes *= signs
     modes[absent.ravel()] = np.nan
@@ -110,6 +111,23 @@ def pod(patchwork: Patchwork, count: int, center: bool) -> Pod:
         singular_values=values * scale,
         mean=np.where(absent, np.nan, mean),
     )
+
+
+def _weighted_svd(fields: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """U, S and Vᵀ of the matrix with a column for each field, where Uᵀ · diag(weights) · U = I.
+
+    It overwrites the fields. In a cell of weight 0, U is still what rebuilds them.
+    """
+    import scipy.linalg  # only here, since a solver that reads an archive must not load SciPy
+
+    roots = np.broadcast_to(np.sqrt(weights), fields.shape[1:]).reshape(-1, 1)
+    columns, weightless = fields.reshape(len(fields), -1).T, roots[:, 0] == 0
+    left_out = columns[weightless]
+    columns *= roots
+    modes, values, rotation = scipy.linalg.svd(columns, full_matrices=False, overwrite_a=True)
+    modes /= roots
+    modes[weightless] = np.where(values > 0, left_out @ rotation.T / values, 0)
+    return modes, values, rotation
 
 
 def _leading(apply: Callable[[Array], Array], size: int, count: int) -> Array:
