@@ -81,14 +81,18 @@ class Labels:
 
     def missing(self, name: str) -> float | None:
         """The fill value declared for a field that is about to be put for the first time."""
-        declared = [value for values in self._fills.get(name, {}).values() for value in values]
         marker: float | None = self._communicator.first_given(
-            f'put of "{name}"', declared[0] if declared else None
+            f'put of "{name}"', self.own_missing(name)
         )
-        stored = self._fields.get(name)
-        if stored and marker is not None and (stored.missing is None or _is(marker, stored)):
-            return stored.missing
         return marker
+
+    def own_missing(self, name: str) -> float | None:
+        """The same by this rank's attributes alone."""
+        declared = [value for values in self._fills.get(name, {}).values() for value in values]
+        stored = self._fields.get(name)
+        if stored and declared and (stored.missing is None or _is(declared[0], stored)):
+            return stored.missing
+        return declared[0] if declared else None
 
     def add_field(self, field: FieldRecord) -> None:
         """The field's first step has ended."""
