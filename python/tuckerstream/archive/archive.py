@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, Self
 
 from numpy.typing import NDArray
@@ -38,9 +38,9 @@ class Archive(Mapping[str, Field]):
         nbytes: the size of the whole directory.
     """
 
-    def __init__(self, catalog: Catalog, cache_bytes: int | None) -> None:
+    def __init__(self, catalog: Catalog, cache_bytes: int | None, threads: int = 1) -> None:
         self._catalog = catalog
-        self._cache = Cache(catalog.path, cache_bytes)
+        self._cache = Cache(catalog.path, cache_bytes, threads)
         self._fields: dict[str, Field] = {}  # those that have been asked for
         own = catalog.notes.get(("archive", ""))
         time = catalog.notes.get(("time", ""), NoteRecord("time", "time", None, {}))
@@ -115,19 +115,25 @@ class Archive(Mapping[str, Field]):
         return f"<Archive {self._catalog.path!r}: {len(self.times)} steps of {list(self)}>"
 
 
-def open(path: str | os.PathLike[str], *, cache_bytes: int | None = None) -> Archive:
+def open(
+    path: str | os.PathLike[str], *, cache_bytes: int | None = None, threads: int = 1
+) -> Archive:
     """Opens an archive for reading, even while it is being written.
 
     Up to `cache_bytes` of decoded segments are kept for the next read. By default that is 256 MB,
     or what one step needs, up to a quarter of the machine's memory. If part of the archive is
     damaged this warns, lists it in `archive.damage`, and leaves the other steps readable.
+
+    A read decodes on up to `threads` threads, and gives the same bits with any number.
     """
     if not isinstance(path, str | bytes | os.PathLike):
         raise InputTypeError(f"the path must be a string or a Path, not {type(path).__name__}")
     if cache_bytes is not None and not (isinstance(cache_bytes, Real) and cache_bytes >= 0):
         raise InputError(f"cache_bytes={cache_bytes!r}: give a number of bytes, 0 or more")
+    if not (isinstance(threads, Integral) and threads >= 1):
+        raise InputError(f"threads={threads!r}: give the number of threads for decoding, 1 or more")
     catalog = read_catalog(os.path.realpath(os.fsdecode(path)))
     if catalog.damage:
         message = f"{catalog.path} is damaged: " + "; ".join(catalog.damage[:8])
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return Archive(catalog, cache_bytes)
+    return Archive(catalog, cache_bytes, threads)

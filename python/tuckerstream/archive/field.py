@@ -2,11 +2,11 @@
 
 import operator
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from ..errors import DamagedError, InputError, InputTypeError, SelectionError
 from ..store.catalog import Catalog
@@ -108,24 +108,41 @@ class Field:
         """Each cell's mean squared deviation from `time_mean`, as `numpy.var` gives it."""
         return self._analyse(statistics.time_variance, steps)
 
-    def spatial_mean(self, *, steps: slice | range = _ALL) -> Array:
-        """Each step's mean over its cells; under `variable_axis`, a column for each variable."""
-        return self._analyse(statistics.spatial_mean, steps)
+    def spatial_mean(
+        self,
+        *,
+        axes: int | Sequence[int] | None = None,
+        weights: ArrayLike | None = None,
+        steps: slice | range = _ALL,
+    ) -> Array:
+        """Each step's mean along its `axes`, counted from 0; by default all but `variable_axis`.
+
+        `weights`, such as the cells' volumes, broadcast to a step.
+        """
+        return self._analyse(lambda pieces: statistics.spatial_mean(pieces, axes, weights), steps)
 
     def norms(self, *, steps: slice | range = _ALL) -> Array:
         """Each step's 2-norm; under `variable_axis`, a column for each variable."""
         return self._analyse(statistics.norms, steps)
 
-    def pod(self, k: int, *, center: bool = True, steps: slice | range = _ALL) -> Pod:
+    def pod(
+        self,
+        k: int,
+        *,
+        center: bool = True,
+        weights: ArrayLike | None = None,
+        steps: slice | range = _ALL,
+    ) -> Pod:
         """The `k` leading POD modes with their time coefficients, about the mean if `center`.
 
+        `weights` broadcast to a step, and give the inner product: Σ weights · a · b.
         Where a cell is missing from only some steps, it counts as `Pod.mean` in those.
         """
         try:
             count = operator.index(k)
         except TypeError:
             raise InputTypeError(f"k={k!r}: give the number of modes, such as 5") from None
-        return self._analyse(lambda patchwork: pod(patchwork, count, center), steps)
+        return self._analyse(lambda patchwork: pod(patchwork, count, center, weights), steps)
 
     def __len__(self) -> int:
         return len(self.steps)

@@ -1,13 +1,14 @@
 """The life of a step: staged by `put`, committed by `end_step`, encoded, and sent to the disk."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from numpy.typing import NDArray
 
+from ..bound import Bound
 from ..codec.policy import Effort
 from ..errors import InputTypeError
 from ..options import Options
@@ -50,6 +51,7 @@ class Engine:
         self, communicator: Communicator, plan: Plan, options: Options, wording: Wording
     ) -> None:
         self.definitions = Definitions(options, plan.fields, wording, communicator.warn)
+        self.recorded_bounds: dict[str, Bound] = {}  # where looser than those that are coded to
         self._communicator = communicator
         self._options = options
         self._wording = wording
@@ -232,7 +234,8 @@ class Engine:
             before = self._blocks.get(name)
             if before is not local:
                 if before is None:
-                    self._communicator.send(local.field)
+                    bound = self.recorded_bounds.get(name, local.field.bound)
+                    self._communicator.send(replace(local.field, bound=bound))
                     self._labels.add_field(local.field)
                 else:
                     self._finish(before)
@@ -258,15 +261,25 @@ class Engine:
         stream, key = variable.stream, (local.field.name, variable.number)
         is_small = len(window.steps) * window.step_size < _SMALL_WINDOW
         hurried = self._crowded and is_small and stream.policy.effort == Effort.NORMAL
-        encode = local.encoder(variable, window, Effort.HURRIED if hurried else None)
+        encode = self._encoder(local, variable, window, Effort.HURRIED if hurried else None)
         if stored := self._communicator.send(self._encoders.submit(encode, key)):
             self._memory.admit(key, stored, stream.claim(window))
 
     def _hurried(
         self, local: FieldBlock, variable: StreamedVariable, window: Window
     ) -> Future[Any]:
-        encode = local.encoder(variable, window, Effort.HURRIED)
+        encode = self._encoder(local, variable, window, Effort.HURRIED)
         return self._encoders.submit(encode, (local.field.name, variable.number))
+
+    def _encoder(
+        self, local: FieldBlock, variable: StreamedVariable, window: Window, effort: Effort | None
+    ) -> Callable[[], list[SegmentRecord]]:
+        encode = local.encoder(variable, window, effort)
+        if local.field.name not in self.recorded_bounds:
+            return encode
+        return lambda: [
+            replace(each, spent=1.0) for each in encode()
+        ]  # the earlier loss is unknown
 
     def _provisional(self) -> list[Item]:
         items: list[Item] = [*self._timeline.snapshot()] if self._communicator.rank == 0 else []

@@ -14,6 +14,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..bound import Bound
 from ..errors import Error, InputError, InputTypeError, StorageError
 from ..options import Settings, from_keywords, parse, resolve
 from . import blas, notes
@@ -236,6 +237,10 @@ class Writer:
     def _make_exact(self, name: str) -> None:
         """Set `exact` for a field that has not been put yet."""
         self._call(self._engine.definitions.make_exact, name, collective=False)
+
+    def _record_bound(self, name: str, bound: Bound) -> None:
+        """Store this bound for a field that is yet to be put, whose values are lossy already."""
+        self._call(self._engine.recorded_bounds.__setitem__, name, bound, collective=False)
 
     def _refuse(self, error: Exception) -> None:
         """Stand in for a collective call that this rank cannot make: all ranks get the error."""
