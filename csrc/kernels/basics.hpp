@@ -13,24 +13,7 @@
 #include <utility>
 #include <vector>
 
-// Compiles a function for each vector width; the loader picks one. Such a function must not throw.
-#if defined(TUCKERSTREAM_VECTORISED)
-#elif !defined(__x86_64__) || !defined(__GLIBC__) || defined(__clang__)
-#define TUCKERSTREAM_VECTORISED
-#elif __GNUC__ >= 12  // these levels also bring the bit instructions that the range coder needs
-#define TUCKERSTREAM_VECTORISED \
-  __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default"), flatten))
-#else
-#define TUCKERSTREAM_VECTORISED \
-  __attribute__((target_clones("avx512f", "avx2", "default"), flatten))
-#endif
-
-// Before a loop whose iterations do not depend on each other through memory.
-#ifdef __clang__
-#define TUCKERSTREAM_NO_OVERLAP
-#else
-#define TUCKERSTREAM_NO_OVERLAP _Pragma("GCC ivdep")
-#endif
+#include "forms.hpp"
 
 static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "payloads are copied as little-endian");
 

@@ -11,7 +11,7 @@ constexpr double kNegligible = 0x1p-104;
 constexpr int64_t kBlock = 1 << 14;  // summing by blocks keeps the rounding error small
 
 template <class From, class To>
-TUCKERSTREAM_VECTORISED void convert(const From *from, int64_t count, double scale, To *to) {
+void convert(const From *from, int64_t count, double scale, To *to) {
   for (int64_t i = 0; i < count; ++i) {
     const double value = from[i] * scale;
     to[i] = static_cast<To>(std::fabs(value) < kNegligible ? 0 : value);
@@ -19,8 +19,8 @@ TUCKERSTREAM_VECTORISED void convert(const From *from, int64_t count, double sca
 }
 
 template <class From, class To>
-TUCKERSTREAM_VECTORISED double squared_error(const From *from, int64_t count, double scale,
-                                             const To *decoded, const uint8_t *valid) {
+double squared_error(const From *from, int64_t count, double scale, const To *decoded,
+                     const uint8_t *valid) {
   double sums[32] = {};
   const auto add = [&](int64_t first, int64_t lanes) {
     for (int64_t k = 0, i = first; k < lanes; ++k, ++i) {
@@ -48,7 +48,9 @@ auto with_values(const Source &step, const Use &use) {
 template <class Real>
 void stack_steps(const std::vector<Source> &steps, int64_t cells, Real *out) {
   for (const Source &step : steps) {
-    with_values(step, [&](const auto *values) { convert(values, cells, step.scale, out); });
+    with_values(step, [&](const auto *values) {
+      vectorised<convert<std::decay_t<decltype(*values)>, Real>>(values, cells, step.scale, out);
+    });
     out += cells;
   }
 }
@@ -62,8 +64,9 @@ std::vector<double> step_errors(const std::vector<Source> &steps, int64_t cells,
     double sum = 0;
     for (int64_t first = 0; first < cells; first += kBlock)
       sum += with_values(step, [&](const auto *values) {
-        return squared_error(values + first, std::min(kBlock, cells - first), step.scale,
-                             decoded + start + first, valid ? valid + start + first : nullptr);
+        return vectorised<squared_error<std::decay_t<decltype(*values)>, Real>>(
+            values + first, std::min(kBlock, cells - first), step.scale, decoded + start + first,
+            valid ? valid + start + first : nullptr);
       });
     errors.push_back(std::sqrt(sum));
   }

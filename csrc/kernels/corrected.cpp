@@ -8,7 +8,7 @@ namespace {
 
 // Companded values are linear up to ±1, and logarithms beyond.
 template <class Cell>
-TUCKERSTREAM_VECTORISED void expand(const double *values, int64_t count, double knee, Cell *out) {
+void expand(const double *values, int64_t count, double knee, Cell *out) {
   const double unit = std::ldexp(1.0, static_cast<int>(knee));
   for (int64_t i = 0; i < count; ++i) {
     const double size = std::fabs(values[i]), large = exponential(size - 1, knee);
@@ -17,7 +17,7 @@ TUCKERSTREAM_VECTORISED void expand(const double *values, int64_t count, double 
 }
 
 template <class Cell>
-TUCKERSTREAM_VECTORISED void settle(Cell *values, int64_t count, const StepRules<Cell> rules) {
+void settle(Cell *values, int64_t count, const StepRules<Cell> rules) {
   const double least = half_octave_start(rules.snap);
   for (int64_t i = 0; i < count; ++i) values[i] = rules.settled(values[i], least);
 }
@@ -71,7 +71,7 @@ class CorrectedReader final : public Reader {
             place >= 0)
           changes.emplace_back(place, rules.corrected(values[place], one));
       if (rules.snap || rules.lowest != none.lowest || rules.highest != none.highest)
-        settle(values, count, rules);
+        vectorised<settle<Cell>>(values, count, rules);
       for (const auto &[place, value] : changes) values[place] = value;
     }
   }
@@ -131,8 +131,9 @@ void read_uncorrected(Reader &base, std::optional<int64_t> knee, const Selection
   base.read(selection, {{companded.get(), false}, selection});
   for (size_t k = 0; k < out.data.size(); ++k) {
     const double *values = companded.get() + static_cast<int64_t>(k) * count;
-    out.float32 ? expand(values, count, octave, static_cast<float *>(out.data[k]))
-                : expand(values, count, octave, static_cast<double *>(out.data[k]));
+    out.float32
+        ? vectorised<expand<float>>(values, count, octave, static_cast<float *>(out.data[k]))
+        : vectorised<expand<double>>(values, count, octave, static_cast<double *>(out.data[k]));
   }
 }
 

@@ -51,9 +51,8 @@ struct Tally {
 };
 
 template <class Cell>
-TUCKERSTREAM_VECTORISED Tally check(const Judge<Cell> judge, const StepRules<Cell> rules,
-                                    const Cell *given, const Cell *base, int64_t count,
-                                    int64_t *__restrict rejected) {
+Tally check(const Judge<Cell> judge, const StepRules<Cell> rules, const Cell *given,
+            const Cell *base, int64_t count, int64_t *__restrict rejected) {
   const double least = half_octave_start(rules.snap);
   double squares[kBlock];
   int64_t any = 0;
@@ -72,8 +71,8 @@ TUCKERSTREAM_VECTORISED Tally check(const Judge<Cell> judge, const StepRules<Cel
 
 // The same verdicts for floats under an absolute bound alone, at a third of the cost: a cell that
 // is well within the bound in float arithmetic is within it. Returns whether all of them are.
-TUCKERSTREAM_VECTORISED bool is_plainly_within(const float *given, const float *base, int64_t count,
-                                               float limit, int32_t *__restrict doubtful) {
+bool is_plainly_within(const float *given, const float *base, int64_t count, float limit,
+                       int32_t *__restrict doubtful) {
   int32_t any = 0;
   for (int64_t i = 0; i < count; ++i) any |= doubtful[i] = !(std::fabs(given[i] - base[i]) < limit);
   return !any;
@@ -86,8 +85,7 @@ struct Extremes {
 };
 
 template <class Cell>
-TUCKERSTREAM_VECTORISED Extremes<Cell> extremes(const Judge<Cell> judge, const Cell *values,
-                                                int64_t count) {
+Extremes<Cell> extremes(const Judge<Cell> judge, const Cell *values, int64_t count) {
   constexpr int64_t kWidth = 32;
   Extremes<Cell> found;
   Cell lows[kWidth], highs[kWidth], zeros[kWidth] = {};
@@ -130,12 +128,12 @@ class StepCorrector {
 
  private:
   void choose_rules() {
-    const Extremes<Cell> own = extremes(judge_, given_, cells_);
+    const Extremes<Cell> own = vectorised<extremes<Cell>>(judge_, given_, cells_);
     if (judge_.bound.keep_range && own.lowest <= own.highest) {
       // A limit costs bytes, so it is set only where the base passes it, or a correction could.
       Judge<Cell> all = judge_;
       all.marker = std::numeric_limits<Cell>::quiet_NaN();
-      const Extremes<Cell> read = extremes(all, base_, cells_);
+      const Extremes<Cell> read = vectorised<extremes<Cell>>(all, base_, cells_);
       if (read.lowest <= own.lowest || own.lowest >= 0) rules.lowest = own.lowest;
       if (read.highest >= own.highest || own.highest <= 0) rules.highest = own.highest;
       range_ = own;
@@ -187,7 +185,8 @@ class StepCorrector {
       int32_t doubtful[kBlock];
       for (int64_t first = 0; first < cells_; first += kBlock) {
         const int64_t count = std::min(kBlock, cells_ - first);
-        if (is_plainly_within(given_ + first, base_ + first, count, limit, doubtful)) continue;
+        if (vectorised<is_plainly_within>(given_ + first, base_ + first, count, limit, doubtful))
+          continue;
         for (int64_t k = 0, i = first; k < count; ++k, ++i)
           if (doubtful[k] && judge_.is_valid(given_[i]) && !judge_.accepts(given_[i], base_[i]))
             correct_cell(i);
@@ -202,7 +201,8 @@ class StepCorrector {
     int64_t rejected[kBlock];
     for (int64_t first = 0; first < cells_; first += kBlock) {
       const int64_t count = std::min(kBlock, cells_ - first);
-      const Tally some = check(judge_, rules, given_ + first, base_ + first, count, rejected);
+      const Tally some =
+          vectorised<check<Cell>>(judge_, rules, given_ + first, base_ + first, count, rejected);
       all.squares += some.squares;
       for (int64_t k = 0; some.rejected && k < count; ++k)
         if (rejected[k]) all.squares += judge_.square(given_[first + k], correct_cell(first + k));
@@ -293,8 +293,7 @@ Correcting correct_steps(Span base, const Shape &shape, std::optional<int64_t> k
 
 // By a series, which vectorises. It only has to come close, since corrections follow.
 template <class Cell, class Real>
-TUCKERSTREAM_VECTORISED void compand_all(const Cell *cells, int64_t count, int64_t knee,
-                                         Real *out) {
+void compand_all(const Cell *cells, int64_t count, int64_t knee, Real *out) {
   constexpr double kLn2 = 0.6931471805599453;
   constexpr uint64_t kRootOfHalf = 0x3FE6A09E667F3BCD, kWhole = 0x4330000000000000;
   const double first = std::ldexp(1.0, static_cast<int>(-knee / 2));
@@ -319,8 +318,11 @@ TUCKERSTREAM_VECTORISED void compand_all(const Cell *cells, int64_t count, int64
 
 void compand(const void *cells, bool float32, int64_t count, int64_t knee, Cells out) {
   const auto from = [&](const auto *values) {
-    out.float32 ? compand_all(values, count, knee, static_cast<float *>(out.data))
-                : compand_all(values, count, knee, static_cast<double *>(out.data));
+    using Cell = std::decay_t<decltype(*values)>;
+    out.float32
+        ? vectorised<compand_all<Cell, float>>(values, count, knee, static_cast<float *>(out.data))
+        : vectorised<compand_all<Cell, double>>(values, count, knee,
+                                                static_cast<double *>(out.data));
   };
   float32 ? from(static_cast<const float *>(cells)) : from(static_cast<const double *>(cells));
 }

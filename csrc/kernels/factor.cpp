@@ -29,7 +29,7 @@ std::vector<double> cosine_table(int64_t n) {
 }
 
 // Sixteen running sums in a fixed order: fast, and the same at every vector width.
-double dot(const double *a, const double *b, int64_t length) {
+TUCKERSTREAM_INLINE double dot(const double *a, const double *b, int64_t length) {
   double sums[16] = {};
   int64_t i = 0;
   for (; i + 16 <= length; i += 16)
@@ -41,8 +41,8 @@ double dot(const double *a, const double *b, int64_t length) {
 }
 
 // The inverse of the orthonormal DCT-II, frequency by frequency, since most coefficients are zero.
-TUCKERSTREAM_VECTORISED void add_cosines(const double *coefficients, double *columns, int64_t rank,
-                                         int64_t n, const double *table, double *wave) {
+void add_cosines(const double *coefficients, double *columns, int64_t rank, int64_t n,
+                 const double *table, double *wave) {
   for (int64_t k = 0; k < n; ++k) {
     const double norm = std::sqrt((k ? 2.0 : 1.0) / static_cast<double>(n));
     bool tabulated = false;
@@ -58,7 +58,7 @@ TUCKERSTREAM_VECTORISED void add_cosines(const double *coefficients, double *col
   }
 }
 
-TUCKERSTREAM_VECTORISED void gram_schmidt(double *columns, int64_t rank, int64_t n) {
+void gram_schmidt(double *columns, int64_t rank, int64_t n) {
   for (int64_t j = 0; j < rank; ++j) {
     double *column = columns + j * n;
     const double before = dot(column, column, n);
@@ -100,8 +100,8 @@ void restore_factor(Factor &factor) {
   }
   if (factor.transform == kCosine) {
     std::vector<double> columns(factor.values.size()), wave(n);
-    add_cosines(factor.values.data(), columns.data(), factor.rank(), n, cosine_table(n).data(),
-                wave.data());
+    vectorised<add_cosines>(factor.values.data(), columns.data(), factor.rank(), n,
+                            cosine_table(n).data(), wave.data());
     factor.values.swap(columns);
   } else if (factor.transform == kDyadic) {
     const Shape lengths = dyadic_lengths(n);
@@ -114,7 +114,7 @@ void restore_factor(Factor &factor) {
 }
 
 void orthonormalise(Factor &factor) {
-  gram_schmidt(factor.values.data(), factor.rank(), factor.length);
+  vectorised<gram_schmidt>(factor.values.data(), factor.rank(), factor.length);
 }
 
 }  // namespace tuckerstream

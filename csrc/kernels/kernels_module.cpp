@@ -12,9 +12,21 @@ namespace {
 
 using Integers = std::vector<int64_t>;
 
-TUCKERSTREAM_VECTORISED void quantise_all(const double *values, int64_t count, double per_step,
-                                          double *levels) {
+void quantise_all(const double *values, int64_t count, double per_step, double *levels) {
   for (int64_t i = 0; i < count; ++i) levels[i] = quantise(values[i] * per_step);
+}
+
+// Of those that this processor can run, widest last.
+std::vector<std::string> vector_forms() {
+  static constexpr const char *kNames[] = {"portable", "avx2", "avx512"};
+  return {kNames, kNames + widest_form() + 1};
+}
+
+void use_vector_form(const std::string &name) {
+  const std::vector<std::string> names = vector_forms();
+  const auto found = std::find(names.begin(), names.end(), name);
+  if (found == names.end()) throw py::value_error("this processor cannot run " + name);
+  form_in_use() = static_cast<Form>(found - names.begin());
 }
 
 void define_shared(py::module_ &module) {
@@ -24,10 +36,12 @@ void define_shared(py::module_ &module) {
   module.attr("MAX_COSINE_LENGTH") = kMaxCosineLength;
   module.attr("DEAD_ZONE") = kDeadZone;
   module.attr("MAX_LEVEL") = kMaxLevel;
+  module.def("vector_forms", vector_forms);
+  module.def("use_vector_form", use_vector_form);
   module.def("quantise", [](const Input &values, double step) {
     InPlace levels(shape_of(values));
     double *to = levels.mutable_data();
-    without_gil([&] { quantise_all(values.data(), values.size(), 1 / step, to); });
+    without_gil([&] { vectorised<quantise_all>(values.data(), values.size(), 1 / step, to); });
     return levels;
   });
 }

@@ -67,8 +67,9 @@ struct Chunk {
 
 // `least` is 1 where the magnitude is already known not to be zero.
 template <class Coder>
-uint64_t code_magnitude(Coder &coder, LevelModel &model, int32_t expected, Features &features,
-                        uint64_t least, uint64_t magnitude) {
+TUCKERSTREAM_INLINE uint64_t code_magnitude(Coder &coder, LevelModel &model, int32_t expected,
+                                            Features &features, uint64_t least,
+                                            uint64_t magnitude) {
   if (expected > kCap * (kOne / 2)) return model.huge.code(coder, magnitude);
   const int32_t log = log16(static_cast<uint32_t>(expected) + 1);
   const int octaves = std::max(0, (log >> 4) - 6), shift = octaves + (octaves > 3);
@@ -97,8 +98,8 @@ uint64_t code_magnitude(Coder &coder, LevelModel &model, int32_t expected, Featu
 
 // Smooth data leaves a level correlated with its neighbours, which shows in its sign.
 template <class Coder>
-bool code_sign(Coder &coder, Weights &weights, Features &features, int32_t magnitude,
-               int32_t nearby, bool negative) {
+TUCKERSTREAM_INLINE bool code_sign(Coder &coder, Weights &weights, Features &features,
+                                   int32_t magnitude, int32_t nearby, bool negative) {
   const int32_t spread = (2 * nearby + magnitude * kOne) / 3 + kOne / 4;
   const int shift = std::max(0, bit_length(static_cast<uint32_t>(spread)) - 11);
   const int32_t gain = (magnitude * kOne >> shift << 18) / ((spread >> shift) * (spread >> shift));
@@ -121,8 +122,9 @@ bool any_level(const Real *levels, int64_t count) {
 
 // Codes part of a row and leaves its trace. Returns how many of its levels are not zero.
 template <class Coder, class Real>
-int32_t code_span(Coder &coder, LevelModel &model, const Surroundings &around, Weights *signs,
-                  Real *row, int64_t first, int64_t last, Trace trace) {
+TUCKERSTREAM_INLINE int32_t code_span(Coder &coder, LevelModel &model, const Surroundings &around,
+                                      Weights *signs, Real *row, int64_t first, int64_t last,
+                                      Trace trace) {
   const bool alone = !around.axes, guided = around.guides;
   const int32_t local = model.local;
   int32_t filled = 0;
@@ -241,7 +243,7 @@ class Rows {
 
   // Goes on until about kSpan levels have been coded. Returns false after the last row.
   template <class Coder>
-  bool code_some(Coder &coder, LevelModel &model, Weights *signs) {
+  TUCKERSTREAM_INLINE bool code_some(Coder &coder, LevelModel &model, Weights *signs) {
     for (int64_t work = 0; work < kSpan; ++work) {
       Real *levels = levels_ + row_ * width_;
       if (column_ ||
@@ -327,8 +329,7 @@ class Rows {
 };
 
 template <class Coder, class Real>
-TUCKERSTREAM_VECTORISED bool code_some(Coder &coder, LevelModel &model, Weights *signs,
-                                       Rows<Real> &rows) {
+bool code_some(Coder &coder, LevelModel &model, Weights *signs, Rows<Real> &rows) {
   Coder local = std::move(coder);  // which no store can alias, so that it stays in registers
   const bool more = rows.code_some(local, model, signs);
   coder = std::move(local);
@@ -336,7 +337,7 @@ TUCKERSTREAM_VECTORISED bool code_some(Coder &coder, LevelModel &model, Weights 
 }
 
 template <class Real>
-TUCKERSTREAM_VECTORISED bool any_in_box(const Real *levels, int64_t count) {
+bool any_in_box(const Real *levels, int64_t count) {
   for (int64_t first = 0; first < count; first += kSpan)
     if (any_level(levels + first, std::min(kSpan, count - first))) return true;
   return false;
@@ -363,10 +364,12 @@ std::vector<int32_t> code_levels(Coder &coder, LevelModel &model, Real *levels, 
                                  int signs, const std::vector<Guide<Real>> &guides) {
   Rows<Real> rows(levels, shape, guides);
   coder.expect(1);
-  if (model.any.code(coder, Coder::kWrites && any_in_box(levels, volume(shape)))) {
+  if (model.any.code(coder,
+                     Coder::kWrites && vectorised<any_in_box<Real>>(levels, volume(shape)))) {
     rows.prepare();
     do coder.expect(std::min(2 * kSpan + 1, 2 * volume(shape)));
-    while (code_some(coder, model, signs == kRandomSigns ? nullptr : &model.sign[signs], rows));
+    while (vectorised<code_some<Coder, Real>>(
+        coder, model, signs == kRandomSigns ? nullptr : &model.sign[signs], rows));
   }
   return std::move(rows.filled);
 }

@@ -50,7 +50,7 @@ struct Panel {
         std::copy_n(half + from * lanes, lanes, half + to * lanes);
   }
 
-  void lift(int step, double sign) {
+  TUCKERSTREAM_INLINE void lift(int step, double sign) {
     const auto weight = static_cast<Real>(sign * kLift[step]);
     if (step % 2) mirror(odd(), -1, 0);
     if (step % 2 && odds < evens) mirror(odd(), odds, odds - 1);
@@ -64,7 +64,7 @@ struct Panel {
 
   // Calls move(in the panel, in the whole array) for each value. `whole` is at the tile's start.
   template <class Whole, class Move>
-  void with_whole(Whole *whole, const Move &move) {
+  TUCKERSTREAM_INLINE void with_whole(Whole *whole, const Move &move) {
     Real *__restrict e = even(), *__restrict o = odd();
     const int64_t inner = all.inner, width = lanes, pairs = odds;
     for (int64_t line = 0; line < lines;
@@ -86,7 +86,7 @@ struct Panel {
 
   // The same for one half, of `length` samples in each line.
   template <class Half, class Move>
-  void with_half(Real *mine, Half *half, int64_t length, const Move &move) {
+  TUCKERSTREAM_INLINE void with_half(Real *mine, Half *half, int64_t length, const Move &move) {
     const bool joined = lanes == all.inner;
     const int64_t runs = joined ? 1 : length, width = joined ? length * lanes : lanes;
     for (int64_t line = 0; line < lines; ++line)
@@ -97,15 +97,14 @@ struct Panel {
       }
   }
 
-  void load(const Real *whole, int64_t line, int64_t lane) {
+  TUCKERSTREAM_INLINE void load(const Real *whole, int64_t line, int64_t lane) {
     with_whole(whole + line * all.length * all.inner + lane,
                [](Real &mine, Real value) { mine = value; });
   }
 };
 
 template <class Real>
-TUCKERSTREAM_VECTORISED void split_all(Panel<Real> &panel, const Real *whole, Real *smooth,
-                                       Real *detail) {
+void split_all(Panel<Real> &panel, const Real *whole, Real *smooth, Real *detail) {
   for (int64_t tile = 0, line, lane; tile < panel.count(); ++tile) {
     panel.select(tile, line, lane);
     panel.load(whole, line, lane);
@@ -118,8 +117,7 @@ TUCKERSTREAM_VECTORISED void split_all(Panel<Real> &panel, const Real *whole, Re
 }
 
 template <class Real>
-TUCKERSTREAM_VECTORISED void merge_all(Panel<Real> &panel, const Real *smooth, const Real *detail,
-                                       Real *whole) {
+void merge_all(Panel<Real> &panel, const Real *smooth, const Real *detail, Real *whole) {
   for (int64_t tile = 0, line, lane; tile < panel.count(); ++tile) {
     panel.select(tile, line, lane);
     panel.with_half(panel.even(), smooth + line * panel.evens * panel.all.inner + lane, panel.evens,
@@ -134,7 +132,8 @@ TUCKERSTREAM_VECTORISED void merge_all(Panel<Real> &panel, const Real *smooth, c
 
 // Roughly the bits that a half costs, as log2(1 + (3 value / step)^2) / 2.
 template <class Real>
-double cost(const Panel<Real> &panel, const Real *half, int64_t length, double step) {
+TUCKERSTREAM_INLINE double cost(const Panel<Real> &panel, const Real *half, int64_t length,
+                                double step) {
   const auto per_step = static_cast<Real>(3 / step);
   int64_t sum = 0;
   for (int64_t line = 0; line < panel.lines; ++line, half += panel.pitch())
@@ -146,8 +145,7 @@ double cost(const Panel<Real> &panel, const Real *half, int64_t length, double s
 }
 
 template <class Real>
-TUCKERSTREAM_VECTORISED double sampled_gain(Panel<Real> &panel, const Real *whole, double step,
-                                            int64_t skip) {
+double sampled_gain(Panel<Real> &panel, const Real *whole, double step, int64_t skip) {
   double gain = 0;
   for (int64_t tile = skip / 2, line, lane; tile < panel.count(); tile += skip) {
     panel.select(tile, line, lane);
@@ -166,13 +164,13 @@ TUCKERSTREAM_VECTORISED double sampled_gain(Panel<Real> &panel, const Real *whol
 template <class Real>
 void split(const Lines &lines, const Real *whole, Real *smooth, Real *detail) {
   Panel<Real> panel(lines);
-  split_all(panel, whole, smooth, detail);
+  vectorised<split_all<Real>>(panel, whole, smooth, detail);
 }
 
 template <class Real>
 void merge(const Lines &lines, const Real *smooth, const Real *detail, Real *whole) {
   Panel<Real> panel(lines);
-  merge_all(panel, smooth, detail, whole);
+  vectorised<merge_all<Real>>(panel, smooth, detail, whole);
 }
 
 template <class Real>
@@ -182,7 +180,7 @@ double split_gain(const Lines &lines, const Real *whole, double step) {
   for (int64_t prime : {3, 7, 13, 31, 61})
     if (lines.outer * lines.length * lines.inner / prime >= kSampled && panel.count() / prime >= 24)
       skip = prime;
-  return sampled_gain(panel, whole, step, skip);
+  return vectorised<sampled_gain<Real>>(panel, whole, step, skip);
 }
 
 template void split(const Lines &, const float *, float *, float *);

@@ -13,7 +13,7 @@ namespace tuckerstream {
 namespace {
 
 template <class To, class From>
-TUCKERSTREAM_VECTORISED void round_to(const From *values, int64_t count, double scale, void *out) {
+void round_to(const From *values, int64_t count, double scale, void *out) {
   constexpr double most = std::numeric_limits<To>::max();
   for (int64_t i = 0; i < count; ++i) {
     const auto value = static_cast<To>(std::min(std::max(values[i] * scale, -most), most));
@@ -177,8 +177,8 @@ int64_t cells_in_step(const Selection &selection) {
 template <class Real>
 void round_values(const Real *values, int64_t count, int64_t exponent, bool float32, void *out) {
   const double scale = std::ldexp(1.0, static_cast<int>(exponent));
-  float32 ? round_to<float>(values, count, scale, out)
-          : round_to<double>(values, count, scale, out);
+  float32 ? vectorised<round_to<float, Real>>(values, count, scale, out)
+          : vectorised<round_to<double, Real>>(values, count, scale, out);
 }
 
 template void round_values(const float *, int64_t, int64_t, bool, void *);

@@ -3,9 +3,11 @@
 #include <algorithm>
 #include <cmath>
 #include <cstring>
-#include <future>
 #include <memory>
 #include <numeric>
+
+#include "forms.hpp"
+#include "threads.hpp"
 
 namespace tuckerstream {
 namespace {
@@ -31,7 +33,8 @@ const char *row_start(const View &view, int64_t row) {
 }
 
 template <class Real>
-void gather(const char *from, int64_t stride, bool swapped, int64_t count, double *to) {
+TUCKERSTREAM_INLINE void gather(const char *from, int64_t stride, bool swapped, int64_t count,
+                                double *to) {
   Real value;
   if (stride == sizeof value && !swapped) {
     for (int64_t i = 0; i < count; ++i)
@@ -60,8 +63,8 @@ struct Kernel {
   const char *ahead[kRows];  // where the next panel's rows start
 
   // Converts and scales one row of the panel, and adds its squares.
-  void load(const Pass &pass, const char *from, int64_t count, double *row, Vector &squares,
-            int64_t &marked) {
+  TUCKERSTREAM_INLINE void load(const Pass &pass, const char *from, int64_t count, double *row,
+                                Vector &squares, int64_t &marked) {
     const int64_t stride = pass.view.strides.back();
     (pass.view.float32 ? gather<float>(from, stride, pass.view.swapped, count, row)
                        : gather<double>(from, stride, pass.view.swapped, count, row));
@@ -81,8 +84,8 @@ struct Kernel {
   // Multiplies the panel by kVectors vectors' worth of columns, and fetches the next panel
   // meanwhile.
   template <int kVectors>
-  void multiply(const Pass &pass, int64_t row, int64_t rows, int64_t first, int64_t count,
-                int64_t column) {
+  TUCKERSTREAM_INLINE void multiply(const Pass &pass, int64_t row, int64_t rows, int64_t first,
+                                    int64_t count, int64_t column) {
     const int64_t rank = pass.basis->rank, stride = pass.view.strides.back();
     const double *basis = pass.basis->values.data() + first * rank + column;
     Vector sums[kRows][kVectors] = {};
@@ -101,7 +104,7 @@ struct Kernel {
     }
   }
 
-  Sums run(const Pass &pass, int64_t begin, int64_t end) {
+  TUCKERSTREAM_INLINE Sums run(const Pass &pass, int64_t begin, int64_t end) {
     const int64_t length = pass.view.shape.back(), stride = pass.view.strides.back();
     const int64_t rank = pass.basis ? pass.basis->rank : 0;
     const char *starts[kRows], *next[kRows];
@@ -136,42 +139,23 @@ struct Kernel {
   }
 };
 
-#if defined(__x86_64__)
-__attribute__((target("avx512f"), flatten)) Sums run_avx512(const Pass &pass, int64_t begin,
-                                                            int64_t end) {
-  Kernel<8, 8> kernel;
-  return kernel.run(pass, begin, end);
-}
-__attribute__((target("avx2,fma"), flatten)) Sums run_avx2(const Pass &pass, int64_t begin,
-                                                           int64_t end) {
-  Kernel<4, 4> kernel;
-  return kernel.run(pass, begin, end);
-}
-#endif
-
+template <int kWidth, int kRows>
 Sums run_rows(const Pass &pass, int64_t begin, int64_t end) {
-#if defined(__x86_64__)
-  if (__builtin_cpu_supports("avx512f")) return run_avx512(pass, begin, end);
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-    return run_avx2(pass, begin, end);
-#endif
-  Kernel<2, 4> kernel;
+  Kernel<kWidth, kRows> kernel;
   return kernel.run(pass, begin, end);
 }
 
 Sums run_pass(const Pass &pass, int threads) {
   const int64_t most = std::min<int64_t>(threads, pass.rows);
-  const int64_t parts =
+  const int64_t count =
       std::clamp<int64_t>(pass.rows * pass.view.shape.back() / kThreadCells, 1, most);
-  std::vector<std::future<Sums>> others;
-  for (int64_t part = 1; part < parts; ++part)
-    others.push_back(std::async(run_rows, std::cref(pass), pass.rows * part / parts,
-                                pass.rows * (part + 1) / parts));
-  Sums sums = run_rows(pass, 0, pass.rows / parts);
-  for (auto &other : others) {
-    const Sums more = other.get();
-    sums.squares += more.squares, sums.marked += more.marked;
-  }
+  std::vector<Sums> parts(count);
+  in_parallel(count, count, [&](int64_t part, int64_t) {
+    parts[part] = vectorised<run_rows<2, 4>, run_rows<4, 4>, run_rows<8, 8>>(
+        pass, pass.rows * part / count, pass.rows * (part + 1) / count);
+  });
+  Sums sums;
+  for (const Sums &part : parts) sums.squares += part.squares, sums.marked += part.marked;
   return sums;
 }
 

@@ -86,8 +86,6 @@ void read_into(OpenSegment &segment, const std::vector<Positions> &axes, py::arr
 void define_tiled(py::module_ &module) {
   module.attr("LANES") = kLanes;
   module.attr("MAX_TILED_STEPS") = kMaxTiledSteps;
-  module.def("vector_forms", vector_forms);
-  module.def("use_vector_form", use_vector_form);
   module.def("restore_square", [](const std::optional<FactorParts> &parts, int64_t length) {
     const StoredFactor stored = stored_of(parts);
     if (!is_square(stored, length)) throw py::value_error("the factor is not square");

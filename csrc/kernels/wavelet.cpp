@@ -47,7 +47,7 @@ struct Leaf {
 
 // Coefficients become levels. Returns whether all are small enough to code.
 template <class Real>
-TUCKERSTREAM_VECTORISED bool to_levels(const Leaf<Real> leaf, Real *to) {
+bool to_levels(const Leaf<Real> leaf, Real *to) {
   int32_t excessive = 0;
   for (int64_t time = 0; time < leaf.times; ++time) {
     const Real per_step = 1 / leaf.step(time);
@@ -67,7 +67,7 @@ Real restored(Real level, Real step) {
 
 // Levels become coefficients. Returns whether any is not zero.
 template <class Real>
-TUCKERSTREAM_VECTORISED bool from_levels(const Leaf<Real> leaf, Real *to) {
+bool from_levels(const Leaf<Real> leaf, Real *to) {
   int32_t found = 0;
   for (int64_t time = 0; time < leaf.times; ++time) {
     const Real step = leaf.step(time);
@@ -82,7 +82,7 @@ TUCKERSTREAM_VECTORISED bool from_levels(const Leaf<Real> leaf, Real *to) {
 
 // Both ways, with a tally of each place in time. Returns the sum of those.
 template <bool kStores, class Real>
-TUCKERSTREAM_VECTORISED Tally tally_leaf(const Leaf<Real> leaf, Real *to, Tally *tallies) {
+Tally tally_leaf(const Leaf<Real> leaf, Real *to, Tally *tallies) {
   constexpr int64_t kRun = 512;  // whose sums, in fixed point, fit 32 bits
   Tally all;
   for (int64_t time = 0; time < leaf.times; ++time) {
@@ -111,8 +111,8 @@ TUCKERSTREAM_VECTORISED Tally tally_leaf(const Leaf<Real> leaf, Real *to, Tally 
 template <bool kStores, class Real>
 bool survey_leaf(const Packet &leaf, Prices &prices, const Real *coefficients, Real *to,
                  Survey &survey) {
-  const Tally all =
-      tally_leaf<kStores>(Leaf(leaf, prices, coefficients), to, survey.tallies(time_band(leaf)));
+  const Tally all = vectorised<tally_leaf<kStores, Real>>(Leaf(leaf, prices, coefficients), to,
+                                                          survey.tallies(time_band(leaf)));
   survey.count(all, volume(leaf.shape));
   return all.filled > 0;
 }
@@ -168,7 +168,7 @@ Packet code_segment(Coder &coder, WaveletHeader &header, const Shape &shape, Rea
 }
 
 template <class Real>
-TUCKERSTREAM_VECTORISED bool any_above(const Real *values, int64_t count, Real threshold) {
+bool any_above(const Real *values, int64_t count, Real threshold) {
   int32_t found = 0;
   for (int64_t first = 0; first < count && !found; first += 1024)
     for (int64_t i = first, last = std::min(first + 1024, count); i < last; ++i)
@@ -198,7 +198,7 @@ int64_t best_split(const Packet &packet, const Real *data, double step, size_t f
     }
     return entry;
   };
-  if (any_above(data, cells, static_cast<Real>(0.4 * step)))
+  if (vectorised<any_above<Real>>(data, cells, static_cast<Real>(0.4 * step)))
     if (const int64_t entry = best_above(kLeafBits, step)) return entry;
   // Faint but smooth values only rise above the step after several splits, so look more closely.
   const double size = sampled_size(data, cells), count = static_cast<double>(cells);
@@ -253,7 +253,7 @@ Bytes encode_wavelet(WaveletHeader header, const Shape &shape, const Real *coeff
   Prices prices(header.rungs);
   bool codable = true;
   tree_of(header, shape).each_leaf([&](const Packet &leaf) {
-    codable &= to_levels(Leaf(leaf, prices, coefficients), scratch + leaf.offset);
+    codable &= vectorised<to_levels<Real>>(Leaf(leaf, prices, coefficients), scratch + leaf.offset);
   });
   if (!codable) return {};
   Encoder encoder(kCodec<Real>);
@@ -270,7 +270,7 @@ int64_t decode_wavelet(const uint8_t *payload, size_t size, const Shape &shape, 
   decoder.finish();
   Prices prices(header.rungs);
   synthesise(root, Arrays<Real>{values, scratch}, [&](const Packet &leaf, Real *to) {
-    return from_levels(Leaf<Real>(leaf, prices, values), to);
+    return vectorised<from_levels<Real>>(Leaf<Real>(leaf, prices, values), to);
   });
   return header.exponent;
 }

@@ -11,7 +11,6 @@
 #include <sstream>
 
 #include "segment.hpp"
-#include "tiled/rows.hpp"
 
 using namespace tuckerstream;
 
@@ -40,7 +39,7 @@ void damage(Bytes &payload, Shape &shape) {
       std::fill(payload.begin() + static_cast<long>(place), payload.end(), below(2) * 255);
       break;
     case 4:
-      payload[0] = static_cast<uint8_t>(below(9));
+      payload[0] = static_cast<uint8_t>(below(16));
       break;
     default:
       int64_t &length = shape[below(shape.size())];
@@ -70,19 +69,20 @@ int main(int count, char **arguments) {
     Shape shape;
     for (std::string length; std::getline(text, length, 'x');) shape.push_back(std::stol(length));
     const bool float32 = arguments[k + 2] == std::string("f4");
-    const std::vector<std::string> forms = vector_forms();
+    const char *const names[] = {".portable", ".avx2", ".avx512"};
+    const size_t forms = widest_form() + 1;
     Bytes out;
-    for (const std::string &form : forms) {
-      use_vector_form(form);
+    for (size_t form = 0; form < forms; ++form) {
+      form_in_use() = static_cast<Form>(form);
       if (!decodes(intact, shape, float32, out)) return 2;
-      std::ofstream(arguments[k] + ("." + form), std::ios::binary)
+      std::ofstream(arguments[k] + std::string(names[form]), std::ios::binary)
           .write(reinterpret_cast<const char *>(out.data()), static_cast<long>(out.size()));
     }
     for (long trial = std::stol(arguments[1]); trial > 0; --trial) {
       Bytes payload = intact;
       Shape box = shape;
       damage(payload, box);
-      use_vector_form(forms[below(forms.size())]);
+      form_in_use() = static_cast<Form>(below(forms));
       refused += !decodes(payload, box, below(8) ? float32 : !float32, out);
     }
   }

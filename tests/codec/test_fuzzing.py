@@ -53,7 +53,7 @@ def build_decoder(compiler, directory, *flags):
 @pytest.mark.timeout(3600)
 def test_every_form_of_the_native_decoder_under_the_sanitizers(request, tmp_path, payloads):
     trials = 30_000 if request.config.getoption("--soak") else 400
-    flags = ["-O1", "-D_GLIBCXX_ASSERTIONS", "-DTUCKERSTREAM_VECTORISED="]
+    flags = ["-O1", "-D_GLIBCXX_ASSERTIONS"]
     flags += ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
     if "avx512" not in _kernels.vector_forms():
         flags.append("-DTUCKERSTREAM_EMULATE_AVX512")

@@ -1,7 +1,6 @@
-// Compiles rows.inc and rans.inc once for each form, and picks the form at run time.
+// Compiles rows.inc and rans.inc once for each form of forms.hpp.
 #include "rows.hpp"
 
-#include <atomic>
 #include <limits>
 
 #if defined(__x86_64__)
@@ -19,12 +18,8 @@
 #define TUCKERSTREAM_END_TARGET TUCKERSTREAM_PRAGMA(GCC pop_options)
 #endif
 
-// A test defines this to run the AVX-512 form's source on a processor that has only AVX2.
 #if defined(TUCKERSTREAM_EMULATE_AVX512)
 #pragma GCC diagnostic ignored "-Wpsabi"
-#define TUCKERSTREAM_AVX512 "avx2"
-#else
-#define TUCKERSTREAM_AVX512 "avx512f"
 #endif
 
 namespace tuckerstream {
@@ -52,7 +47,7 @@ struct LaneOrders {
 constexpr LaneOrders kLaneOrders;
 
 #define TUCKERSTREAM_HAS_AVX2
-TUCKERSTREAM_BEGIN_TARGET("avx2,popcnt")
+TUCKERSTREAM_BEGIN_TARGET(TUCKERSTREAM_AVX2)
 namespace avx2 {
 constexpr int kVectorBytes = 32;
 #include "rows.inc"
@@ -67,55 +62,18 @@ constexpr int kVectorBytes = 64;
 TUCKERSTREAM_END_TARGET
 #endif
 
-struct Form {
-  const char *name;
-  const RowKernels<float> *singles;
-  const RowKernels<double> *doubles;
-};
-
-// Never destroyed, since a writer that is still open at exit encodes after static destructors ran.
-const std::vector<Form> &forms() {
-  static const auto *usable = new std::vector<Form>([] {
-    std::vector<Form> found{{"portable", &portable::kSingles, &portable::kDoubles}};
-#if defined(__x86_64__)
-    if (__builtin_cpu_supports("avx2")) found.push_back({"avx2", &avx2::kSingles, &avx2::kDoubles});
-    if (__builtin_cpu_supports(TUCKERSTREAM_AVX512))
-      found.push_back({"avx512", &avx512::kSingles, &avx512::kDoubles});
-#endif
-    return found;
-  }());
-  return *usable;
-}
-
-std::atomic<const Form *> picked{nullptr};
-
-const Form &form() {
-  const Form *chosen = picked;
-  return chosen ? *chosen : forms().back();
-}
-
 }  // namespace
 
-std::vector<std::string> vector_forms() {
-  std::vector<std::string> names;
-  for (const Form &each : forms()) names.push_back(each.name);
-  return names;
+template <class Real>
+const RowKernels<Real> &row_kernels() {
+#if defined(__x86_64__)
+  if (form_in_use() == kAvx512) return avx512::kKernels<Real>;
+  if (form_in_use() == kAvx2) return avx2::kKernels<Real>;
+#endif
+  return portable::kKernels<Real>;
 }
 
-void use_vector_form(const std::string &name) {
-  const auto found = std::find_if(forms().begin(), forms().end(),
-                                  [&](const Form &each) { return name == each.name; });
-  if (found == forms().end()) throw std::invalid_argument("this processor cannot run " + name);
-  picked = &*found;
-}
-
-template <>
-const RowKernels<float> &row_kernels() {
-  return *form().singles;
-}
-template <>
-const RowKernels<double> &row_kernels() {
-  return *form().doubles;
-}
+template const RowKernels<float> &row_kernels();
+template const RowKernels<double> &row_kernels();
 
 }  // namespace tuckerstream

@@ -4,8 +4,6 @@
 // through the same IEEE operations in the same order, whatever the width of a vector.
 #pragma once
 
-#include <string>
-
 #include "../range_coder.hpp"
 #include "tables.hpp"
 
@@ -84,16 +82,8 @@ class RowKernels {
   ~RowKernels() = default;
 };
 
-// The names of the forms that this processor can run, widest last. That one is used, unless a test
-// picks another.
-std::vector<std::string> vector_forms();
-void use_vector_form(const std::string &name);
-
+// Of the form in use.
 template <class Real>
 const RowKernels<Real> &row_kernels();
-template <>
-const RowKernels<float> &row_kernels();
-template <>
-const RowKernels<double> &row_kernels();
 
 }  // namespace tuckerstream

@@ -274,5 +274,5 @@ class Kernels final : public RowKernels<Real> {
   }
 };
 
-const Kernels<float> kSingles{};
-const Kernels<double> kDoubles{};
+template <class Real>
+const Kernels<Real> kKernels{};
