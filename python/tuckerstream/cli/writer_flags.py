@@ -4,6 +4,7 @@ The values stay strings: the writer parses and checks them, as it does for C and
 """
 
 import argparse
+from collections.abc import Collection
 from typing import Any
 
 from ..errors import OptionError
@@ -11,34 +12,37 @@ from ..options import KEYS, SWITCHES
 from .switches import read_switch
 
 
-def add_writer_flags(parser: argparse.ArgumentParser) -> None:
-    """Add `--tolerance`, `--mode` and the rest. `--tolerance T=1e-4` is for the field `T`."""
+def add_writer_flags(parser: argparse.ArgumentParser, names: Collection[str] | None = None) -> None:
+    """Add `--tolerance`, `--mode` and the rest, or only the keys with these `names`."""
     group = parser.add_argument_group(
         "writer options",
         "A flag that takes a FIELD may be repeated; FIELD=VALUE is for that field alone. "
         "A switch, such as --keep-zeros, is for every field unless a FIELD follows it.",
     )
     for key in KEYS:
+        if names is not None and key.name not in names:
+            continue
         form: dict[str, Any] = {"metavar": "VALUE", "help": key.help}
         if key.name in SWITCHES:
             form |= {"metavar": "FIELD[=false]", "nargs": "?", "const": ""}
         elif key.per_field:
             form["metavar"] = "[FIELD=]VALUE"
         group.add_argument(flag(key.name), action="append" if key.per_field else "store", **form)
-    group.add_argument(
-        "--overwrite",
-        dest="mode",
-        action="store_const",
-        const="overwrite",
-        help="short for --mode overwrite",
-    )
+    if names is None or "mode" in names:
+        group.add_argument(
+            "--overwrite",
+            dest="mode",
+            action="store_const",
+            const="overwrite",
+            help="short for --mode overwrite",
+        )
 
 
 def writer_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments for `Writer`. The key "fields" is always there."""
     options: dict[str, Any] = {"fields": {}}
     for key in KEYS:
-        given = getattr(args, key.name)
+        given = getattr(args, key.name, None)
         if given is None:
             continue
         for text in given if key.per_field else ():

@@ -28,6 +28,7 @@ class CodecId(IntEnum):
     UNIFORM = 6
     CORRECTED = 7
     COMPLEX = 8
+    CROPPED = 15  # unwrapped by archive/crop.py
 
 
 @dataclass(frozen=True)
