@@ -2,26 +2,30 @@
 
 import argparse
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ..archive import Archive, Field
+from ..archive import Archive, Coordinate, Field
 from ..bound import Bound
 from ..errors import InputError
+from ..sinks.claims import step_bounds
 from ..sources import Source
 from ..sources.model import Array, Report, listing, same, shape_text
 from ..sources.steps import Batch, joined
+from .grid import Grid, coordinates_in, is_missing, rulers_of
 from .input_flags import request_from
 from .losses import find_loss
+from .measures import Measures, given_and_error, measures_of
 
 ABSENT = -1
 
 
 @dataclass(frozen=True)
 class Deviation:
-    """Of one step. With a variable axis, each figure is that of the worst variable."""
+    """Of one step. Where variables or layers have their own bounds, each figure is the worst's."""
 
     relative: float = 0.0  # ‖Y − Ŷ‖ / ‖Y‖
     rms: float = 0.0
@@ -56,12 +60,6 @@ def largest(deviations: Sequence[Deviation]) -> Deviation:
     )
 
 
-def is_missing(values: Array, field: Field) -> Array:
-    if field.missing is None:
-        return np.zeros(values.shape, bool)
-    return np.asarray(np.isnan(values) if math.isnan(field.missing) else values == field.missing)
-
-
 def measure(original: Array, decoded: Array, field: Field, bound: Bound) -> list[Deviation]:
     """For each of some steps, which lie along the first axis."""
     steps = len(original)
@@ -70,14 +68,13 @@ def measure(original: Array, decoded: Array, field: Field, bound: Bound) -> list
         return [_beyond_measure(f"its shape is {ours}, and the input's is {theirs}")] * steps
     if field.exact and same(original, decoded):
         return [_EQUAL] * steps
-    variables = 1
-    if field.variable_axis is not None:
-        original, decoded = (
-            np.moveaxis(a, field.variable_axis + 1, 1) for a in (original, decoded)
-        )
-        variables = original.shape[1]
-    rows = (a.reshape(steps * variables, -1) for a in (original, decoded))
-    found = _deviations(next(rows), next(rows), field, bound)
+    kinds = {"variable": field.variable_axis, "layer": getattr(field, "layer_axis", None)}
+    axes = {kind: 1 + axis for kind, axis in kinds.items() if axis is not None and not field.exact}
+    counts = [original.shape[axis] for axis in axes.values()]
+    parts, firsts = math.prod(counts), range(1, 1 + len(axes))
+    rows = (np.moveaxis(a, [*axes.values()], firsts) for a in (original, decoded))
+    rows = (a.reshape(steps * parts, -1) for a in rows)
+    found = _deviations(next(rows), next(rows), field.missing, bound)
     if field.exact:
         return [
             _EQUAL
@@ -85,16 +82,23 @@ def measure(original: Array, decoded: Array, field: Field, bound: Bound) -> list
             else replace(d, share=math.inf, fault="it is not exactly equal")
             for given, read, d in zip(original, decoded, found, strict=True)
         ]
-    return [largest(found[k : k + variables]) for k in range(0, len(found), variables)]
+    for row, deviation in enumerate(found):
+        if deviation.fault and axes:
+            indices = zip(axes, np.unravel_index(row % parts, counts), strict=True)
+            where = ", ".join(f"{kind} {index}" for kind, index in indices)
+            found[row] = replace(deviation, fault=f"in {where}, {deviation.fault}")
+    return [largest(found[k : k + parts]) for k in range(0, len(found), parts)]
 
 
-def _deviations(original: Array, decoded: Array, field: Field, bound: Bound) -> list[Deviation]:
-    """Each row is a step, or one variable of a step."""
-    valid = ~is_missing(original, field)
-    moved = np.count_nonzero(valid == is_missing(decoded, field), axis=1)
+def _deviations(
+    original: Array, decoded: Array, missing: float | None, bound: Bound
+) -> list[Deviation]:
+    """Each row is a step, or a part of one that keeps the bounds by itself."""
+    valid = ~is_missing(original, missing)
+    moved = np.count_nonzero(valid == is_missing(decoded, missing), axis=1)
     is_finite = np.isfinite(original) & np.isfinite(decoded)
     all_finite = np.asarray((is_finite | ~valid).all(1))
-    given, error = _given_and_error(original, decoded, valid & is_finite)
+    given, error = given_and_error(original, decoded, valid & is_finite)
     errors, counts = np.abs(error), np.count_nonzero(valid, axis=1)
     norms, rms = _rms(np.abs(given), counts).tolist(), _rms(errors, counts).tolist()
     found = []
@@ -116,6 +120,8 @@ def _deviations(original: Array, decoded: Array, field: Field, bound: Bound) -> 
                 cells = (a[row][valid[row]] for a in (original, decoded, errors))
                 cell_share, broken = _check_cells(next(cells), next(cells), next(cells), bound)
                 faults += broken
+            if getattr(bound, "keep_sum", False):
+                faults += _check_sum(given[row], error[row], decoded.dtype)
             relative = rms[row] / norms[row] if norms[row] else math.inf
             fault = "; ".join(faults) or None
             found.append(Deviation(relative, rms[row], pointwise, share, cell_share, fault))
@@ -143,15 +149,14 @@ def _check_cells(given: Array, read: Array, errors: Array, bound: Bound) -> tupl
     return share, [f"{count} cells {what}" for what, count in counts.items() if count]
 
 
-def _given_and_error(original: Array, decoded: Array, counted: Array) -> tuple[Array, Array]:
-    """In double precision, with zeros in the cells that do not count."""
-    wide = np.result_type(original, decoded, np.float64)
-    with np.errstate(over="ignore", invalid="ignore"):
-        given, error = original.astype(wide), decoded.astype(wide)
-        error -= given
-    if not counted.all():
-        given[~counted] = error[~counted] = 0
-    return given, error
+def _check_sum(given: Array, error: Array, dtype: np.dtype[Any]) -> list[str]:
+    """The sum may be off by as much as rounding each cell to the field's type can explain."""
+    kind, sizes = np.finfo(dtype), np.abs(given) + np.abs(error)
+    unit = sizes.max()  # so that the sums stay in range
+    drift, total = abs((error / unit).sum()), (sizes / unit).sum()
+    if drift <= float(kind.eps) * total + len(sizes) * float(kind.smallest_subnormal) / unit:
+        return []
+    return [f"its sum has drifted by {drift / total:.3g} of the sum of its magnitudes"]
 
 
 def _rms(sizes: Array, counts: Array) -> Array:
@@ -163,15 +168,6 @@ def _rms(sizes: Array, counts: Array) -> Array:
     return np.where((peaks == 0) | np.isinf(peaks), peaks, rms)
 
 
-def _bounds(field: Field) -> list[Bound]:
-    """For each of the field's steps, that of the session which wrote it."""
-    bounds = [Bound()] * len(field)
-    for segment in field.segments:
-        steps = segment.steps
-        bounds[steps.start : steps.stop] = [segment._stored.definition.bound] * len(steps)
-    return bounds
-
-
 class Comparison:
     """The input named by --against, with its steps matched to the archive's.
 
@@ -179,6 +175,8 @@ class Comparison:
         names: the fields that both have.
         steps: the archive's step for each of the input's, or ABSENT.
         losses: for some fields, a step in bound and the part of it that has lost everything.
+        unbounded: the compressed fields that have steps with no bound, as a copied box may.
+        grids: of the compressed fields among `names`.
     """
 
     def __init__(
@@ -188,17 +186,22 @@ class Comparison:
         request = replace(request, stored={n: request.stored[n] for n in names}, only_stored=True)
         self._archive = archive
         self.losses: dict[str, tuple[int, str]] = {}
+        self.unbounded: set[str] = set()
+        self._measured: dict[str, list[tuple[Array, Measures]]] = {}
         self.source = Source(args.against, request, report)
         try:
             self.names = [name for name in names if name in self.source.fields]
             self.steps = self._match(report)
+            coords = coordinates_in(self.source) | archive.coords
+            lossy = (archive[name] for name in self.names if not archive[name].exact)
+            self.grids = {field.name: self._grid(field, coords) for field in lossy}
         except BaseException:
             self.source.close()
             raise
 
     def deviations(self, advance: Callable[[int], None]) -> Iterator[tuple[int, str, Deviation]]:
         """For each of the archive's steps that the input has too, and each field in it."""
-        bounds = {name: _bounds(self._archive[name]) for name in self.names}
+        bounds = {name: step_bounds(self._archive[name]) for name in self.names}
         done = nbytes = 0
         for batch in joined(self.source.batches(self.names)):
             for _ in range(done, batch.steps[0]):
@@ -208,10 +211,22 @@ class Comparison:
             for step, deviation in self._compare(batch, bounds[batch.name]):
                 yield step, batch.name, deviation
 
+    def measures(self, name: str) -> tuple[Array, Measures] | None:
+        """The archive's steps that `deviations` has been able to measure, and their measures."""
+        if name not in self._measured:
+            return None
+        steps, measures = zip(*self._measured[name], strict=True)
+        return np.concatenate(steps), Measures.joined(measures)
+
     def original(self, name: str, step: int) -> Array | None:
         """The input's values at a step of the archive."""
         found = np.flatnonzero(self.steps == step)
         return self.source.read(name, int(found[0])) if len(found) else None
+
+    def _grid(self, field: Field, coords: Mapping[str, Coordinate]) -> Grid:
+        dims = field.dims or self.source.fields[field.name].dims
+        rulers = rulers_of(field.name, field.shape[1:], dims, field.attrs, coords)
+        return Grid(rulers, field.missing, field.variable_axis, getattr(field, "layer_axis", None))
 
     def _compare(self, batch: Batch, bounds: list[Bound]) -> Iterator[tuple[int, Deviation]]:
         """Steps that follow one another in the field, under one bound, are measured together."""
@@ -235,6 +250,8 @@ class Comparison:
             original = batch.values[first : first + len(own)]
             decoded, bound = np.asarray(field[own[0] : own[-1] + 1]), bounds[own[0]]
             found = measure(original, decoded, field, bound)
+            if not (field.exact or bound.on_norm or bound.on_cells):
+                self.unbounded.add(field.name)
             if not any(deviation.fault for deviation in found):
                 self._look_for_loss(field, field.steps[own], original, decoded)
             elif batch.invalid:  # an archive may also hold cells outside the valid range as data
@@ -242,11 +259,14 @@ class Comparison:
                     unmasked = np.asarray(self.source.read(field.name, step, mask_invalid=False))
                     (other,) = measure(unmasked[None], decoded[k : k + 1], field, bound)
                     found[k] = found[k] if other.fault else other
+            if not field.exact and original.size and all(d.pointwise < math.inf for d in found):
+                measures = measures_of(original, decoded, self.grids[field.name])
+                self._measured.setdefault(field.name, []).append((field.steps[own], measures))
             yield from zip(field.steps[own].tolist(), found, strict=True)
 
     def _look_for_loss(self, field: Field, steps: Array, original: Array, decoded: Array) -> None:
         if not field.exact and field.name not in self.losses:
-            given, error = _given_and_error(original, decoded, ~is_missing(original, field))
+            given, error = given_and_error(original, decoded, ~is_missing(original, field.missing))
             if loss := find_loss(given, error, field.dims):
                 self.losses[field.name] = int(steps[loss[0]]), loss[1]
 

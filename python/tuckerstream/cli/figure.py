@@ -8,14 +8,16 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..archive import Field
-from ..conventions import references
-from ..sinks.directions import direction_of
+from ..archive import Coordinate, Field
 from ..sinks.view import Array, Item, View, texts
 from ..tucker.optional import require
-from .comparison import Deviation, is_missing
+from .comparison import Deviation
+from .grid import Grid, coordinate_along, is_missing, positions_of
 from .history import draw_history
+from .measure_panels import STYLE, draw_measures
+from .measures import Measures
 
+Scale = tuple[str, Coordinate] | None  # the coordinate along an axis, and its name
 _MOST_CELLS = 1500  # along an axis of a picture
 _MISSING_COLOUR = "0.75"
 _DIVERGING = "RdBu_r"
@@ -23,18 +25,27 @@ _LESSER_SIGN = 0.05  # of the greater; less is more likely an undershoot than a 
 
 
 def draw(
-    view: View, field: Field, row: int, original: Array | None, errors: Mapping[int, Deviation]
+    view: View,
+    coords: Mapping[str, Coordinate],
+    field: Field,
+    row: int,
+    original: Array | None,
+    errors: Mapping[int, Deviation],
+    measured: tuple[Array, Measures, Grid] | None,
 ) -> Figure:
-    """`row` is the field's index to show, and `errors` go by the archive's step."""
-    with matplotlib.rc_context({"text.parse_math": False, "axes.formatter.useoffset": False}):
-        figure = Figure(figsize=(14, 7.5), layout="constrained")
-        top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(5, 4)).flat
+    """`row` is the field's index to show. `errors` and `measured` go by the archive's step."""
+    heights = (5, 4, 4) if measured else (5, 4)
+    with matplotlib.rc_context(STYLE):
+        figure = Figure(figsize=(14, sum(heights) / 1.2), layout="constrained")
+        panels = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights).flat
         item = view.items[field.name]
-        place = _draw_step(top, view, item, field, row, original)
+        place = _draw_step(panels[0], coords, item, field, row, original)
         time = _time_text(field.times[row], view.items[item.dims[0]].attrs)
         when = f"step {field.steps[row]}, {time}"
         figure.suptitle(", ".join([_quantity(item), when, *place]), fontsize="x-large")
-        draw_history(bottom, field, ("time", *item.dims[1:]), row, errors)
+        draw_history(panels[1], field, ("time", *item.dims[1:]), row, errors)
+        if measured:
+            draw_measures(panels[2], *measured)
     return figure
 
 
@@ -46,7 +57,12 @@ def _time_text(time: float, attrs: Mapping[str, Any]) -> str:
 
 
 def _draw_step(
-    panel: Any, view: View, item: Item, field: Field, row: int, original: Array | None
+    panel: Any,
+    coords: Mapping[str, Coordinate],
+    item: Item,
+    field: Field,
+    row: int,
+    original: Array | None,
 ) -> list[str]:
     """Returns where the plane lies along the axes that are not shown."""
     shape = np.shape(field[row]) if item.is_ragged else field.shape[1:]
@@ -62,11 +78,14 @@ def _draw_step(
     hidden = [axis for axis in range(len(key)) if axis not in shown]
     if shown:
         key = _with_cells(field, row, key, {axis: spans[axis] for axis in hidden})
-    scales = [
-        _scale(view, item, dim, size) for dim, size in zip(item.dims[1:], shape, strict=False)
-    ]
+    dims = field.dims if field.dims and len(field.dims) == len(shape) else item.dims[1:]
+    names = (
+        coordinate_along(field.name, field.attrs, *a, coords)
+        for a in zip(dims, shape, strict=False)
+    )
+    scales = [None if name is None else (name, coords[name]) for name in names]
     place = [
-        _position_text(scales[axis], item.dims[1 + axis], key[axis])
+        _position_text(scales[axis], dims[axis], shape[axis], key[axis])
         for axis in hidden
         if shape[axis] > 1
     ]
@@ -86,7 +105,7 @@ def _draw_step(
             difference = np.ma.array(np.abs(decoded - original[tuple(key)]), mask=difference.mask)
         if difference.filled(0).any():
             planes["decompressed − original"] = difference
-    grid = [_positions(scales[axis], item.dims[1 + axis], shape[axis], key[axis]) for axis in shown]
+    grid = [_positions(scales[axis], dims[axis], shape[axis], key[axis]) for axis in shown]
     if len(shown) == 1:
         _draw_lines(panel, planes, *grid[0])
     else:
@@ -101,7 +120,7 @@ def _with_cells(field: Field, row: int, key: list[Any], free: Mapping[int, range
     moves = [(abs(index - key[axis]), axis, index) for axis, span in free.items() for index in span]
     for _, axis, index in sorted(moves):
         moved = [*key[:axis], index, *key[axis + 1 :]]
-        if not is_missing(field[(row, *moved)], field).all():
+        if not is_missing(field[(row, *moved)], field.missing).all():
             return moved
     return key
 
@@ -143,42 +162,32 @@ def _colours(plane: Any, is_difference: bool) -> tuple[str, float, float]:
 
 def _plottable(values: Array, field: Field) -> Any:
     real = np.abs(values) if values.dtype.kind == "c" else values
-    return np.ma.array(real.astype(np.float64), mask=is_missing(values, field) | ~np.isfinite(real))
+    return np.ma.array(
+        real.astype(np.float64), mask=is_missing(values, field.missing) | ~np.isfinite(real)
+    )
 
 
-def _scale(view: View, item: Item, dim: str, size: int) -> Item | None:
-    """The coordinate along one axis: its namesake, one that the field lists, or an x, y or z."""
-    along = {
-        name: other
-        for name, other in view.items.items()
-        if other.rows is None and other.dims[:1] == (dim,) and other.data.shape[0] == size
-        if other.data.ndim == 1 or other.dtype == "S1"  # NetCDF's names are rows of characters
-    }
-    listed = references(item.name, item.attrs, along, ["coordinates"])
-    placing = [name for name in along if direction_of(name, along[name].attrs) is not None]
-    return next((along[name] for name in [dim, *listed, *placing] if name in along), None)
-
-
-def _positions(scale: Item | None, dim: str, size: int, cut: slice) -> tuple[Array, str]:
+def _positions(scale: Scale, dim: str, size: int, cut: slice) -> tuple[Array, str]:
     """An axis's coordinate and its label; or its indices, if it has none that runs one way."""
-    if scale is not None and scale.dtype.kind in "iuf":
-        values = scale.data[cut].astype(np.float64)
-        if (np.diff(values) > 0).all() or (np.diff(values) < 0).all():
-            return values, _label(scale)
+    if scale is not None and (positions := positions_of(scale[1].values, size)) is not None:
+        return positions[cut], _label(scale[0], scale[1].attrs)
     return np.arange(size)[cut], f"{dim} index"
 
 
-def _position_text(scale: Item | None, dim: str, index: int) -> str:
+def _position_text(scale: Scale, dim: str, size: int, index: int) -> str:
     """As in "z = 2.5 m" or "species = OH"; or "z index 3", without a coordinate."""
-    if scale is None or (value := texts(scale.data[index, ...])).ndim:
+    if scale is None:
         return f"{dim} index {index}"
+    name, coordinate = scale
+    positions = positions_of(coordinate.values, size)
+    value = texts(coordinate.values[index, ...] if positions is None else positions[index, ...])
     text = f"{value:.6g}" if value.dtype.kind == "f" else str(value).strip()
-    return f"{scale.name} = {text} {scale.attrs.get('units', '')}".strip()
+    return f"{name} = {text} {coordinate.attrs.get('units', '')}".strip()
 
 
 def _quantity(item: Item) -> str:
-    return f"modulus of {_label(item)}" if item.dtype.kind == "c" else _label(item)
+    return "modulus of " * (item.dtype.kind == "c") + _label(item.name, item.attrs)
 
 
-def _label(item: Item) -> str:
-    return f"{item.name} [{item.attrs['units']}]" if item.attrs.get("units") else item.name
+def _label(name: str, attrs: Mapping[str, Any]) -> str:
+    return f"{name} [{attrs['units']}]" if attrs.get("units") else name

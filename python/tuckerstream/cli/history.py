@@ -1,11 +1,11 @@
-"""The lower half of `plot`'s picture: a field's ranks, errors and bytes, step by step."""
+"""A row of `plot`'s picture: a field's ranks, errors and bytes, step by step."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import EngFormatter, MaxNLocator
+from matplotlib.ticker import EngFormatter
 
 from ..archive import Field
 from ..bound import Bound
@@ -13,6 +13,7 @@ from ..sinks.claims import step_bounds
 from ..sinks.view import Array
 from .common import format_bytes
 from .comparison import Deviation
+from .measure_panels import whole_numbers
 
 Errors = Mapping[int, Deviation]  # by the archive's step
 _LIMIT_STYLE = {"color": "C3", "linestyle": "--", "zorder": 3}
@@ -35,7 +36,7 @@ def draw_history(panel: Any, field: Field, dims: tuple[str, ...], row: int, erro
     ):
         drawing(axes)
         axes.set_xlabel("step")
-        axes.xaxis.set_major_locator(_whole_numbers())
+        axes.xaxis.set_major_locator(whole_numbers())
         axes.axvline(field.steps[row], color="0.6", linewidth=0.8, linestyle=":")
         axes.set_ylim(0, axes.get_ylim()[1] * 1.2)  # room for the legend
         axes.grid(alpha=0.25)
@@ -48,7 +49,7 @@ def _draw_ranks(axes: Any, field: Field, dims: tuple[str, ...]) -> None:
             rows = slice(segment.steps.start, segment.steps.stop)
             ranks[rows] = np.fmax(ranks[rows], segment.ranks)
     axes.set_title("ranks")
-    axes.yaxis.set_major_locator(_whole_numbers())
+    axes.yaxis.set_major_locator(whole_numbers())
     for axis, dim in enumerate(dims):
         if axis - 1 != field.variable_axis:
             _stairs(
@@ -123,10 +124,6 @@ def _draw_bytes(axes: Any, field: Field) -> None:
 
 def _legend(axes: Any) -> None:
     axes.legend(ncols=4, loc="upper center", fontsize="small", columnspacing=1, handlelength=1.5)
-
-
-def _whole_numbers() -> MaxNLocator:
-    return MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10])
 
 
 def _stairs(axes: Any, field: Field, values: Array, **style: Any) -> None:

@@ -47,6 +47,9 @@ def run(args: argparse.Namespace) -> int:
             listed = (f"{n} ({shape_text(c['shape'])})" for n, c in about["coordinates"].items())
             print("static:", ", ".join(listed))
         print("", table(about["fields"]), sep="\n")
+        for name, field in about["fields"].items():
+            if held := field["attrs"].get("tuckerstream_source_bound"):  # of a box that was copied
+                print(f"{name}: {held}")
     return Exit.FAILED if about["damage"] else Exit.OK
 
 

@@ -13,6 +13,8 @@ from .common import Exit, Subparsers, add_command, reporter
 from .input_flags import add_input_flags
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from ..archive import Archive, Field
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg")
@@ -24,8 +26,8 @@ def add_parser(subparsers: Subparsers) -> None:
         "plot",
         "draw a step, and the ranks, errors and bytes over time",
         details="""With --against, the step stands beside the original and the difference, and the
-            true errors are drawn too: the norm's, and the largest of any cell. Of a step with more
-            than two axes, a middle plane is shown.""",
+            true errors are drawn too: of the norm, the worst cell and layer, the gradient, the sum
+            and the spectra. Of a step with more than two axes, a middle plane is shown.""",
         examples="""
             tuckerstream plot run.bp -o run.png
             tuckerstream plot run.bp -o T.png --var T --step 100 --box z=0 --against out_*.nc
@@ -52,19 +54,15 @@ def add_parser(subparsers: Subparsers) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..sinks import View, destination
+    from ..sinks import View
     from ..sources.model import shape_text
-    from ..tucker.optional import require
     from .comparison import Comparison
     from .opening import open_archive
     from .progress import Progress
 
-    if args.output.suffix.lower() not in _FORMATS:
-        raise InputError(f"the name {args.output} must end in one of {', '.join(_FORMATS)}")
-    require("matplotlib", "plot", "plot")
+    check_picture(args.output, args.overwrite)
     from .figure import draw
 
-    destination.check(args.output, args.overwrite)
     report = reporter(args.quiet)
     with open_archive(args.archive) as archive:
         field = _field(archive, args)
@@ -74,7 +72,7 @@ def run(args: argparse.Namespace) -> int:
         if None in field.shape and not field[row].size:
             raise InputError(f'"{field.name}" has no cells at step {field.steps[row]}; try --step')
         view = View(archive, [field.name], box=args.box)
-        original, errors = None, {}
+        original, errors, measured = None, {}, None
         if args.against:
             comparison = Comparison(archive, [field.name], args, reporter(quiet=True))
             with (
@@ -88,12 +86,31 @@ def run(args: argparse.Namespace) -> int:
                         f"at step {field.steps[row]}; check the files and --step"
                     )
                 errors = {step: d for step, _, d in comparison.deviations(bar.advance)}
-        figure = draw(view, field, row, original, errors)
-        with destination.creating(args.output, args.overwrite) as draft:
-            figure.savefig(draft, dpi=110)
+            if found := comparison.measures(field.name):
+                measured = *found, comparison.grids[field.name]
+        figure = draw(view, archive.coords, field, row, original, errors, measured)
+        save_picture(figure, args.output, args.overwrite)
     if not args.quiet:
         print(f'{args.output}: "{field.name}" at step {field.steps[row]}')
     return Exit.OK
+
+
+def check_picture(path: Path, overwrite: bool) -> None:
+    """Refuse what could not be drawn or saved, before any work is done."""
+    from ..sinks import destination
+    from ..tucker.optional import require
+
+    if path.suffix.lower() not in _FORMATS:
+        raise InputError(f"the name {path} must end in one of {', '.join(_FORMATS)}")
+    require("matplotlib", "plot", "plot")
+    destination.check(path, overwrite)
+
+
+def save_picture(figure: Figure, path: Path, overwrite: bool) -> None:
+    from ..sinks import destination
+
+    with destination.creating(path, overwrite) as draft:
+        figure.savefig(draft, dpi=110)
 
 
 def _field(archive: Archive, args: argparse.Namespace) -> Field:

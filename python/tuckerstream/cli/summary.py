@@ -60,6 +60,7 @@ def _field(field: Field) -> dict[str, Any]:
         "exact": field.exact,
         **dataclasses.asdict(bound_of(field)),
         "variable_axis": field.variable_axis,
+        "layer_axis": getattr(field, "layer_axis", None),
         "missing": field.missing,
         "bytes": stored,
         "raw_bytes": raw,
@@ -97,8 +98,9 @@ def table(fields: Mapping[str, Any], brief: bool = False) -> str:
     if not rows:
         return "no fields"
     heads = list(rows[0])
-    if all(row["each cell"] == "-" for row in rows):
-        heads.remove("each cell")
+    for optional in ("each cell", "also"):
+        if all(row[optional] == "-" for row in rows):
+            heads.remove(optional)
     return columns([heads, *([row[head] for head in heads] for row in rows)])
 
 
@@ -112,6 +114,7 @@ def _row(name: str, about: Mapping[str, Any], brief: bool) -> dict[str, str]:
     if not brief:
         row["guaranteed"] = _on_norm(about, "guaranteed_error", "guaranteed_abs_error")
     row["each cell"] = _on_cells(about)
+    row["also"] = _also(about)
     if not brief:
         row |= {"ranks": _ranks(about), "segments": str(len(about["segments"]))}
     return row | {"size": format_bytes(about["bytes"]), "ratio": format_ratio(about["ratio"])}
@@ -141,14 +144,25 @@ def _on_norm(about: Mapping[str, Any], relative: str, absolute: str) -> str:
     parts = [f"{about[relative]:.4g}"] if about["tolerance"] else []
     if about["abs_tolerance"]:
         parts.append(f"rms {about[absolute]:.4g}")
-    on_cells = any(about[key] for key in _ON_CELLS)
-    return " or ".join(parts) or ("-" if on_cells else "varies")  # between appends
+    if parts or any(about[key] for key in _ON_CELLS):
+        return " or ".join(parts) or "-"
+    segments = about.get("segments")
+    is_unbounded = segments and not any(segment["bound"] for segment in segments)
+    return "none" if is_unbounded else "varies"  # between appends
 
 
 def _on_cells(about: Mapping[str, Any]) -> str:
     limits = " or ".join(f"{about[key]:.4g}{of}" for key, of in _ON_CELLS.items() if about[key])
     kept = [key for key in ("keep_range", "keep_zeros") if about[key]]
     return ", ".join(filter(None, [limits, *kept])) or "-"
+
+
+def _also(about: Mapping[str, Any]) -> str:
+    """The parts that keep the bounds by themselves, and whether their sums come back."""
+    dims = about["dims"] or range(len(about["shape"]))
+    axes = [key for key in ("variable_axis", "layer_axis") if about[key] is not None]
+    words = [f"{key}={dims[about[key]]}" for key in axes]
+    return ", ".join(words + ["keep_sum"] * about.get("keep_sum", False)) or "-"
 
 
 def for_json(value: Any) -> Any:

@@ -25,8 +25,9 @@ def add_parser(subparsers: Subparsers) -> None:
         "verify",
         "check that an archive is intact, and measure its true error",
         details="""Every checksum is tested and every segment decoded. With --against, each step is
-            compared with the original, under every bound that it was given. The exit code is 1 for
-            damage, or a step out of bound.""",
+            compared with the original, under every bound that it was given, and a second table
+            gives what the loss has done to layers, sums, gradients and spectra. The exit code is 1
+            for damage, or a step out of bound.""",
         examples="""
             tuckerstream verify run.bp
             tuckerstream verify run.bp --against out_*.nc
@@ -86,12 +87,19 @@ def _compare(archive: Archive, args: argparse.Namespace) -> list[str]:
             "warning",
             f'field "{name}", step {step}: {where} has lost everything, although the step is in '
             "bound: its error is about as large as its values, or larger. If it matters, compress "
-            "with --variable-axis for stacked variables, --missing for a fill value, or "
-            "--max-error-of-value.",
+            "with --variable-axis for stacked variables, --layer-axis for walls, --missing for a "
+            "fill value, or --max-error-of-value.",
         )
+    if comparison.unbounded:
+        unbounded = listing(sorted(comparison.unbounded))
+        tell("warning", f"measured, but with no bound on the error to check: {unbounded}")
     if not args.quiet:
-        print("", _table(archive, measured), "", sep="\n")
-        print("the bound does NOT hold" if faults else "every step compared is within its bound")
+        print("", _table(archive, measured, comparison.unbounded), "", sep="\n")
+        _print_measures(comparison)
+        if faults:
+            print("the bound does NOT hold")
+        elif comparison.unbounded != measured.keys():
+            print("every step compared is within its bound")
     return faults
 
 
@@ -106,7 +114,23 @@ def _static_faults(archive: Archive, comparison: Comparison) -> list[str]:
     ]
 
 
-def _table(archive: Archive, measured: dict[str, list[tuple[int, Deviation]]]) -> str:
+def _print_measures(comparison: Comparison) -> None:
+    from .measures import HEADS
+
+    rows, notes = [], []
+    for name, grid in comparison.grids.items():
+        if measured := comparison.measures(name):
+            measures = measured[1]
+            rows.append((name, *measures.texts(), measures.worst_layer_text(grid)))
+            if lost := measures.zeros_lost.max():
+                notes.append(f'"{name}": up to {lost} layers of zeros in a step are no longer zero')
+    if rows:
+        print(columns([("field", *HEADS, "worst layer at"), *rows]), *notes, "", sep="\n")
+
+
+def _table(
+    archive: Archive, measured: dict[str, list[tuple[int, Deviation]]], unbounded: set[str]
+) -> str:
     from .comparison import largest
 
     rows: list[tuple[str, ...]] = [
@@ -121,13 +145,15 @@ def _table(archive: Archive, measured: dict[str, list[tuple[int, Deviation]]]) -
         worst = deviation.worst_share
         is_beyond_shares = not math.isfinite(worst) or (deviation.fault and worst <= 1)
         share = "failed" if is_beyond_shares else f"{worst:.2%}"
+        if name in unbounded and not (worst or deviation.fault):
+            share = "no bound"
         rows.append(
             (
                 name,
                 str(count) if count == len(field) else f"{count} of {len(field)}",
                 *(f"{figure:.4g}" for figure in figures),
                 "exact" if is_equal else share,
-                "-" if is_equal else str(step),
+                "-" if is_equal or share == "no bound" else str(step),
             )
         )
     return columns(rows)
