@@ -14,46 +14,67 @@ from numpy.typing import NDArray
 SUBNORMAL_ROUNDING = 2 * math.ulp(0.0)
 
 
+def _limit(on: str, meaning: str, *, relative: bool) -> float:
+    return dataclasses.field(
+        default=0.0, metadata={"on": on, "help": meaning, "relative": relative}
+    )
+
+
+def _rule(meaning: str) -> bool:
+    return dataclasses.field(default=False, metadata={"on": "rule", "help": meaning})
+
+
 @dataclass(frozen=True)
 class Bound:
     """What holds for each step Y with N valid cells y, when it is read back as Ŷ. 0 means unset.
 
     On the norm:   ‖Y − Ŷ‖ ≤ max(tolerance · ‖Y‖, abs_tolerance · √N)
     On each cell:  |y − ŷ| ≤ max(max_error, max_error_of_range · range, max_error_of_value · |y|)
+    With keep_sum: |Σy − Σŷ| ≤ u · Σ|y|, where u is the unit roundoff of the field's type
 
     The range is the step's largest valid value less its smallest. Where both kinds are set, both
-    hold. Under `variable_axis`, each variable counts as a step of its own.
+    hold. Each variable along `variable_axis`, and each layer along `layer_axis`, counts as a step
+    of its own.
+
+    Each attribute becomes an option in every language, and a flag of the commands.
     """
 
-    tolerance: float = 0.0
-    abs_tolerance: float = 0.0
-    max_error: float = 0.0
-    max_error_of_range: float = 0.0
-    max_error_of_value: float = 0.0
-    keep_range: bool = False
-    keep_zeros: bool = False
+    tolerance: float = _limit(
+        "norm", "each step's error, relative to its 2-norm, such as 1e-3", relative=True
+    )
+    abs_tolerance: float = _limit(
+        "norm", "root-mean-square error that is always allowed", relative=False
+    )
+    max_error: float = _limit("cells", "no cell is off by more than this", relative=False)
+    max_error_of_range: float = _limit(
+        "cells", "the same, as a share of the step's range of values", relative=True
+    )
+    max_error_of_value: float = _limit(
+        "cells", "the same, as a share of the cell's own magnitude", relative=True
+    )
+    keep_range: bool = _rule("no cell comes back outside its step's range of values")
+    keep_zeros: bool = _rule("cells that are zero come back as zero")
+    keep_sum: bool = _rule("each step's sum comes back, to the rounding of its type")
 
     @property
     def on_norm(self) -> bool:
-        return bool(self.tolerance or self.abs_tolerance)
+        return any(getattr(self, key) for key in ON_NORM)
 
     @property
     def on_cells(self) -> bool:
-        return bool(self.max_error or self.max_error_of_range or self.max_error_of_value)
+        return any(getattr(self, key) for key in ON_CELLS)
 
     def settings(self) -> dict[str, float | bool]:
-        """The options that are set, by their keys."""
-        return {key: value for key, value in dataclasses.asdict(self).items() if value}
+        """The limits and the rules that are set, by their keys."""
+        return {key: value for key in (*LIMITS, *RULES) if (value := getattr(self, key))}
 
     def loosest(self, other: "Bound") -> "Bound":
         """What holds for a field whose steps have either of two bounds."""
-        keys = ["tolerance", "abs_tolerance"] if self.on_norm and other.on_norm else []
-        if self.on_cells and other.on_cells:
-            keys += ["max_error", "max_error_of_range", "max_error_of_value"]
+        limits = ON_NORM * (self.on_norm and other.on_norm)
+        limits += ON_CELLS * (self.on_cells and other.on_cells)
         return Bound(
-            **{key: max(getattr(self, key), getattr(other, key)) for key in keys},
-            keep_range=self.keep_range and other.keep_range,
-            keep_zeros=self.keep_zeros and other.keep_zeros,
+            **{key: max(getattr(self, key), getattr(other, key)) for key in limits},
+            **{key: getattr(self, key) and getattr(other, key) for key in RULES},
         )
 
     def allowances(self, cells: NDArray[Any]) -> NDArray[np.float64]:
@@ -86,6 +107,13 @@ class Bound:
             of_range = self.of_range(lowest, highest) if lowest < highest else 0.0
             on_cells = min(max(self.max_error, of_range - SUBNORMAL_ROUNDING), sys.float_info.max)
         return Allowance(on_norm, on_cells)
+
+
+ON_NORM, ON_CELLS, RULES = (
+    tuple(key.name for key in dataclasses.fields(Bound) if key.metadata["on"] == kind)
+    for kind in ("norm", "cells", "rule")
+)
+LIMITS = ON_NORM + ON_CELLS
 
 
 class Allowance(NamedTuple):

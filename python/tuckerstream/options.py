@@ -5,10 +5,10 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import Field, dataclass, fields
 from typing import Any
 
-from .bound import Bound
+from .bound import LIMITS, Bound
 from .errors import OptionError
 
 ENVIRONMENT = "TUCKERSTREAM_OPTIONS"
@@ -19,18 +19,14 @@ Settings = dict[tuple[str | None, str], Any]
 
 
 @dataclass(frozen=True)
-class FieldOptions:
-    tolerance: float = 0.0
-    abs_tolerance: float = 0.0
-    max_error: float = 0.0
-    max_error_of_range: float = 0.0
-    max_error_of_value: float = 0.0
-    keep_range: bool = False
-    keep_zeros: bool = False
+class FieldOptions(Bound):
+    """One field's bound, and the rest of how it is stored."""
+
     compress_complex: bool = False
     effort: str = "normal"
     codec: str = "auto"
     variable_axis: int | None = None  # in Python's order; negative counts from the end
+    layer_axis: int | None = None
     exact: bool = False
     missing: float | None = None
 
@@ -41,7 +37,7 @@ class FieldOptions:
     @property
     def complete(self) -> bool:
         """Whether these say how to store a floating-point array."""
-        return self.exact or self.bound.on_norm or self.bound.on_cells
+        return self.exact or self.on_norm or self.on_cells
 
 
 @dataclass(frozen=True)
@@ -116,7 +112,7 @@ def _absolute_error(value: Any) -> float:
     return _number(value, "a finite error in the field's units", lambda x: 0 <= x < math.inf)
 
 
-def _variable_axis(value: Any) -> int | None:
+def _axis(value: Any) -> int | None:
     if _is_off(value):
         return None
     ends = {"slowest": 0, "fastest": -1}
@@ -125,9 +121,9 @@ def _variable_axis(value: Any) -> int | None:
     return _integer(value, "slowest, fastest or an axis number", -math.inf)
 
 
-def _fortran_variable_axis(value: Any) -> int | None:
+def _fortran_axis(value: Any) -> int | None:
     if _is_off(value) or _word(value) in ("slowest", "fastest"):
-        return _variable_axis(value)
+        return _axis(value)
     return -_integer(value, "slowest, fastest or an axis number, which Fortran counts from 1", 1)
 
 
@@ -192,19 +188,22 @@ class Key:
     help: str
 
 
+def _key_of_bound(part: Field[Any]) -> Key:
+    read: Callable[[Any], Any] = _switch
+    if part.name in LIMITS:
+        relative = _tolerance if part.metadata["on"] == "norm" else _share
+        read = relative if part.metadata["relative"] else _absolute_error
+    return Key(part.name, True, read, part.metadata["help"])
+
+
 _MODE = _one_of("create", "overwrite", "append")
 KEYS = (
-    Key("tolerance", True, _tolerance, "each step's error, relative to its 2-norm, such as 1e-3"),
-    Key("abs_tolerance", True, _absolute_error, "root-mean-square error that is always allowed"),
-    Key("max_error", True, _absolute_error, "no cell is off by more than this"),
-    Key("max_error_of_range", True, _share, "the same, as a share of the step's range of values"),
-    Key("max_error_of_value", True, _share, "the same, as a share of the cell's own magnitude"),
-    Key("keep_range", True, _switch, "no cell comes back outside its step's range of values"),
-    Key("keep_zeros", True, _switch, "cells that are zero come back as zero"),
+    *map(_key_of_bound, fields(Bound)),
     Key("compress_complex", True, _switch, "bound complex fields too, on the error's modulus"),
     Key("effort", True, _one_of("normal", "high"), "normal (default), or high for fewer bytes"),
     Key("codec", True, _one_of("auto", "tucker"), "auto (default), or tucker for models alone"),
-    Key("variable_axis", True, _variable_axis, "axis of variables: slowest, fastest or a number"),
+    Key("variable_axis", True, _axis, "axis of variables: slowest, fastest or a number"),
+    Key("layer_axis", True, _axis, "the same for layers, as at a wall: each keeps the bounds"),
     Key("exact", True, _switch, "store without loss: true or false"),
     Key("missing", True, _missing, "value that marks missing cells: nan or a fill value"),
     Key("mode", False, _MODE, "create (default), overwrite or append"),
@@ -218,6 +217,7 @@ KEYS = (
 )
 _KEYS = {key.name: key for key in KEYS}
 SWITCHES = tuple(key.name for key in KEYS if key.read is _switch)  # a bare key turns these on
+AXES = tuple(key.name for key in KEYS if key.read is _axis)  # these name an axis of a step
 
 _QUOTED = r""""(?:[^"]|"")*"|'(?:[^']|'')*'"""
 _UNIT = r"(?:[kmgt]i?b?|b)(?= [ \t\r]* (?:[,;\n]|\Z) | (?<=b)[ \t])"  # as in "512 MB"
@@ -296,9 +296,8 @@ def resolve(settings: Settings, environment: str = "", *, fortran: bool = False)
 
     if not any(each.complete for each in (options.defaults, *named.values())):
         raise OptionError(
-            "a tolerance is required: set tolerance (such as tolerance=1e-3), abs_tolerance, "
-            "max_error, max_error_of_range or max_error_of_value above 0, or exact=true to lose "
-            "nothing."
+            "a tolerance is required: set tolerance (such as tolerance=1e-3), "
+            f"{', '.join(LIMITS[1:-1])} or {LIMITS[-1]} above 0, or exact=true to lose nothing."
         )
     resumes = [
         f"{k}={general[k]}" for k in ("resume_step", "resume_time") if general.get(k) is not None
@@ -319,9 +318,9 @@ def _read(settings: Settings, fortran: bool) -> Settings:
             raise OptionError(f'unknown option "{name}"{of_field}. {_suggestion(name)}')
         if field is not None and not key.per_field:
             raise OptionError(f"{name} is not an option{of_field}: set it for the whole writer.")
-        if value is None and name not in ("variable_axis", "missing", "flush_seconds"):
-            continue  # None switches those three off, and leaves the others as they are
-        read = _fortran_variable_axis if fortran and name == "variable_axis" else key.read
+        if value is None and name not in (*AXES, "missing", "flush_seconds"):
+            continue  # None switches those off, and leaves the others as they are
+        read = _fortran_axis if fortran and name in AXES else key.read
         try:
             values[field, name] = read(value)
         except (ValueError, OverflowError) as expected:
