@@ -232,6 +232,6 @@ def test_a_newer_format_is_refused_by_name_and_left_alone(tmp_path, monkeypatch)
         path = archives.write(tmp_path / "run.bp", 2)
     before = sorted(os.listdir(path))
     for use in (ts.open, lambda path: archives.write(path, 3, mode="append")):
-        with pytest.raises(ts.StorageError, match=r"format version 7.* up to 2\. Upgrade"):
+        with pytest.raises(ts.StorageError, match=r"format version 7.* up to \d\. Upgrade"):
             use(path)
     assert sorted(os.listdir(path)) == before

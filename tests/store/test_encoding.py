@@ -25,6 +25,7 @@ from tuckerstream.store import (
     scan,
     wire,
 )
+from tuckerstream.store.folder import Directory
 from tuckerstream.store.layout import PartId
 from tuckerstream.store.records import Kind
 
@@ -143,7 +144,7 @@ def framed(records):
 
 
 def unframed(path):
-    with scan.StoredFile(str(path.parent), None, PART, str(path)).open() as reader:
+    with scan.StoredFile(Directory(str(path.parent)), PART, str(path)).open() as reader:
         return [Frame(f.kind, f.sequence, f.label, f.payload.read()) for f in reader.scan()]
 
 

@@ -11,6 +11,7 @@ import tuckerstream as ts
 from support import archives
 from tuckerstream import store
 from tuckerstream.store import frames, scan
+from tuckerstream.store.folder import Directory
 from tuckerstream.store.layout import PartId
 from tuckerstream.store.records import Kind
 
@@ -51,7 +52,7 @@ def assert_reads(field, key=np.s_[:]):
 
 
 def frames_of(path, name):
-    with scan.StoredFile(str(path), None, PartId(0, 0), str(path / name)).open() as reader:
+    with scan.StoredFile(Directory(str(path)), PartId(0, 0), str(path / name)).open() as reader:
         return list(reader.scan())
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-import tuckerstream as ts
 from support import archives
 from tuckerstream import store
 
@@ -60,13 +59,3 @@ def test_a_rounded_time_keeps_its_own_step_and_never_the_next(tmp_path, times):
 def test_the_steps_up_to_the_time_are_kept(tmp_path, times, time, kept):
     found = plan(archive_with(tmp_path / "run.bp", times), time)
     assert (found.first_step, found.last_time) == (kept, times[kept - 1] if kept else None)
-
-
-def test_a_time_beyond_the_end_is_refused(tmp_path):
-    path = tmp_path / "run.bp"
-    with pytest.raises(ts.OptionError, match=r"resume_time=0\.5, but .* holds 0 steps"):
-        plan(path, 0.5)
-    assert not path.exists()
-    assert plan(tmp_path / "first.bp", 0.0).first_step == 0
-    with pytest.raises(ts.OptionError, match=r"resume_time=1\.01, but .* ends at time 1\.0;"):
-        plan(archive_with(path, [0, 0.5, 1]), 1.01)

@@ -3,44 +3,57 @@
 import math
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import DamagedError, StorageError
-from . import wire
+from . import long_double, wire
 
 _DIFFERENCES, _LINE, _NEAR_LINE = range(3)
-_TYPE = re.compile(r"\|b1|[<|][iu][1248]|<f(2|4|8|16)|<c(8|16|32)|(\|S|<U)[1-9][0-9]{0,6}")
+_TYPE = re.compile(r"\|b1|[<|][iu][1248]|<f(2|4|8|16)|<c(8|16|32)|(\|S|<U)[1-9][0-9]{0,9}")
+_LONG_DOUBLES = "<f16", "<c32"
+_SUFFIXES = {long_double.X87: "", long_double.BINARY128: "q", long_double.DOUBLE_DOUBLE: "dd"}
+_LAYOUTS = {
+    name + suffix: (name, layout) for name in _LONG_DOUBLES for layout, suffix in _SUFFIXES.items()
+}
 
 
-def pack_type(dtype: np.dtype[Any]) -> bytes:
+def pack_type(dtype: np.dtype[Any], foreign_layout: str | None = None) -> bytes:
+    """A long double is this machine's, unless it has a `foreign_layout`."""
     name = dtype.newbyteorder("<").str
     if not _TYPE.fullmatch(name):
         raise StorageError(f"the archive format holds numbers and strings, not {dtype}")
-    return wire.text(name)
+    suffix = _SUFFIXES[foreign_layout or long_double.NATIVE] if name in _LONG_DOUBLES else ""
+    return wire.text(name + suffix)
+
+
+def unpack_stored_type(cursor: wire.Cursor) -> tuple[np.dtype[Any], str | None]:
+    """The type, and the layout of a long double that is not this machine's."""
+    text = cursor.text()
+    name, layout = _LAYOUTS.get(text, (text, None))
+    with suppress(TypeError, ValueError):  # too long a string, or a long double that we lack
+        if _TYPE.fullmatch(name):
+            dtype = np.dtype(name).newbyteorder("=")
+            return dtype, None if layout == long_double.NATIVE else layout
+    raise DamagedError(f"the type {text!r} is unknown")
 
 
 def unpack_type(cursor: wire.Cursor) -> np.dtype[Any]:
-    name = cursor.text()
-    try:
-        if _TYPE.fullmatch(name):
-            return np.dtype(name).newbyteorder("=")
-    except TypeError:
-        pass  # a long double, on a machine that has none
-    raise DamagedError(f"the type {name!r} is unknown")
+    return unpack_stored_type(cursor)[0]
 
 
 def pack_shape(shape: tuple[int, ...]) -> bytes:
     wire.number(len(shape), wire.MAX_AXES, "the number of axes")
-    wire.number(math.prod(filter(None, shape)), wire.MAX_CELLS, "the number of cells")
+    wire.number(wire.cells(shape), wire.MAX_CELLS, "the number of cells")
     return wire.numbers(shape)
 
 
 def unpack_shape(cursor: wire.Cursor) -> tuple[int, ...]:
     shape = cursor.numbers(wire.MAX_AXES)
-    if math.prod(filter(None, shape)) > wire.MAX_CELLS:
+    if wire.cells(shape) > wire.MAX_CELLS:
         raise DamagedError(f"the shape {shape} has more than {wire.MAX_CELLS} cells")
     return shape
 
@@ -53,13 +66,14 @@ def pack_array(values: NDArray[Any]) -> bytes:
 
 
 def unpack_array(cursor: wire.Cursor) -> NDArray[Any]:
-    dtype, shape = unpack_type(cursor), unpack_shape(cursor)
-    if math.prod(filter(None, shape)) * dtype.itemsize > wire.MAX_NOTE_BYTES:
+    (dtype, foreign_layout), shape = unpack_stored_type(cursor), unpack_shape(cursor)
+    if wire.cells(shape) * dtype.itemsize > wire.MAX_NOTE_BYTES:
         raise DamagedError(f"an array of shape {shape} exceeds {wire.MAX_NOTE_BYTES} bytes")
     values = unpack_planes(cursor, dtype, math.prod(shape))
     if dtype.kind == "U" and values.view(np.uint32).max(initial=0) > 0x10FFFF:
         raise DamagedError("a string is not Unicode")
-    return values.reshape(shape)
+    values = values.reshape(shape)
+    return long_double.to_native(values, foreign_layout) if foreign_layout else values
 
 
 def pack_times(times: NDArray[np.float64], first: int) -> bytes:

@@ -1,6 +1,5 @@
 """Reads one part as of its last commit, without ADIOS2 and without reading segments' payloads."""
 
-import os
 import zlib
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -10,6 +9,7 @@ import numpy as np
 from ..errors import DamagedError
 from . import encoding, wire
 from .encoding import State
+from .folder import Folder
 from .index import FIRST_FIELD
 from .layout import PartId
 from .records import FieldRecord, Kind, NoteRecord, StepsRecord
@@ -32,17 +32,17 @@ class StoredPart:
     damage: list[str] = field(default_factory=list)
 
 
-def read_part(root: str, birth: int | None, id: PartId, copied_bytes: int | None) -> StoredPart:
+def read_part(folder: Folder, id: PartId, copied_bytes: int | None) -> StoredPart:
     """`copied_bytes` is None once no writer can change the part.
 
-    Until then its commit file is kept in memory, and so is a journal of up to that size.
+    Until then a journal of up to that size is kept in memory, as the commit file always is.
     """
-    live = copied_bytes is not None
+    root, live = folder.root, copied_bytes is not None
     earlier = None
     while True:
         part = StoredPart(id)
-        commit = StoredFile(root, birth, id, id.commit_file(root))
-        held = _read_commit_file(part, commit, live)
+        commit = StoredFile(folder, id, id.commit_file(root))
+        held = _read_commit_file(part, commit)
         pages = {found.label: found.payload for found in held if found.kind == Kind.INDEX}
         # In this order a running writer can only have added to the other files, or removed the
         # journal after a later commit.
@@ -50,16 +50,16 @@ def read_part(root: str, birth: int | None, id: PartId, copied_bytes: int | None
         if journal:
             path = id.journal_file(root, journal.generation)
             try:
-                file = StoredFile(root, birth, id, path, fleeting=live)
+                file = StoredFile(folder, id, path, fleeting=live)
                 _read_journal(part, file, journal, pages.get(encoding.OF_JOURNAL), copied_bytes)
             except DamagedError as error:
                 if isinstance(error, OutdatedError) and commit.image != earlier:
                     earlier = commit.image
                     continue
-                part.damage.append(str(error) if os.path.lexists(path) else f"{path} is missing")
+                part.damage.append(str(error) if folder.exists(path) else f"{path} is missing")
         break
     masks: dict[int, Blob] = {}  # in format 1, held segments may use those of data.0
-    data = StoredFile(root, birth, id, id.data_file(root))
+    data = StoredFile(folder, id, id.data_file(root))
     _read_data_file(part, data, pages.get(encoding.OF_DATA), masks)
     if held:
         part.tables.append(tabulate(commit, held, masks, part.damage))
@@ -68,12 +68,10 @@ def read_part(root: str, birth: int | None, id: PartId, copied_bytes: int | None
     return part
 
 
-def _read_commit_file(part: StoredPart, file: StoredFile, live: bool) -> list[Found]:
+def _read_commit_file(part: StoredPart, file: StoredFile) -> list[Found]:
     """Sets the part's state, and returns the held records."""
     try:
-        if live:
-            with file.open() as reader:
-                file.image = reader.read(0, reader.size)
+        file.copy()
         with file.open() as reader:
             found = list(reader.scan())
             states = (_read_state(part, reader, f) for f in found if f.kind == Kind.STATE)
@@ -97,8 +95,10 @@ def _read_journal(
 ) -> None:
     records = len(journal.current)
     with file.open() as reader:
-        if copied_bytes is not None and reader.size <= copied_bytes:
-            file.image, file.fleeting = reader.read(0, reader.size), False
+        is_small = copied_bytes is not None and reader.size <= copied_bytes
+    if is_small:
+        file.copy()
+    with file.open() as reader:
         table = _try_index(part, reader, last_page, records, journal.chain)
         current = journal.current
         if table is None:

@@ -9,11 +9,13 @@ from .layout import PartId
 from .records import Kind, SegmentRecord
 
 MAGIC = b"\xd4K"
-MAX_LABEL = 1 << 18
 _MASKS_REMEMBERED = 1 << 14
 # A reader scans this many frames in about 10 ms, so a session with fewer needs no index.
 _WORTH_AN_INDEX = 512
 _FEW_FRAMES = 16  # in one file: reading an index would take as long
+# Behind a URL, a scan costs a request for each frame. So an index of negligible size is kept too.
+_NEGLIGIBLE = 1 / 128  # of the file's size
+_PAGE_BYTES = 256  # at least, with the second copy of the state that comes with a page
 
 
 def header(
@@ -26,7 +28,7 @@ def header(
             wire.number(kind),
             wire.number(sequence),
             wire.number(len(payload)),
-            wire.number(len(label), MAX_LABEL, "the size of a segment's label"),
+            wire.number(len(label), wire.MAX_LABEL, "the size of a segment's label"),
             label,
             struct.pack("<I", zlib.crc32(payload)),
         )
@@ -75,7 +77,10 @@ class FrameLog:
 
     def last_page(self) -> bytes | None:
         """The index of the frames that no page in the file lists. None for a small file."""
-        return self._indexer.page() if self.records >= self._indexed_from else None
+        if self.records >= self._indexed_from:
+            return self._indexer.page()
+        room = _NEGLIGIBLE * self.size - _PAGE_BYTES
+        return self._indexer.page() if room > 0 and len(self._indexer.page()) <= room else None
 
     def take(self, alignment: int = 1) -> list[bytes]:
         """What the file has yet to get, padded with zeros."""

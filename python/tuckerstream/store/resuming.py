@@ -1,72 +1,169 @@
-"""Where an appending session goes on. Only that makes a writer read an archive."""
+"""Where `resume_time` joins a restarted run to the stored steps.
+
+The steps up to that time stay. It may have been rounded, so some steps near it can be in doubt. The
+opening makes a guess about those, and the time of the run's first step settles it.
+"""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from decimal import Decimal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import DamagedError
-from .catalog import Catalog
+from ..errors import DamagedError, OptionError
 
 # A printed time has lost its trailing zeros, so it may have had more digits than it shows.
 _USUAL_DIGITS = 6  # as C and C++ print by default
-_FEWEST_DIGITS = 3  # believed only of a time that is much nearer to one step than to any other
-_MUCH_NEARER = 0.1  # of the interval between those steps
+_FEWEST_DIGITS = 3  # a time that shows fewer, such as 100, is more likely exact than rounded
 _SUMMING = 1e-12  # relative: a time that was added up, against one that was multiplied out
+_SAME_OUTPUT = 0.25  # of an interval: two runs' times of one output differ by less
+_EVEN = 1e-3  # relative: intervals that differ by less are equal
+_RECENT = 8  # intervals, from which the cadence at the archive's end is judged
+
+Times = NDArray[np.float64]
 
 
-def steps_up_to(catalog: Catalog, time: float) -> int | None:
-    """How many steps `resume_time` keeps. None if it lies beyond the last."""
-    times = catalog.times
-    if len(times) > 1 and times[-1] < times[0] and (times[1:] <= times[:-1]).all():
-        times, time = -times, -time  # the run goes backwards in time
+@dataclass(frozen=True, eq=False)
+class Seam:
+    """The steps near `resume_time`. All its times are multiplied by `direction`, so they ascend."""
+
+    direction: int
+    time: float
+    rounding: float  # how far the time is off if it was printed in the usual way
+    doubt: float  # and how far it may be off
+    interval: float  # between the stored steps near it
+    certain: int  # so many steps stay in any case
+    likely: int  # and so many, unless the first new step shows otherwise
+    doubtful: Times  # the times of the steps in doubt, and then that of the output after them
+    ending: Times  # the archive's last few times, if no step is dropped
+
+    @property
+    def in_doubt(self) -> range:
+        return range(self.certain, self.certain + len(self.doubtful) - 1)
+
+    def steps_before(self, first_time: float) -> int:
+        """How many stored steps stay, if the restarted run's first step has this time."""
+        new, near = self.direction * first_time, _SAME_OUTPUT * self.interval
+        if new < self.time - self.doubt:
+            return self.likely  # the run has not restarted where it said: drop nothing for that
+        # A step that is written again replaces the old one.
+        rewritten = new - min(self.rounding, near)
+        kept = self.certain + int(np.count_nonzero(self.doubtful[:-1] < rewritten))
+        if kept <= self.likely:
+            return kept
+        # A run that goes on with a later output of the old cadence had passed those before it.
+        beyond = np.abs(self.doubtful[self.likely - self.certain :] - new)
+        return self.likely + (int(beyond.argmin()) if beyond.min() < near else 0)
+
+    def gap(self, new_times: Sequence[float]) -> str | None:
+        """A warning, if the run's first steps show that outputs before its restart are missing."""
+        steps_needed = 1 if len(self.ending) > 1 else 2  # to know a cadence
+        if not len(self.ending) or len(new_times) != steps_needed:
+            return None
+        new, last = self.direction * np.array(new_times), self.ending[-1]
+        usual = _next_interval(np.diff(self.ending if len(self.ending) > 1 else new))
+        was_due = self.time + self.rounding - last >= (1 - _SAME_OUTPUT) * usual > 0
+        if not was_due or new[0] - last <= 1.5 * usual:  # nearer to one interval than to two
+            return None
+        return (
+            f"steps seem to be missing: the stored ones end at time {self.direction * last:.12g}, "
+            f"and the restarted run's begin at {new_times[0]:.12g}, where outputs are about "
+            f"{usual:.6g} apart. Flush before writing each checkpoint."
+        )
+
+
+def direction_of(times: Times) -> int:
+    """-1 for a run that goes backwards in time, and otherwise 1."""
+    backwards = len(times) > 1 and times[-1] < times[0] and (times[1:] <= times[:-1]).all()
+    return -1 if backwards else 1
+
+
+def find_seam(path: str, stored: Times, resume_time: float) -> Seam:
+    """Refuses a time so far beyond the stored ones that an output must be missing."""
+    direction = direction_of(stored)
+    times, time = direction * stored, direction * resume_time
     # Where an earlier restart has repeated some times, the checkpoint is from the later run.
-    earlier = np.flatnonzero(times <= time)
-    kept = int(earlier[-1]) + 1 if len(earlier) else 0
-    if kept == len(times):
-        return kept if kept and _is_rounded(time, times, kept - 1) else None
-    if math.isnan(times[kept]):
+    exact = _after_last(times <= time)
+    if exact < len(times) and math.isnan(times[exact]):
         raise DamagedError(
-            f"cannot apply resume_time to {catalog.path}: the time of step {kept} is lost. "
+            f"cannot apply resume_time to {path}: the time of step {exact} is lost. "
             "Set resume_step instead."
         )
-    nearer = not kept or times[kept] - time < time - times[kept - 1]
-    if nearer and _is_rounded(time, times, kept):
-        return int(np.flatnonzero(times == times[kept])[-1]) + 1
-    return kept
+    around = range(max(exact - 1, 0), min(exact + 1, len(times)))
+    nearest = min(around, key=lambda step: abs(times[step] - time))
+    distances = np.abs(times - times[nearest])
+    interval = float(distances.min(where=distances > 0, initial=math.inf))
+
+    digits, rounding = _digits(time), _rounding(time, times)
+    doubt = max(rounding, min(_half_a_digit(time, digits), interval / 2))
+    belief = doubt if digits >= _FEWEST_DIGITS else rounding
+    if digits < _USUAL_DIGITS:
+        belief = min(belief, interval / 2)
+    if exact == len(times) and time - times[-1] > _longest_wait(times) + belief:
+        raise OptionError(
+            f"resume_time={resume_time}, but {path} ends at time {stored[-1]}, so an output that "
+            "was due by then is missing; nothing was changed. Resume from an earlier checkpoint, "
+            "and flush at each checkpoint. To go on with a gap, leave resume_time out."
+        )
+    likely = exact
+    if nearest == exact and times[nearest] - time <= belief:
+        likely = _after_last(times == times[nearest])
+
+    # Steps that share a time cannot be told apart, so they are never in doubt.
+    in_doubt = (np.abs(times - time) <= doubt) & (np.diff(times, prepend=-math.inf) > 0)
+    certain = _after_last(~in_doubt[:likely])
+    end = len(times) - _after_last(~in_doubt[likely:][::-1])
+    following = times[end] if end < len(times) else times[-1] + interval
+    doubtful = np.append(times[certain:end], following)
+    ending = times[-1 - _RECENT :].copy() if likely == len(times) else times[:0].copy()
+    return Seam(direction, time, rounding, doubt, interval, certain, likely, doubtful, ending)
 
 
-def kept_counts(catalog: Catalog, first: int) -> dict[str, int]:
-    """How many steps before `first` each field has, if it has any."""
-    counts = {}
-    for name, field in catalog.fields.items():
-        # An index whose step number is lost counts as the successor of the one before it.
-        indices = np.arange(len(field.steps))
-        skipped = np.maximum.accumulate(np.maximum(field.steps - indices, 0))
-        if count := int(np.count_nonzero(indices + skipped < first)):
-            counts[name] = count
-    return counts
+def _after_last(flags: NDArray[np.bool_]) -> int:
+    """The position that follows the last flag that is set; 0 if none is."""
+    return int(np.flatnonzero(flags).max(initial=-1)) + 1
 
 
-def _is_rounded(time: float, times: NDArray[np.float64], step: int) -> bool:
-    """Whether `time` may be that step's, after it was printed or held in float32."""
-    stored = float(times[step])
-    intervals = np.abs(times - stored)
-    interval = float(intervals.min(where=intervals > 0, initial=math.inf))
-    slack = _SUMMING * abs(time) + max(
-        _half_a_digit(time, _USUAL_DIGITS),
-        min(_half_a_digit(time, _FEWEST_DIGITS), _MUCH_NEARER * interval),
-    )
+def _longest_wait(times: Times) -> float:
+    """How long after the last step the next output must have been due."""
+    intervals = np.diff(times)
+    intervals = intervals[intervals > 0]
+    if len(intervals) < 2:
+        return math.inf
+    longest = float(intervals.max())
+    if longest - intervals.min() <= _EVEN * longest:
+        return longest
+    return 2 * _next_interval(intervals)
+
+
+def _next_interval(intervals: Times) -> float:
+    """The longest to expect after these, which may be growing, as on a logarithmic axis."""
+    longest = float(intervals.max())
+    if len(intervals) < 2 or intervals[-2] <= 0:
+        return longest
+    return max(longest, float(intervals[-1] / intervals[-2] * intervals[-1]))
+
+
+def _rounding(time: float, times: Times) -> float:
+    """How far `time` is off after it was summed, held in float32 and printed in the usual way."""
+    printed = _SUMMING * abs(time) + _half_a_digit(time, max(_digits(time), _USUAL_DIGITS))
     with np.errstate(over="ignore", under="ignore"):
-        single, stored_single = float(np.float32(time)), float(np.float32(stored))
-    return stored == single or min(abs(stored - time), abs(stored_single - time)) <= slack
+        single = np.float32(time)
+        in_single = (
+            abs(float(single) - time) <= printed or (times.astype(np.float32) == times).all()
+        )
+    if in_single and np.isfinite(single):
+        return printed + float(np.spacing(abs(single))) / 2
+    return printed
 
 
-def _half_a_digit(value: float, fewest: int) -> float:
-    """Half a unit of the last digit of `value`, written with at least `fewest` digits."""
-    if not value:
-        return 0.0
-    decimal = Decimal(repr(float(value))).normalize()
-    digits = max(len(decimal.as_tuple().digits), fewest)
-    return 0.5 * 10.0 ** (decimal.adjusted() + 1 - digits)
+def _digits(value: float) -> int:
+    """How many significant digits it takes to write `value`."""
+    return len(Decimal(repr(float(value))).normalize().as_tuple().digits)
+
+
+def _half_a_digit(value: float, digits: int) -> float:
+    """Half a unit of the last digit of `value`, written with so many."""
+    return 0.5 * 10.0 ** (Decimal(repr(float(value))).adjusted() + 1 - digits) if value else 0.0

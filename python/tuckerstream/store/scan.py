@@ -1,15 +1,14 @@
 """Finds frames in a file, even a damaged one, and checks their bytes when they are read."""
 
-import os
-import stat
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 
 from ..errors import DamagedError, StorageError
-from . import layout, wire
-from .frames import MAGIC, MAX_LABEL, header_checksum
+from . import wire
+from .folder import Folder, OpenFile
+from .frames import MAGIC, header_checksum
 from .layout import PartId
 
 SUPERSEDED = "has replaced this provisional segment"
@@ -25,8 +24,7 @@ class OutdatedError(DamagedError):
 class StoredFile:
     """One of a part's files of frames. It is open only while it is read."""
 
-    root: str
-    birth: int | None  # the archive's, when it was opened
+    folder: Folder
     part: PartId
     path: str
     fleeting: bool = False  # a running writer may remove it
@@ -34,19 +32,22 @@ class StoredFile:
 
     @contextmanager
     def open(self) -> Iterator["FrameReader"]:
-        """A missing file is damage. One that we cannot read says nothing of its bytes."""
         if self.image is not None:
-            yield FrameReader(self, -1, len(self.image))
+            yield FrameReader(self, _Image(self.image))
             return
+        with self._naming_faults(), closing(self.folder.open(self.path)) as source:
+            yield FrameReader(self, source)
+
+    def copy(self) -> None:
+        """Keeps the file as it is now, whatever a writer does to it."""
+        with self._naming_faults():
+            self.image, self.fleeting = self.folder.read_whole(self.path), False
+
+    @contextmanager
+    def _naming_faults(self) -> Iterator[None]:
+        """A missing file is damage. One that we cannot read says nothing of its bytes."""
         try:
-            descriptor = os.open(self.path, os.O_RDONLY | os.O_NONBLOCK)  # a FIFO must not hang us
-            try:
-                status = os.fstat(descriptor)
-                if not stat.S_ISREG(status.st_mode):
-                    raise DamagedError(f"{self.path} is not a regular file")
-                yield FrameReader(self, descriptor, status.st_size)
-            finally:
-                os.close(descriptor)
+            yield
         except StorageError:
             raise
         except (FileNotFoundError, NotADirectoryError):
@@ -54,26 +55,33 @@ class StoredFile:
         except OSError as error:
             raise StorageError(f"cannot read {self.path}: {error.strerror}") from error
 
-    def is_overwritten(self) -> bool:
-        return layout.birth(self.root) != self.birth
-
     def is_superseded(self) -> bool:
         """Whether its writer has since stored the same steps elsewhere."""
-        return self.fleeting and not os.path.exists(self.path) and not self.is_overwritten()
+        folder = self.folder
+        return self.fleeting and not folder.exists(self.path) and not folder.is_overwritten()
 
     def fault(self, damage: str) -> DamagedError:
         """The error for bytes that are not as expected, which need not be damage."""
-        if self.is_overwritten():
+        if self.folder.is_overwritten():
             return OutdatedError(
-                f"{self.root} has been overwritten, moved or removed since it was opened. "
+                f"{self.folder.root} has been overwritten, moved or removed since it was opened. "
                 "Reopen it: call tuckerstream.open again."
             )
         if self.is_superseded():
             return OutdatedError(
-                f"the writer of {self.root} {SUPERSEDED}. "
+                f"the writer of {self.folder.root} {SUPERSEDED}. "
                 "Reopen the archive: call tuckerstream.open again."
             )
         return DamagedError(damage)
+
+
+class _Image(OpenFile):
+    def __init__(self, data: bytes) -> None:
+        self.size = len(data)
+        self._data = data
+
+    def read(self, offset: int, size: int) -> bytes:
+        return self._data[offset : offset + size]
 
 
 @dataclass(frozen=True, slots=True)
@@ -113,21 +121,14 @@ class Found:
 class FrameReader:
     """An open `StoredFile`."""
 
-    def __init__(self, file: StoredFile, descriptor: int, size: int) -> None:
+    def __init__(self, file: StoredFile, source: OpenFile) -> None:
         self.file = file
-        self.size = size
-        self._descriptor = descriptor
+        self.size = source.size
+        self._source = source
 
     def read(self, offset: int, size: int) -> bytes:
         """Up to `size` bytes: never more than the file has, whatever a header claims."""
-        end = min(offset + size, self.size)
-        if self.file.image is not None:
-            return self.file.image[offset:end]
-        chunks = []
-        while offset < end and (chunk := os.pread(self._descriptor, end - offset, offset)):
-            chunks.append(chunk)
-            offset += len(chunk)
-        return b"".join(chunks)
+        return self._source.read(offset, max(min(size, self.size - offset), 0))
 
     def checked(self, blob: Blob) -> bytes:
         data = self.read(blob.offset, blob.size)
@@ -156,7 +157,7 @@ class FrameReader:
         cursor = wire.Cursor(data, len(MAGIC))
         try:
             kind, sequence, size = cursor.number(127), cursor.number(), cursor.number()
-            label_size = cursor.number(MAX_LABEL)
+            label_size = cursor.number(wire.MAX_LABEL)
         except DamagedError:
             return None
         length = cursor.position + label_size + 8
@@ -180,11 +181,10 @@ class FrameReader:
         return offset
 
 
-def starts_with_a_frame(root: str) -> bool:
-    """Whether the data.0 in `root` is an archive's, and not some other program's."""
-    first = PartId(0, 0)
-    try:
-        with StoredFile(root, None, first, first.data_file(root)).open() as reader:
-            return reader.frame_at(0) is not None
-    except DamagedError:
-        return False
+def is_ours(folder: Folder, part: PartId) -> bool:
+    """Whether one of that part's files starts with a frame, as no other program's would."""
+    for path in (part.commit_file(folder.root), part.data_file(folder.root)):
+        with suppress(DamagedError), StoredFile(folder, part, path).open() as reader:
+            if reader.frame_at(0) is not None:
+                return True
+    return False

@@ -4,13 +4,20 @@ import fcntl
 import math
 import os
 import time
+from bisect import bisect_left
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
-from ..errors import DamagedError, OptionError, PathExistsError, StorageError
-from . import durable, layout
+from ..errors import DamagedError, InputError, OptionError, PathExistsError, StorageError
+from . import durable, finding, layout, session_count
+from .folder import Directory
 from .records import FieldRecord, NoteRecord
+
+if TYPE_CHECKING:
+    from .outline import Outline
+    from .resuming import Seam
 
 _PATIENCE = 1.0  # seconds: a killed writer holds its lock until its memory has been released
 _locks: dict["Session", int] = {}  # their descriptors
@@ -29,6 +36,23 @@ class Plan:
     last_time: float | None = None  # of the last kept step
     notes: tuple[NoteRecord, ...] = ()  # as stored so far, without the values of coordinates
     claim: str = ""  # the session's file, which a later session removes
+    direction: int = 1  # of the stored times; -1 if they descend
+    seam: "Seam | None" = None  # under resume_time, where the first new step may move `first_step`
+    movable: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # fields' steps in doubt
+
+    def moved_to(self, first_step: int) -> "Plan":
+        """With another first step, of those that the seam allows."""
+        counts = dict(self.counts)
+        for name, steps in self.movable.items():
+            change = bisect_left(steps, first_step) - bisect_left(steps, self.first_step)
+            counts[name] = counts.get(name, 0) + change
+        counts = {name: count for name, count in counts.items() if count}
+        return replace(self, first_step=first_step, counts=counts, last_time=None)
+
+    def announce(self) -> None:
+        """Once a restart's first part exists, notes that elsewhere too."""
+        if self.session:
+            session_count.write(self.path, self.session + 1)
 
     def check_claim(self) -> None:
         try:
@@ -106,27 +130,31 @@ def begin(
     resume_time: float | None = None,
 ) -> Session:
     """A refusal leaves whatever is at `path` as it was. `append` creates a missing archive."""
+    if layout.is_url(os.fspath(path)):
+        raise InputError(f"{path} is a URL, which can only be read. Write to a directory.")
     root = os.path.realpath(path)
     with durable.writing(root):
         if not os.path.lexists(root):
-            _check_fresh_start(root, resume_step, resume_time)
+            _check_step(root, resume_step, 0)
         _enter(root, mode)
         session = Session(root, parts)
         try:
             session.lock()
             # Only now: another writer may have come and gone since the directory was made.
-            before = _latest_commits(root) if mode != "overwrite" else {}
-            if before and mode == "create":
+            found, before = _survey(root) if mode != "overwrite" else (set(), {})
+            if found and mode == "create":
                 raise _exists(root)
             # A refusal must come before a running writer is stopped, which may commit until then.
-            plan = _go_on(session.plan, bool(before), resume_step, resume_time)
+            plan, outline = _go_on(session.plan, found, resume_step, resume_time)
             session.take_over()
-            if mode != "overwrite" and (now := _latest_commits(root)) != before:
+            if mode != "overwrite" and (now := _survey(root))[1] != before:
                 if mode == "create":
                     raise _exists(root)
-                plan = _go_on(session.plan, bool(now), resume_step, resume_time)
-            if not plan.session:
+                plan, outline = _go_on(session.plan, now[0], resume_step, resume_time)
+            if outline is None:
                 _erase(root)
+            else:
+                outline.leave(root, len(found))
             session.plan = plan
             return session
         except BaseException:
@@ -134,16 +162,16 @@ def begin(
             raise
 
 
-def _latest_commits(root: str) -> dict[layout.PartId, bytes]:
-    """The commit file of each part of the last session; empty where it cannot be read."""
-    parts = layout.find_parts(root)
+def _survey(root: str) -> tuple[set[layout.PartId], dict[layout.PartId, bytes]]:
+    """The parts, and the commit file of each of the last session's; empty if it cannot be read."""
+    folder = Directory(root)
+    parts = finding.find_parts(folder)
     last = max((part.session for part in parts), default=0)
     commits = {part: b"" for part in parts if part.session == last}
     for part in commits:
-        if os.path.isfile(path := part.commit_file(root)):
-            with suppress(OSError), open(path, "rb") as file:
-                commits[part] = file.read()
-    return commits
+        with suppress(OSError):
+            commits[part] = folder.read_whole(part.commit_file(root))
+    return parts, commits
 
 
 def _enter(root: str, mode: str) -> None:
@@ -157,59 +185,61 @@ def _enter(root: str, mode: str) -> None:
     if mode == "create":
         raise _exists(root)
     try:
-        layout.list_archive(root)
+        finding.list_archive(Directory(root))
     except StorageError as error:
         raise PathExistsError(
             f"{error}; mode={mode} leaves it alone. Remove it, or choose another path."
         ) from None
 
 
-def _go_on(fresh: Plan, exists: bool, resume_step: int | None, resume_time: float | None) -> Plan:
+def _go_on(
+    fresh: Plan, parts: set[layout.PartId], resume_step: int | None, resume_time: float | None
+) -> tuple[Plan, "Outline | None"]:
     root = fresh.path
-    if not exists:
-        _check_fresh_start(root, resume_step, resume_time)
-        return fresh
-    from . import catalog, resuming  # a writer that starts afresh does without the reading side
+    if not parts:
+        _check_step(root, resume_step, 0)
+        return fresh, None
+    # A writer that starts afresh does without the reading side.
+    from .outline import read_outline
+    from .resuming import direction_of, find_seam
 
-    found = catalog.read_catalog(root)
-    stored = len(found.times)
-    if not stored:
-        _check_fresh_start(root, resume_step, resume_time)
-    if resume_time is not None and stored:
-        first = resuming.steps_up_to(found, resume_time)
-        if first is None:
-            raise _beyond(f"resume_time={resume_time}, but {root} ends at time {found.times[-1]}")
+    found = read_outline(root, parts)
+    first, seam = len(found.times), None
+    if resume_time is not None:
+        seam = find_seam(root, found.times, resume_time) if first else None
+        first = seam.likely if seam else 0
     elif resume_step is not None:
+        _check_step(root, resume_step, first)
         first = resume_step
-        if first > stored:
-            raise _beyond(f"resume_step={first}, but {root} holds {stored} steps")
-    elif found.counted or resume_time is not None:
-        first = stored
-    else:
+    elif not found.counted:
         raise DamagedError(
             f"cannot tell where {root} ends: {found.damage[0]}. "
-            f"Set resume_step, to {stored} at most."
+            f"Set resume_step, to {first} at most."
         )
-    counts = resuming.kept_counts(found, first)
-    fields = tuple(found.fields[name].definition for name in counts)
+    counts = {name: len(steps) for name, steps in found.steps_within(range(first)).items()}
+    movable = found.steps_within(seam.in_doubt) if seam else {}
     last_time = float(found.times[first - 1]) if first else math.nan
-    known = None if math.isnan(last_time) else last_time
-    notes = tuple(replace(note, values=None) for note in found.notes.values())
-    return Plan(root, fresh.parts, found.sessions, first, fields, counts, known, notes, fresh.claim)
-
-
-def _check_fresh_start(root: str, resume_step: int | None, resume_time: float | None) -> None:
-    """A job script may resume its first run too, from 0."""
-    for key, value in (("resume_step", resume_step), ("resume_time", resume_time)):
-        if value is not None and value > 0:
-            raise _beyond(f"{key}={value}, but {root} holds 0 steps")
-
-
-def _beyond(what: str) -> OptionError:
-    return OptionError(
-        f"{what}; nothing was changed. "
-        "Resume from an earlier checkpoint, and flush at each checkpoint."
+    plan = replace(
+        fresh,
+        session=found.sessions,
+        first_step=first,
+        fields=tuple(found.fields[name] for name in counts | movable),
+        counts=counts,
+        last_time=None if math.isnan(last_time) else last_time,
+        notes=found.notes,
+        direction=direction_of(found.times),
+        seam=seam,
+        movable={name: tuple(steps.tolist()) for name, steps in movable.items()},
     )
+    return plan, found
+
+
+def _check_step(root: str, resume_step: int | None, stored: int) -> None:
+    if resume_step is not None and resume_step > stored:
+        raise OptionError(
+            f"resume_step={resume_step}, but {root} holds {stored} steps; nothing was changed. "
+            "Resume from an earlier checkpoint, and flush at each checkpoint."
+        )
 
 
 def _erase(root: str) -> None:
@@ -221,7 +251,7 @@ def _erase(root: str) -> None:
         return
     open(marker, "wb").close()
     durable.sync(root)
-    lock, now = os.path.join(root, layout.LOCK), time.time_ns()  # see layout.birth
+    lock, now = os.path.join(root, layout.LOCK), time.time_ns()  # see Folder.birth
     try:
         os.utime(lock, ns=(now, now))  # finer than the file system's own clock
     except PermissionError:

@@ -1,5 +1,6 @@
 """The format's primitive values, and the limits that are checked before anything is allocated."""
 
+import math
 import struct
 import zlib
 from collections.abc import Sequence
@@ -12,9 +13,17 @@ MAX_PARTS = 1 << 16  # in a session
 MAX_JOURNAL = 1 << 27  # frames in a journal
 MAX_AXES = 63  # of a step: NumPy allows 64, and time takes one
 MAX_CELLS = 1 << 48  # in a step, or in a segment
+MAX_BLOCK = MAX_CELLS >> 11  # cells that one rank puts, so that a window of them fits a segment
+MAX_NAME = 1 << 18  # bytes
+MAX_LABEL = 1 << 23  # bytes: room for the longest name, with the gaps between the most steps
 MAX_NOTE_BYTES = 1 << 34  # of one coordinate or attribute
 MAX_NUMBER = (1 << 64) - 1
 _BYTES = [bytes([value]) for value in range(0x80)]
+
+
+def cells(shape: Sequence[int]) -> int:
+    """As the limits count them: an axis of length 0 does not excuse the others."""
+    return math.prod(filter(None, shape))
 
 
 def number(value: int, limit: int = MAX_NUMBER, what: str = "a number") -> bytes:

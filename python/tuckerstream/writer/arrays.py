@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError, InputTypeError
-from ..store.wire import MAX_AXES
+from ..store.wire import MAX_AXES, MAX_BLOCK, MAX_NAME, cells
 from .refusal import Refusal
 
 
@@ -18,6 +18,11 @@ def as_name(name: Any, what: str) -> str:
         raise InputTypeError(f"{what} must be a string, not {name!r}.")
     if not name or "\0" in name or name.encode(errors="replace").decode() != name:
         raise InputError(f"{what} must be valid Unicode, not empty and without NUL: {name!r}.")
+    if (size := len(name.encode())) > MAX_NAME:
+        raise InputError(
+            f"{what}, {name[:20]!r}..., has {size:,} bytes, and the limit is {MAX_NAME:,}. "
+            "Put long text into an attribute's value."
+        )
     return str(name)
 
 
@@ -50,8 +55,7 @@ def as_array(array: Any, missing: float | None) -> NDArray[Any]:
             "Fields hold numbers; text can go into attributes or coordinates.",
             InputTypeError,
         )
-    if values.ndim > MAX_AXES:
-        raise Refusal(f"it has more than {MAX_AXES} axes", "Drop some of length 1.")
+    check_shape(values.shape)
     if type(array) is np.ndarray or not hasattr(array, "mask") or not np.ma.is_masked(array):
         return values
     if missing is None or not holds(values.dtype, missing):
@@ -60,6 +64,17 @@ def as_array(array: Any, missing: float | None) -> NDArray[Any]:
             f"Set missing to a value that marks them and that {values.dtype.name} can hold.",
         )
     return np.where(array.mask, values.dtype.type(missing), values)
+
+
+def check_shape(shape: tuple[int, ...], most_cells: int = MAX_BLOCK) -> None:
+    """Refuse now what the archive could not take when the step is stored."""
+    if len(shape) > MAX_AXES:
+        raise Refusal(f"it has more than {MAX_AXES} axes", "Drop some of length 1.")
+    if cells(shape) > most_cells:
+        raise Refusal(
+            f"its axes span {cells(shape):,} cells, and the limit is {most_cells:,}",
+            "Check its shape.",
+        )
 
 
 def holds(dtype: np.dtype[Any], value: float) -> bool:

@@ -4,7 +4,7 @@ import collections
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, wait
 
-from ..store import PartWriter
+from ..store import PartWriter, Plan
 from ..store.records import Record, SegmentRecord
 from .background import JobThreads
 
@@ -33,6 +33,9 @@ class StoreQueue:
     @property
     def failure(self) -> BaseException | None:
         return self._thread.failure
+
+    def move_start(self, plan: Plan) -> Future[None]:
+        return self._submit(lambda: self._part.move_start(plan))
 
     def write(self, items: Sequence[Item]) -> Future[None]:
         return self._submit(lambda: self._part.write(records(items)))
