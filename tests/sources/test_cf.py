@@ -45,7 +45,7 @@ def test_each_file_has_its_own_packing_and_the_valid_range_follows(tmp_path):
         write_netcdf(tmp_path / f"{k}.nc", {"u": (TYX, np.full((1, 2, 2), 8, "i2"), attrs)})
     loaded = Loaded(tmp_path / "*.nc")
     assert loaded["u"][:, 0, 0].tolist() == [5, 17]
-    assert loaded.fields["u"].attrs["valid_range"].tolist() == [1, 51]
+    assert loaded.fields["u"].attrs["valid_range"].tolist() == [1, 201]
 
 
 @pytest.mark.parametrize(

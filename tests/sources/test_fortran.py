@@ -1,6 +1,7 @@
 """Fortran's sequential files, with whatever else a solver writes beside its fields."""
 
 import struct
+import subprocess
 
 import numpy as np
 import pytest
@@ -100,4 +101,35 @@ def test_what_does_not_fit_is_refused(tmp_path):
         Loaded(path, shape=(9, 9))
     path.write_bytes(path.read_bytes()[:-100])
     with pytest.raises(ts.InputError, match="record 18 is incomplete"):
+        Loaded(path, **SHAPE)
+
+
+SPLIT = """
+program split
+  real(8) :: u(14, 10)
+  integer :: i, k
+  open(7, file="u.dat", form="unformatted", convert="{}")
+  write(7) 14, 10
+  do k = 0, 5
+    u = reshape([(k + 1d0 / i, i = 1, 140)], shape(u))
+    write(7) 0.5d0 * k
+    write(7) u, -u
+  end do
+end program
+"""
+
+
+@pytest.mark.fortran
+@pytest.mark.parametrize("order", ["little_endian", "big_endian"])
+def test_records_that_gfortran_has_split(tmp_path, order):
+    """It splits them at 2 GiB unless it is told otherwise, and in the middle of a number."""
+    (tmp_path / "split.f90").write_text(SPLIT.format(order))
+    for words in (["gfortran", "-fmax-subrecord-length=503", "split.f90"], ["./a.out"]):
+        subprocess.run(words, cwd=tmp_path, check=True)
+    path, expected = tmp_path / "u.dat", np.arange(6)[:, None] + 1 / np.arange(1, 141)
+    loaded = Loaded(path, **SHAPE)
+    assert_array_equal([loaded["u"], -loaded["u_2"]], [expected.reshape(6, 10, 14)] * 2)
+    assert_array_equal(loaded.times, TIMES)
+    path.write_bytes(path.read_bytes()[: -(2240 % 503 + 8)])
+    with pytest.raises(ts.InputError, match="record 13 is incomplete"):
         Loaded(path, **SHAPE)

@@ -88,8 +88,8 @@ def request_from(args: argparse.Namespace, archive: Archive | None = None) -> Re
     bounds = archive.time_attrs.get("bounds")
     stored = {}
     for name, field in archive.items():
-        units = units_of(field.attrs) or (time_units if name == bounds else {})
-        stored[name] = Stored(field.shape[1:], field.dtype, field.exact, field.missing, units)
+        attrs = (time_units if name == bounds and not units_of(field.attrs) else {}) | field.attrs
+        stored[name] = Stored(field.shape[1:], field.dtype, field.exact, field.missing, attrs)
     return replace(
         request, stored=stored, stored_time_name=archive.time_name, stored_time_attrs=time_units
     )

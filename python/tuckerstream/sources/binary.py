@@ -4,6 +4,7 @@ They are read with `seek` and `read` rather than mapped. That keeps the resident
 and serves a compressed member too.
 """
 
+import bisect
 import math
 import zipfile
 from dataclasses import dataclass, replace
@@ -16,7 +17,9 @@ from ..errors import InputError
 from .model import Array, Piece, Report, Shape, Variable, storable
 
 UNNAMED = ""  # the name of a file's only array, until `paths.array_names` gives it one
+JOINT_BYTES = 8  # the two markers between the pieces of a Fortran record
 _BLOCK_BYTES = 1 << 22
+_SHORT_BYTES = 1 << 16  # rows up to this long are read whole, as a read for each would be slow
 _TIME_UNITS = {
     "D": "days",
     "h": "hours",
@@ -35,43 +38,47 @@ class ByteLayout:
     dtype: np.dtype[Any]
     fortran: bool = False
     gap: int = 0  # bytes between entries of the slowest axis
+    joints: tuple[int, ...] = ()  # where the file has JOINT_BYTES that no offset counts
 
     def read(self, file: IO[bytes], index: tuple[slice, ...]) -> Array:
-        """The array is `outer` rows of `length` entries, and `index` cuts a span from each row."""
-        if not self.shape:
-            return self._fill(file, 0, np.empty(1, self.dtype)).reshape(())
-        axis, span = (len(index) - 1, index[-1]) if index else (0, slice(None))
-        shape = self.shape
-        if self.fortran:
-            shape, axis = shape[::-1], len(shape) - 1 - axis
-        outer, length, inner = math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])
-        start, stop, _ = span.indices(length)
-        out = np.empty((outer, stop - start, inner), self.dtype)
-        entry = inner * self.dtype.itemsize
-        rows = _BLOCK_BYTES // max(length * entry, 1)
-        if self.gap:
-            for step in range(start, stop):
-                self._fill(file, step * (entry + self.gap), out[0, step - start])
-        elif outer > 1 and rows >= 64:  # short rows: a read for each would be slow
-            for row in range(0, outer, rows):
-                block = np.empty((min(rows, outer - row), length, inner), self.dtype)
-                out[row : row + rows] = self._fill(file, row * length * entry, block)[:, span]
-        else:
-            for row in range(outer):
-                self._fill(file, (row * length + start) * entry, out[row])
-        out = out.reshape(*shape[:axis], stop - start, *shape[axis + 1 :])
+        cuts = (*index, *[slice(None)] * len(self.shape))
+        order = slice(None, None, -1 if self.fortran else 1)
+        box = [slice(*cut.indices(n)) for cut, n in zip(cuts, self.shape, strict=False)][order]
+        out = np.empty([cut.stop - cut.start for cut in box], self.dtype)
+        if out.size:
+            self._gather(file, self.offset, self.shape[order], box, self.gap, out)
         return out.T if self.fortran else out
 
-    def _fill(self, file: IO[bytes], position: int, out: Array) -> Array:
-        file.seek(self.offset + position)
+    def _gather(
+        self, file: IO[bytes], at: int, shape: Shape, box: list[slice], gap: int, out: Array
+    ) -> None:
+        """Fill `out` with a box of the row-major array that starts `at` this offset."""
+        stride = math.prod(shape[1:]) * self.dtype.itemsize + gap
+        at += box[0].start * stride if box else 0
+        if out.shape[1:] == shape[1:] and not gap:
+            self._fill(file, at, out)
+        elif stride <= _SHORT_BYTES and not gap:
+            for row in range(0, len(out), rows := _BLOCK_BYTES // stride):
+                block = np.empty((min(rows, len(out) - row), *shape[1:]), self.dtype)
+                self._fill(file, at + row * stride, block)
+                out[row : row + rows] = block[(slice(None), *box[1:])]
+        else:
+            for row in range(len(out)):
+                self._gather(file, at + row * stride, shape[1:], box[1:], 0, out[row, ...])
+
+    def _fill(self, file: IO[bytes], at: int, out: Array) -> None:
         target = out.reshape(-1).view(np.uint8)
-        for at in range(0, target.size, _BLOCK_BYTES):
-            part = target[at : at + _BLOCK_BYTES]
-            data = file.read(part.size)
-            if len(data) < part.size:
+        while target.size:
+            passed = bisect.bisect(self.joints, at)
+            count = min(
+                [target.size, _BLOCK_BYTES, *(j - at for j in self.joints[passed : passed + 1])]
+            )
+            file.seek(at + JOINT_BYTES * passed)
+            data = file.read(count)
+            if len(data) < count:
                 raise EOFError("the array ends early")
-            part[:] = np.frombuffer(data, np.uint8)
-        return out
+            target[:count] = np.frombuffer(data, np.uint8)
+            target, at = target[count:], at + count
 
     def variable(self, path: Path, key: str) -> Variable:
         """One entry of the slowest axis is the least that can be read without skipping."""

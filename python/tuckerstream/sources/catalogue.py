@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..conventions import FILLS, AxisNames
+from ..conventions import AxisNames
 from ..errors import InputError
 from . import cf, changes, marks, roles
 from .formats import OpenFiles
-from .model import Array, Attrs, Report, Request, Run, Variable, listing, same, shape_text, without
+from .gaps import Marking, agree
+from .model import Array, Attrs, Report, Request, Run, Variable, listing, shape_text, without
 from .roles import Role
 from .timing.timeline import FileTimes
 
@@ -38,8 +39,12 @@ class InputField:
     dims: tuple[str, ...] | None
     attrs: Attrs
     exact: bool
-    missing: float | None
+    marking: Marking
     role: Role | None = None  # why it is exact, if it could have been compressed
+
+    @property
+    def missing(self) -> float | None:
+        return self.marking.missing
 
     @property
     def step(self) -> Variable:
@@ -76,11 +81,11 @@ def build(
     known_roles = roles.from_headers(first_steps, statics, coordinates)
     fields = {}
     for name, step in first_steps.items():
-        if name in candidates and step.dims == (name,):
+        if name in candidates and step.dims == (name,) and not isinstance(step.key, np.ndarray):
             report("warning", f'the coordinate "{name}" differs between the files')
         parts = _converted(name, found[name], name in coordinates, request)
         field = _field(name, parts, known_roles.get(name), request)
-        attrs = {key: value for key, value in field.attrs.items() if key not in timeline.absorbed}
+        attrs = {key: value for key, value in field.attrs.items() if key != timeline.time_attr}
         fields[name] = replace(field, attrs=attrs)
     changes.note(_changed_attrs(fields), report)
     if all(field.dtype.kind in "SU" for field in fields.values()):
@@ -105,13 +110,12 @@ def _step(parts: Sequence[Part]) -> Variable:
 
 
 def _changed_attrs(fields: dict[str, InputField]) -> dict[str, None]:
-    """Packing, fill values and units do not count, as each file's are applied to its values."""
     return {
         f"{name}/{key}": None
         for name, field in fields.items()
         for part in field.parts[1:]
         for key in changes.changed(field.parts[0].variable.attrs, part.variable.attrs)
-        if key in field.attrs and key not in (*FILLS, "units", "calendar")
+        if key in field.attrs and key not in changes.APPLIED
     }
 
 
@@ -149,21 +153,21 @@ def _changing(names: set[str], found: dict[str, list[Part]], cursor: OpenFiles) 
     for name in sorted(names, key=lambda name: -len(found[name])):
         for part in found[name] if len(found[name]) > 1 else ():
             copies[part.run].append((name, part.variable))
-    first: dict[str, tuple[Array, cf.CfUnits]] = {}
+    first: dict[str, tuple[Array, Attrs]] = {}
     changing: set[str] = set()
     for variables in copies.values():
         for name, variable in variables:
             if name not in changing:
-                values, units = cursor.read(variable), cf.CfUnits.of(variable.attrs)
-                known, known_units = first.setdefault(name, (values, units))
-                if units != known_units or not same(values, known):
+                copy = cursor.read(variable), variable.attrs
+                known = first.setdefault(name, copy)
+                if cf.CfUnits.of(copy[1]) != cf.CfUnits.of(known[1]) or not agree(*copy, *known):
                     changing.add(name)
     return changing
 
 
 def _field(name: str, parts: Sequence[Part], role: Role | None, request: Request) -> InputField:
     first, stored = parts[0], request.stored.get(name)
-    types = {cf.unpacked_type(part.variable) for part in parts}
+    types = {part.variable.dtype.newbyteorder("=") for part in parts}
     if len({dtype.kind in "SU" for dtype in types}) > 1:
         raise InputError(f'"{name}" is text in some files, and numbers in others; use --var')
     if any(part.conversion for part in parts):
@@ -199,9 +203,10 @@ def _field(name: str, parts: Sequence[Part], role: Role | None, request: Request
                 f"{shape_text(own)} in {part.variable.path}, at step {part.steps[0]}. If its shape "
                 f"does change, give --exact {name}. Otherwise check the files and --time-axis."
             )
-    missing = _missing(name, first.variable, dtype, exact, request)
-    attrs = cf.unpacked_attrs(first.variable, dtype, missing)
-    return InputField(parts, dtype, dims, attrs, exact, missing, role)
+    marking = Marking(name, [part.variable for part in parts], dtype, exact, request)
+    return InputField(
+        parts, dtype, dims, first.variable.attrs | marking.attrs, exact, marking, role
+    )
 
 
 def _converted(name: str, parts: list[Part], is_coordinate: bool, request: Request) -> list[Part]:
@@ -211,29 +216,11 @@ def _converted(name: str, parts: list[Part], is_coordinate: bool, request: Reque
         for p in parts
     ]
     stored = request.stored.get(name)
-    target = units[0] if stored is None else cf.CfUnits.of(stored.units)
+    target = units[0] if stored is None else cf.CfUnits.of(stored.attrs)
     return [
         replace(p, conversion=own.conversion(target, f'"{name}" in {p.variable.path}'))
         for p, own in zip(parts, units, strict=True)
     ]
-
-
-def _missing(
-    name: str, variable: Variable, dtype: np.dtype[Any], exact: bool, request: Request
-) -> float | None:
-    """The one value that the archive keeps in missing cells."""
-    if name in request.stored:
-        return request.stored[name].missing
-    if name in request.missing:
-        return request.missing[name]
-    if dtype.kind != "f":
-        return None if exact else request.missing.get("")
-    if cf.is_packed(variable):
-        return math.nan
-    if "" in request.missing and not exact:
-        return request.missing[""]
-    declared = cf.markers(variable)
-    return float(declared[0]) if declared else None if exact else math.nan
 
 
 def _warn_of_large(
@@ -255,7 +242,7 @@ def _warn_of_large(
 def _name_axes(
     fields: dict[str, InputField], statics: dict[str, Variable], coordinates: set[str]
 ) -> tuple[dict[str, InputField], dict[str, Static]]:
-    """Where the format names no axes, each takes the name of the one coordinate of its length."""
+    """Where the format names no axes, each takes that of the one coordinate that fits it."""
     scales: dict[int, list[str]] = defaultdict(list)
     for name, variable in statics.items():
         if name in coordinates and len(variable.shape) == 1:
@@ -263,12 +250,15 @@ def _name_axes(
     names = AxisNames()
 
     def named(shape: tuple[int, ...]) -> tuple[str, ...]:
-        return tuple(
-            scales[size][0]
-            if len(scales[size]) == 1 == shape.count(size)
-            else names.unnamed(shape, axis)
-            for axis, size in enumerate(shape)
+        at_cells, at_edges = (
+            [
+                scales[n + more] if len(scales[n + more]) == 1 == shape.count(n) else []
+                for n in shape
+            ]
+            for more in (0, 1)
         )
+        found = at_edges if at_edges.count([]) < at_cells.count([]) else at_cells
+        return tuple(own[0] if own else names.unnamed(shape, k) for k, own in enumerate(found))
 
     if statics:
         fields = {

@@ -1,10 +1,10 @@
-"""Undo what the CF conventions do to values: packing, fill values, and each file's own epoch."""
+"""Undo what the CF conventions do to values: their packing, and each file's own epoch."""
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,10 @@ import numpy as np
 from ..conventions import BOUNDS, FILLS, VALID_LIMITS, references
 from ..errors import InputError
 from ..tucker.optional import require
-from .model import Array, Attrs, Piece, Variable
+from .model import Array, Piece, Variable
 
 _PACKING = ("scale_factor", "add_offset")
+_SIGNS = {"true": "u", "false": "i"}  # by the attribute _Unsigned
 _OPPOSITE = {"valid_min": "valid_max", "valid_max": "valid_min"}
 _CALENDARS = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
 
@@ -29,103 +30,66 @@ def numbers(attrs: Mapping[str, Any], key: str) -> list[Any]:
     return found
 
 
-def is_scaled(variable: Variable) -> bool:
-    """Whether its packing, if it has any, changes the values."""
-    scales, offsets = (numbers(variable.attrs, key) for key in _PACKING)
-    return scales not in ([], [1]) or any(offsets)
+def markers(attrs: Mapping[str, Any], dtype: np.dtype[Any]) -> list[Any]:
+    """The values of this type that are declared to stand for a missing cell."""
+    declared = [np.real(number) for key in FILLS for number in numbers(attrs, key)]
+    with np.errstate(over="ignore", invalid="ignore"):
+        typed = [np.array(number).astype(dtype)[()] for number in declared]
+    return [t for t, n in zip(typed, declared, strict=True) if dtype.kind == "f" or t == n]
 
 
-def is_packed(variable: Variable) -> bool:
-    declared = any(numbers(variable.attrs, key) for key in _PACKING)
-    return declared and (
-        variable.dtype.kind in "iu" or (variable.dtype.kind == "f" and is_scaled(variable))
-    )
-
-
-def unpacked_type(variable: Variable) -> np.dtype[Any]:
-    """Packed values have the type of their scale, unless that cannot tell them apart."""
-    dtype = variable.dtype.newbyteorder("=")
-    if not is_packed(variable):
-        return dtype
-    factors = [np.asarray(n).dtype for key in _PACKING for n in numbers(variable.attrs, key)]
-    return np.result_type(dtype, np.float32, *factors)
-
-
-def markers(variable: Variable) -> list[Any]:
-    """The stored values that stand for a missing cell."""
-    declared = [number for key in FILLS for number in numbers(variable.attrs, key)]
-    if variable.dtype.kind == "f":
-        with np.errstate(over="ignore"):
-            return [variable.dtype.type(number) for number in declared]
-    return declared
-
-
-def unpacked_attrs(variable: Variable, dtype: np.dtype[Any], missing: float | None) -> Attrs:
-    """The attributes that are true of the decoded values."""
-    attrs = dict(variable.attrs)
-    if is_packed(variable):
-        is_reversed = any(scale < 0 for scale in numbers(attrs, "scale_factor"))
-        for key in (*VALID_LIMITS, "actual_range"):
-            limits = np.asarray(variable.attrs.get(key, ""))
-            is_stored_type = key in VALID_LIMITS and limits.dtype.kind == variable.dtype.kind
-            if limits.dtype.kind in "iu" or is_stored_type:  # in packed units
-                unpacked = _unpack(limits.astype(variable.dtype).ravel(), variable, dtype)
-                other = _OPPOSITE.get(key, key) if is_reversed else key
-                if other not in variable.attrs:
-                    del attrs[key]
-                attrs[other] = np.sort(unpacked).reshape(limits.shape)[()]
-        for key in (*_PACKING, "_Unsigned"):
-            attrs.pop(key, None)
-    if missing is not None and dtype.kind == "f":
-        attrs |= {key: dtype.type(missing) for key in FILLS if key in attrs}
-    return attrs
-
-
-def _unpack(values: Array, variable: Variable, dtype: np.dtype[Any]) -> Array:
-    if str(variable.attrs.get("_Unsigned")).lower() == "true" and values.dtype.kind == "i":
-        values = values.astype(f"u{values.dtype.itemsize}")
-    values = values.astype(dtype)
-    for scale in numbers(variable.attrs, "scale_factor")[:1]:
-        values *= scale
-    for offset in numbers(variable.attrs, "add_offset")[:1]:
-        values += offset
-    return values
-
-
-def decode(values: Array, variable: Variable, dtype: np.dtype[Any], missing: float | None) -> Array:
-    """Physical values, in which every kind of missing cell holds `missing`."""
-    packed = is_packed(variable)
-    decoded = _unpack(values, variable, dtype) if packed else values.astype(dtype, copy=False)
-    if missing is None or dtype.kind != "f":
-        return decoded
-    marks = [*markers(variable), *filter(None, [variable.default_fill])]
-    masks = [values == mark for mark in marks if mark == mark and (packed or mark != missing)]
-    if packed and not math.isnan(missing):
-        masks.append(values == missing)
-    if not math.isnan(missing):
-        masks.append(np.isnan(decoded))
-    for mask in masks:
-        if mask.any():
-            decoded = np.where(mask, dtype.type(missing), decoded)
-    return decoded
-
-
-def masked_outside_limits(values: Array, variable: Variable, missing: float) -> tuple[Array, int]:
-    """Decoded values with `missing` outside the declared valid range, and the count of those."""
-    if values.dtype.kind != "f" or variable.attrs.keys().isdisjoint(VALID_LIMITS):
-        return values, 0
-    attrs = unpacked_attrs(variable, values.dtype, None)
-    limits = numbers(attrs, "valid_range")
-    if len(limits) != 2:
-        low, high = numbers(attrs, "valid_min"), numbers(attrs, "valid_max")
-        limits = [low[0] if low else -math.inf, high[0] if high else math.inf]
+def holding(values: Array, marks: Iterable[Any]) -> Array:
+    """Which cells hold one of `marks`."""
+    found = np.zeros(values.shape, bool)
     with np.errstate(over="ignore"):
-        lowest, highest = np.array(limits).real.astype(values.dtype)
-    if not lowest < highest:
-        return values, 0
-    outside = ((values < lowest) | (values > highest)) & (values != missing)
-    count = int(np.count_nonzero(outside))
-    return np.where(outside, values.dtype.type(missing), values) if count else values, count
+        for mark in marks:
+            found |= values == mark if mark == mark else np.isnan(values)
+    return found
+
+
+def decoded(variable: Variable) -> Variable:
+    """The variable with the type and attributes of its physical values, which `unpack` gives.
+
+    Packed values have the type of their scale, unless that cannot tell them apart, and NaN where
+    they are missing.
+    """
+    stored, attrs = variable.dtype.newbyteorder("="), dict(variable.attrs)
+    sign = _SIGNS.get(str(attrs.pop("_Unsigned", "")).lower())
+    counted = np.dtype(f"{sign}{stored.itemsize}") if sign and stored.kind in "iu" else stored
+    scales, offsets = (numbers(attrs, key)[:1] for key in _PACKING)
+    is_scaled = scales not in ([], [1]) or any(offsets)
+    is_packed = is_scaled or bool(scales + offsets and stored.kind != "f")
+    if stored.kind not in "iuf" or not (is_packed or counted != stored):
+        return variable
+    for key in (*FILLS, *VALID_LIMITS) if counted != stored else ():
+        if np.asarray(attrs.get(key, "")).dtype.kind in "iu":
+            attrs[key] = np.asarray(attrs[key]).astype(counted)[()]
+    if not is_packed:
+        return replace(variable, dtype=counted, attrs=attrs, unpack=lambda v: v.astype(counted))
+    dtype = np.result_type(stored, np.float32, *(np.asarray(n).dtype for n in scales + offsets))
+    marks = [*markers(attrs, counted), *filter(None, [variable.default_fill])]
+
+    def scaled(counts: Array) -> Array:
+        values = counts.astype(dtype)
+        values *= scales[0] if scales else 1
+        values += offsets[0] if offsets else 0
+        return values
+
+    def unpack(values: Array) -> Array:
+        counts = values.astype(counted) if values.dtype == stored != counted else values
+        return np.where(holding(counts, marks), dtype.type(math.nan), scaled(counts))
+
+    unpacked = {key: dtype.type(math.nan) for key in FILLS if key in attrs}
+    for key in attrs.keys() & {*VALID_LIMITS, "actual_range"}:
+        limits = np.asarray(attrs[key])
+        if limits.dtype.kind in "iu" or (key in VALID_LIMITS and limits.dtype.kind == stored.kind):
+            del attrs[key]  # it is in packed units
+            other = _OPPOSITE.get(key, key) if scales and scales[0] < 0 else key
+            unpacked[other] = np.sort(scaled(limits.ravel())).reshape(limits.shape)[()]
+    attrs = {key: value for key, value in attrs.items() if key not in _PACKING} | unpacked
+    return replace(
+        variable, dtype=dtype, attrs=attrs, unpack=unpack, is_scaled=is_scaled, default_fill=None
+    )
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from .. import adios
 from ..errors import Error, InputError
 from ..store.layout import marks_an_archive
+from . import cf
 from .binary import NpyReader, NpzReader
 from .bp import is_bp
 from .bp_process import IsolatedBpReader
@@ -22,6 +24,7 @@ from .raw import RawReader
 from .zarr import ZarrReader, is_zarr
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_CODED_CHUNKS = "_tuckerstream/"  # the group behind the arrays of an export that stays compressed
 _FOREIGN = {
     b"\x1f\x8b\x08": "compressed with gzip; unpack it first",
     b"BZh91AY": "compressed with bzip2; unpack it first",
@@ -109,19 +112,33 @@ class OpenFiles:
         self._open: dict[Path, InputFile] = {}  # the least recently used comes first
 
     def pieces(self, path: Path, report: Report) -> list[Piece]:
+        """Their variables are decoded, so that nothing beyond this class sees packed numbers."""
         with self._reader(path) as reader:
-            return reader.pieces(report)
+            pieces = reader.pieces(report)
+        return [
+            replace(
+                piece,
+                variables={
+                    n: cf.decoded(v)
+                    for n, v in piece.variables.items()
+                    if not n.startswith(_CODED_CHUNKS)
+                },
+            )
+            for piece in pieces
+        ]
 
-    def read(self, variable: Variable, axis: int | None = None, span: slice = slice(None)) -> Array:
-        """The variable, or a span of one of its axes, in native byte order."""
-        index = () if axis is None else (*[slice(None)] * axis, span)
+    def read(self, variable: Variable, index: tuple[slice, ...] = ()) -> Array:
+        """The physical values of the variable, or of a box of it, in native byte order."""
+        if isinstance(variable.key, np.ndarray):
+            return np.asarray(variable.key[index])
         with self._reader(variable.path) as reader:
             values = np.asarray(reader.read(variable.key, index))
         if variable.member is not None:
             values = values[variable.member]
         if values.dtype.kind in "OT":
             return np.array([text(item) for item in values.flat], str).reshape(values.shape)
-        return values.astype(values.dtype.newbyteorder("="), copy=False)
+        values = values.astype(values.dtype.newbyteorder("="), copy=False)
+        return variable.unpack(values) if variable.unpack else values
 
     def close(self) -> None:
         while self._open:
@@ -161,4 +178,6 @@ def _with_advice(cause: str) -> str:
             "its blocks need an ADIOS2 plugin. Set ADIOS2_PLUGIN_PATH to the plugin's directory; "
             "for tuckerstream's own, `tuckerstream config --build-plugin` prints it."
         )
+    if re.search("(?i)codec not available|unknown codec", cause):
+        return f"{cause}. Install the package that provides this codec."
     return f"{cause}. It may be cut short, damaged, or still being written."

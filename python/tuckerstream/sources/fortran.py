@@ -2,6 +2,9 @@
 
 Each record stands between two markers that hold its length. Nothing says what is in it, so fields
 are known by their size, and the time by being a number that rises from step to step.
+
+A record of over 2 GiB is written in pieces. The first marker of a piece is negative if another
+piece follows, and its second if one went before.
 """
 
 import itertools
@@ -11,6 +14,7 @@ from typing import IO, Any, Literal
 
 import numpy as np
 
+from .binary import JOINT_BYTES
 from .model import Array
 
 _MARKER_BYTES = (4, 8)  # 8 in old versions of gfortran
@@ -33,6 +37,7 @@ class Extent:
 @dataclass(frozen=True)
 class RecordChain:
     records: list[Extent]
+    joints: tuple[int, ...]  # as in ByteLayout
     order: Literal["<", ">"]
     is_whole: bool  # whether they reach exactly to the file's end
 
@@ -50,26 +55,33 @@ def find_records(file: IO[bytes], size: int) -> RecordChain | None:
     """By the kind of marker that leads furthest, or None if the file starts with no record."""
     orders: tuple[Literal["<", ">"], ...] = ("<", ">")
     chains = [_follow(file, size, width, order) for width in _MARKER_BYTES for order in orders]
-    best = max(chains, key=lambda chain: (chain.is_whole, len(chain.records)))
-    return best if best.records else None
+    best = max(chains, key=lambda chain: (chain.is_whole, len(chain.records), chain.joints))
+    return best if best.records or best.joints else None
 
 
 def _follow(file: IO[bytes], size: int, width: int, order: Literal["<", ">"]) -> RecordChain:
-    records: list[Extent] = []
-    at = 0
-    while at < size:
+    def marker(at: int) -> int:
         file.seek(at)
-        marker = file.read(width)
-        length = int.from_bytes(marker, "big" if order == ">" else "little")
-        end = at + length + 2 * width
-        if end > size or not (length or records):  # plain zeros would pass for empty records
+        return int.from_bytes(file.read(width), "big" if order == ">" else "little", signed=True)
+
+    records: list[Extent] = []
+    joints: list[int] = []
+    at = length = 0  # the length of the record's pieces so far
+    while at < size:
+        head = marker(at)
+        end = at + abs(head) + 2 * width
+        if end > size or not (head or records):  # plain zeros would pass for empty records
             break
-        file.seek(end - width)
-        if file.read(width) != marker:
+        if marker(end - width) != (-abs(head) if length else abs(head)):
             break
-        records.append(Extent(at + width, length))
-        at = end
-    return RecordChain(records, order, at == size)
+        length, at = length + abs(head), end
+        reached = end - width - JOINT_BYTES * len(joints)
+        if head < 0:
+            joints.append(reached)
+        else:
+            records.append(Extent(reached - length, length))
+            length = 0
+    return RecordChain(records, tuple(joints), order, at == size and not length)
 
 
 def find_cycle(

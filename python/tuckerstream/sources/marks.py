@@ -50,10 +50,11 @@ _GRID_NAME = re.compile(
     | .*(lat|long)itudes?([-_ ].*)?
     | x[123][vfc] | (?-i:[xyz]_(rho|psi|[uvw]))
     | ((node|nodal|cell|vertex|mesh|grid)[-_ ]?)? (coords?|coordinates?|cent(er|re)s|centroids?)
-    | grid | mesh | geometry | vertices | xyz | bounding[-_ ]?box | block[-_ ]?size
+    | grid | mesh | geometry | points | nodes | vertices | xyz | bounding[-_ ]?box | block[-_ ]?size
     | .*_(bnds|bounds)"""
 )
 _GRID_GROUP = re.compile(rf"(?i)({_GRID_WORD}|geometry|scales|axes)+")
+_COORDINATES_GROUP = re.compile(r"(?i)(^|/)(grid[-_ ]?)?coord(inate)?s[-_#0-9]*/")
 _DEGREES = re.compile(r"(?i)deg(rees?)?[_ ]?(n|e|north|east|south|west|lat(itude)?|lon(gitude)?)")
 _LENGTH = re.compile(r"(?i)[kcm]?m|(kilo|centi)?met(er|re)s?|deg(rees?)?|rad(ians?)?|1|-|none|")
 _PRESSURE = re.compile(r"(?i)[hk]?pa|mb|[dm]?bar|millibars?")
@@ -146,7 +147,8 @@ def may_be_a_length(variable: Variable) -> bool:
 
 def names_grid(name: str) -> bool:
     """Whether only a grid is called so: "XLAT_M", "x1v", "CoordinateX", "bounding box"."""
-    return bool(_GRID_NAME.fullmatch(base_name(name)))
+    name = name.removesuffix("/ data")  # in CGNS, an array is a group with this one dataset
+    return bool(_GRID_NAME.fullmatch(base_name(name)) or _COORDINATES_GROUP.search(name))
 
 
 def hints_at_grid(name: str) -> bool:

@@ -24,7 +24,7 @@ class Stored:
     dtype: np.dtype[Any]
     exact: bool
     missing: float | None
-    units: Mapping[str, Any]  # the attributes that give its units and calendar
+    attrs: Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,7 @@ class Request:
     compress_complex: Mapping[str, bool] = field(default_factory=dict)
     stored: Mapping[str, Stored] = field(default_factory=dict)
     only_stored: bool = False  # leave out the variables that the archive lacks
+    survey_bytes: int | None = None  # the most to read in search of fields that must stay exact
     stored_time_name: str | None = None
     stored_time_attrs: Mapping[str, Any] = field(default_factory=dict)
 
@@ -58,7 +59,7 @@ class Variable:
     """An array in a file. It holds no open handle, so that any number of files can be listed."""
 
     path: Path
-    key: Any  # by which its reader finds it
+    key: Any  # by which its reader finds it; or the array itself, if attributes gave it
     shape: Shape
     dtype: np.dtype[Any]
     dims: tuple[str, ...] | None = None
@@ -69,6 +70,8 @@ class Variable:
     member: str | None = None  # of a compound type
     is_labelled: bool = False  # another member of that type is text
     exact: bool = False  # where its cells form no grid
+    unpack: Callable[[Array], Array] | None = None  # takes the file's numbers to physical values
+    is_scaled: bool = False  # whether that does more than change their type
 
     @property
     def size(self) -> int:
@@ -120,7 +123,7 @@ class InputFile(Protocol):
     def pieces(self, report: Report) -> list[Piece]: ...
 
     def read(self, key: Any, index: tuple[slice, ...]) -> Array:
-        """The values as they are stored. `index` cuts at most one axis, with a stride of 1."""
+        """The values as they are stored. `index` cuts the first axes, with strides of 1."""
 
     def close(self) -> None: ...
 

@@ -1,7 +1,7 @@
 """NetCDF 3 and 4, through netCDF4."""
 
-import mmap
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,8 @@ import numpy as np
 
 from ..tucker.optional import require
 from .model import Array, Attrs, Piece, Report, Variable, enum_attrs, plain_attrs, storable
+
+_HEADER_BLOCK = 1 << 16  # bytes, and more than the library asks for
 
 
 class NetcdfReader:
@@ -66,19 +68,25 @@ class NetcdfReader:
 
     def _check_length(self) -> None:
         """The library reads zeros past the end of a classic file, but fails past a buffer's."""
-        with (
-            self._path.open("rb") as file,
-            mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as mapped,
-            self._library.Dataset("mapped", memory=mapped) as twin,
-        ):
+        image = np.memmap(self._path, mode="r")
+        try:
+            twin = self._library.Dataset("mapped", memory=image)
+        except OSError:  # it reads the header in blocks, of which the last may pass the end
+            twin = self._library.Dataset(
+                "padded", memory=image.tobytes().ljust(2 * image.size + _HEADER_BLOCK, b"\xff")
+            )
+        with twin:
             twin.set_auto_maskandscale(False)
             twin.set_auto_chartostring(False)
             for name, variable in twin.variables.items():
-                try:
-                    if variable.size:
-                        variable[(*[-1] * variable.ndim, ...)]
-                except (OSError, RuntimeError):
-                    raise EOFError(f'it ends before the last value of "{name}"') from None
+                last = (*[-1] * variable.ndim, ...)
+                with suppress(OSError, RuntimeError):
+                    if (
+                        not variable.size
+                        or variable[last].tobytes() == self._file[name][last].tobytes()
+                    ):
+                        continue
+                raise EOFError(f'it ends before the last value of "{name}"')
 
 
 def _groups(group: Any) -> Iterator[Any]:

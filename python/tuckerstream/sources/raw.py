@@ -33,6 +33,7 @@ class RawReader:
             self._shape, assumed = tuple(size or 1 for size in stored.shape), stored.dtype
         self._dtype: np.dtype[Any] = assumed if request.dtype is None else request.dtype
         self._file = path.open("rb")
+        self._joints: tuple[int, ...] = ()
 
     @property
     def _unit(self) -> int:
@@ -43,10 +44,11 @@ class RawReader:
         size = self._path.stat().st_size
         chain = fortran.find_records(self._file, size)
         if chain and not chain.is_whole:
-            if any(record.length >= self._unit for record in chain.records):
+            if chain.joints or any(record.length >= self._unit for record in chain.records):
                 raise EOFError(f"its Fortran record {len(chain.records) + 1} is incomplete")
             chain = None  # numbers that look like a record by chance
         if chain:
+            self._joints = chain.joints
             variables = self._from_records(chain, report)
         elif size % self._unit:
             raise InputError(
@@ -72,6 +74,7 @@ class RawReader:
         return f"{shape} arrays of {self._dtype.name} ({self._unit} bytes each)"
 
     def _variable(self, layout: ByteLayout, time_axis: int | None) -> Variable:
+        layout = replace(layout, joints=self._joints)
         return replace(layout.variable(self._path, UNNAMED), key=layout, time_axis=time_axis)
 
     def _contiguous(self, offset: int, count: int) -> Variable:
@@ -215,7 +218,8 @@ class RawReader:
 
     def _rows(self, extent: Extent, count: int, stride: int) -> Array:
         gap = stride - extent.length if count > 1 else 0
-        return self.read(ByteLayout(extent.offset, (count, extent.length), _BYTE, gap=gap), ())
+        layout = ByteLayout(extent.offset, (count, extent.length), _BYTE, False, gap, self._joints)
+        return self.read(layout, ())
 
     def _explain(self, variables: dict[str, Variable], cycle: Cycle | None, report: Report) -> None:
         if TIME in variables:
@@ -230,8 +234,8 @@ class RawReader:
 
     def _check_byte_order(self, offset: int, report: Report) -> None:
         """In the wrong order, the exponents of real data scatter over their whole range."""
-        self._file.seek(offset)
-        sample = np.frombuffer(self._file.read(min(self._unit, 1 << 16)), self._dtype)
+        cells = min(self._unit, 1 << 16) // self._dtype.itemsize
+        sample = self.read(ByteLayout(offset, (cells,), self._dtype, joints=self._joints), ())
         if sample.dtype.kind == "f" and _scatter(sample) > 20 + 3 * _scatter(sample.byteswap()):
             report(
                 "warning",

@@ -16,7 +16,7 @@ from enum import Enum
 import numpy as np
 
 from ..conventions import LOCATING, base_name, group_of, references
-from . import cf, marks
+from . import marks
 from .model import Array, Piece, Variable
 
 _TUPLE_CELLS = 4  # so few cells are no grid, whatever stands beside them
@@ -139,7 +139,7 @@ class ValueSurvey:
         self._missing = missing
         self._first: Array | None = None
         self._steps = 0
-        self._is_whole = not cf.is_scaled(step)  # classes are not packed with a scale
+        self._is_whole = not step.is_scaled  # classes are not packed with a scale
         self._is_unchanging = True
 
     @property

@@ -1,6 +1,7 @@
 """The files as one stream of steps."""
 
 import heapq
+import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -10,10 +11,11 @@ from typing import Self
 import numpy as np
 
 from ..errors import InputError
-from . import catalogue, changes, paths, roles, selection, tracks
+from . import catalogue, changes, openpmd, paths, roles, selection, tracks
 from .binary import UNNAMED
 from .formats import OpenFiles, detect
-from .model import Array, Piece, Report, Request, listing
+from .gaps import agree
+from .model import Array, Attrs, Piece, Report, Request, listing, same
 from .raw import TIME
 from .steps import Batch, FieldReader
 from .timing import axis, clocks, numbered, timeline
@@ -57,9 +59,19 @@ class Source:
             return None
         return reader.batch(np.array([step]), mask_invalid=mask_invalid).values[0, ...]
 
+    def read_box(self, name: str, steps: range, box: tuple[slice, ...]) -> Array:
+        """A box of those of the steps that the field has, time first. Its strides are 1."""
+        field = self.fields[name]
+        shape = [len(range(size)[cut]) for size, cut in zip(field.shape, box, strict=True)]
+        found = [batch.values for batch in self._readers[name].box(steps, box)]
+        return np.concatenate([np.empty((0, *shape), field.dtype), *found])
+
     def read_static(self, name: str) -> Array:
-        """As it is stored, since it keeps all its attributes."""
         return self._cursor.read(self.statics[name].variable)
+
+    def has_static(self, name: str, values: Array, attrs: Attrs) -> bool:
+        """Whether the static array of that name means the same as these values."""
+        return agree(self.read_static(name), self.statics[name].variable.attrs, values, attrs)
 
     def close(self) -> None:
         self._cursor.close()
@@ -80,7 +92,7 @@ class Source:
         self.fields, self.statics = catalogue.build(line, self._cursor, request, report)
         self.guess = next((run.guess for track in runs for run in track if run.guess), None)
         self.times, self.time_name, self.time_attrs = line.times, line.name, line.attrs
-        self.attrs = changes.first_values(pieces, line.absorbed, report)
+        self.attrs = changes.first_values(pieces, line.time_attr, report)
         self._steps = line.steps
         if self.times is None and self._steps > 1 and not self._is_bare_numbers():
             report("note", "no times were found, so the steps are numbered")
@@ -93,6 +105,21 @@ class Source:
             for name, field in self.fields.items()
         }
         self._survey(request)
+        for name in self.fields if request.survey_bytes is None else ():
+            self._check_copies(name, report)
+
+    def _check_copies(self, name: str, report: Report) -> None:
+        """Files that lie side by side may each hold the field. The first copy is taken."""
+        field, taken = self.fields[name], np.zeros(len(self), bool)
+        for part in field.parts:
+            if taken[part.steps].any():
+                copy = FieldReader(name, replace(field, parts=[part]), self._cursor, len(self), 1)
+                for step in part.steps[taken[part.steps], None]:
+                    if not same(copy.batch(step).values, self._readers[name].batch(step).values):
+                        where = f'"{name}" at step {step[0]} in {part.variable.path}'
+                        report("warning", f"{where} differs from an earlier file's, which is kept")
+                        return
+            taken[part.steps] = True
 
     def _is_bare_numbers(self) -> bool:
         """Raw binary has no place for times, so nobody expects them."""
@@ -114,6 +141,7 @@ class Source:
             raise InputError(
                 f'--time-axis names "{name}", but the input has: {listing(sorted(known))}'
             )
+        openpmd.add_grids(pieces)
         return numbered.with_times_from_file_names(pieces)
 
     def _file_pieces(self, path: Path, report: Report) -> list[Piece]:
@@ -133,16 +161,24 @@ class Source:
             if not field.exact and name not in request.stored and name not in request.compressed
         }
 
+        share = math.inf if request.survey_bytes is None else request.survey_bytes
+        share /= max(len(surveys), 1)
+        unfinished = set(surveys)
+
         def while_open(name: str) -> Iterator[Batch]:
-            for batch in self._readers[name].batches():
-                yield batch
-                if not surveys[name].is_open:
+            batches, step = self._readers[name].batches(), self.fields[name].step
+            left = share - step.size * step.dtype.itemsize
+            while left >= 0 and surveys[name].is_open:
+                if (batch := next(batches, None)) is None:
+                    unfinished.remove(name)
                     return
+                yield batch
+                left -= batch.values.nbytes
 
         for batch in _merged(map(while_open, surveys)):
             surveys[batch.name].see(batch.values)
         for name, survey in surveys.items():
-            if role := survey.role():
+            if name not in unfinished and (role := survey.role()):
                 exact = catalogue.kept_exact(name, self.fields[name], role, request)
                 self.fields[name] = self._readers[name].field = exact
 

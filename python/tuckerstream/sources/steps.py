@@ -1,12 +1,12 @@
 """A field's physical values, read in as few calls as its file's layout and the memory allow."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from . import cf
 from .catalogue import InputField, Part
 from .formats import OpenFiles
 from .model import Array
@@ -59,20 +59,32 @@ class FieldReader:
         if len(steps) > 1:
             in_line = (steps == wanted[: len(steps)]) & (self._part_at[steps] == number)
             steps = steps if in_line.all() else steps[: in_line.argmin()]
-        if part.axis is None and len(steps) == 1:
-            stored = stored[None]
-        elif part.axis is None:
-            stored = np.broadcast_to(stored, (len(steps), *stored.shape))
-        else:
+        if part.axis is not None:
             stored = np.moveaxis(stored, part.axis, 0)[index - span.start :][: len(steps)]
+        return self._batch(part, steps, stored, mask_invalid)
+
+    def box(self, steps: range, box: tuple[slice, ...]) -> Iterator[Batch]:
+        """The same box of each of these steps that the field has, and no more of the files."""
+        wanted = np.array([step for step in steps if self.has(step)], int)
+        for number, group in itertools.groupby(wanted, self._part_at.item):
+            part, own, index = self.field.parts[number], np.array(list(group)), list(box)
+            rows = np.searchsorted(part.steps, own)
+            if part.axis is not None:
+                index.insert(part.axis, slice(int(rows[0]), int(rows[-1]) + 1))
+            stored = self._cursor.read(part.variable, tuple(index))
+            if part.axis is not None:
+                stored = np.moveaxis(stored, part.axis, 0)[rows - rows[0]]
+            yield self._batch(part, own, stored)
+
+    def _batch(self, part: Part, steps: Array, values: Array, mask_invalid: bool = True) -> Batch:
+        if part.axis is None:
+            values = np.broadcast_to(values, (len(steps), *values.shape))
         if part.variable.is_text:
-            return Batch(self._name, steps, stored)
-        dtype, missing = self.field.dtype, self.field.missing
-        values, invalid = cf.decode(stored, part.variable, dtype, missing), 0
-        if mask_invalid and not self.field.exact and missing is not None:
-            values, invalid = cf.masked_outside_limits(values, part.variable, missing)
-        if part.conversion:
-            values = values * part.conversion[0] + part.conversion[1]
+            return Batch(self._name, steps, values)
+        values, invalid = self.field.marking.apply(values, part.variable, mask_invalid)
+        if part.conversion:  # of dates, whose missing cells keep their marker
+            converted = values * part.conversion[0] + part.conversion[1]
+            values = np.where(values == self.field.missing, values, converted)
         return Batch(self._name, steps, values, invalid)
 
     def _stored(self, number: int, index: int) -> tuple[range, Array]:
@@ -80,8 +92,9 @@ class FieldReader:
             self._held = None  # freed before the next is read
             part = self.field.parts[number]
             span = self._span(part, index)
-            values = self._cursor.read(part.variable, part.axis, slice(span.start, span.stop))
-            self._held = number, span, values
+            cut = slice(span.start, span.stop)
+            box = () if part.axis is None else (*[slice(None)] * part.axis, cut)
+            self._held = number, span, self._cursor.read(part.variable, box)
         return self._held[1:]
 
     def _span(self, part: Part, index: int) -> range:

@@ -77,8 +77,10 @@ class SwampWatch:
         for row in np.flatnonzero(~is_clear):
             sizes = np.abs(values[row])
             rest = sizes.max(where=sizes < peaks[row, 0], initial=0)
-            if 0 < rest < floors[row, 0]:
-                cells = values[row][sizes == peaks[row, 0]]
+            cells = values[row][sizes == peaks[row, 0]]
+            # A lone cell with a fraction is a spike, since nobody would choose it as a marker.
+            is_chosen = is_usual[row, 0] or cells.size > 1 or cells[0].is_integer()
+            if is_chosen and 0 < rest < floors[row, 0]:
                 self._report(
                     "warning",
                     f'"{self._name}" has {cells.size} cells of {cells[0]!s} at step {steps[row]}, '

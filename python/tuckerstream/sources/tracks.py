@@ -20,7 +20,7 @@ def gather(pieces: Sequence[Piece]) -> list[Track]:
         return item
 
     for piece in pieces:
-        for name in _main_names(piece):
+        for name in main_names(piece):
             leaders[leader(piece.path)] = leader(name)
     tracks: dict[Path | str, Track] = {}
     for piece in pieces:
@@ -33,7 +33,8 @@ def gather(pieces: Sequence[Piece]) -> list[Track]:
     return [track for track in tracks.values() if any(piece.variables for piece in track)]
 
 
-def _main_names(piece: Piece) -> list[str]:
+def main_names(piece: Piece) -> list[str]:
+    """Of the arrays of data that have the most axes."""
     coordinates = roles.coordinates(piece)
     axes = {n: len(v.shape) for n, v in piece.variables.items() if n not in coordinates}
     most = max(axes.values(), default=0)

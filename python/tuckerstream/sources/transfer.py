@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
-from ..archive import Archive
+from ..archive import Archive, Field
+from ..conventions import VALID_LIMITS
 from ..errors import InputError
 from ..writer import Writer
 from . import changes
-from .model import Array, Report, same, shape_text
+from .gaps import agree
+from .model import Array, Attrs, Report, shape_text
 from .source import Source
 from .swamping import SwampWatch
 
@@ -32,17 +34,31 @@ def check_continues(source: Source, earlier: Archive, keep: int | None, report: 
                 f"archive {shape_text(old.shape[1:])} of {old.dtype}. Write a new archive."
             )
     for name in source.statics.keys() & earlier.coords.keys():
-        values = source.read_static(name)
-        if not same(values, earlier.coords[name].values):
+        if not source.has_static(name, earlier.coords[name].values, earlier.coords[name].attrs):
             problem = f'"{name}" differs from the one in the archive'
-            if values.size > 1:
+            if source.statics[name].variable.size > 1:
                 raise InputError(f"{problem}, so the input cannot continue it. Write a new one.")
             report("warning", f"{problem}, which is kept")
     differing = changes.changed(earlier.attrs, source.attrs)
     for name in source.fields.keys() & earlier.keys():
         keys = changes.changed(earlier[name].attrs, source.fields[name].attrs)
-        differing += [f"{name}/{key}" for key in keys if key != "units"]
+        differing += [f"{name}/{key}" for key in keys if key not in changes.APPLIED]
+        _check_limits(earlier[name], source.fields[name].attrs)
     changes.note(differing, report)
+
+
+def _wider_limits(old: Field, attrs: Attrs) -> Attrs:
+    return {key: attrs[key] for key in changes.changed(old.attrs, attrs) if key in VALID_LIMITS}
+
+
+def _check_limits(old: Field, attrs: Attrs) -> None:
+    """An exact field keeps its invalid cells, which wider limits must not turn into data."""
+    wider = old.exact and _wider_limits(old, attrs)
+    if wider and not all(agree(step, old.attrs, step, old.attrs | wider) for step in old):
+        raise InputError(
+            f'the valid range of "{old.name}" is wider than in the archive, which has cells '
+            "outside its own. Compress all the files together, into a new archive."
+        )
 
 
 def transfer(
@@ -88,8 +104,8 @@ def _each_step(
             is_told = True
             report(
                 "warning" if 2 * batch.invalid > batch.values.size else "note",
-                f'"{name}" has cells outside its valid range, which are stored as missing. To '
-                f"keep their values, give --exact {name}.",
+                f'"{name}" has cells outside its valid range, which are stored as missing.'
+                + f" To keep their values, give --exact {name}." * (not source.fields[name].exact),
             )
         for row, step in enumerate(batch.steps.tolist()):
             yield from [None] * (step - done)
@@ -126,8 +142,10 @@ def _describe(source: Source, writer: Writer, earlier: Archive | None) -> None:
         if source.time_attrs or source.time_name != "time":
             writer.describe_time(source.time_name, attrs=source.time_attrs)
     for name, field in source.fields.items():
-        is_new = earlier is None or name not in earlier
-        if is_new and field.dtype.kind not in "SU" and (field.dims or field.attrs):
+        if earlier is not None and name in earlier:
+            if wider := _wider_limits(earlier[name], field.attrs):
+                writer.describe(name, attrs=wider)
+        elif field.dtype.kind not in "SU" and (field.dims or field.attrs):
             writer.describe(name, dims=field.dims, attrs=field.attrs)
     for name, static in source.statics.items():
         if earlier is None or name not in earlier.coords:

@@ -86,7 +86,7 @@ def _fill(declared: Any, array: Any, is_from_xarray: bool) -> Attrs:
     if isinstance(declared, str):
         with suppress(binascii.Error, ValueError, IndexError):
             declared = np.frombuffer(base64.b64decode(declared, validate=True), "<f8")[0]
-    elif declared is None and is_from_xarray and array.fill_value:
+    elif declared is None and is_from_xarray:
         declared = array.fill_value
     if not isinstance(declared, np.number):
         return {}

@@ -163,7 +163,7 @@ class _Settler:
             if marks.is_vector(variable) and variable.shape
             if marks.hints_at_grid(name) or roles.is_position(name, variable)
         )
-        return Counter(length for length in main.shape if length > 1) <= lengths
+        return any(Counter(n + edge for n in main.shape if n > 1) <= lengths for edge in (0, 1))
 
     def _could_hold_steps(self, main: Variable) -> bool:
         """By a name such as "month", or by a leading dimension of unknown meaning over a grid."""

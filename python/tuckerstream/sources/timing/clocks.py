@@ -13,11 +13,14 @@ import numpy as np
 from ...conventions import TIME_TYPE, base_name, group_of
 from .. import cf, marks
 from ..formats import OpenFiles
+from ..gaps import physical
 from ..model import Array, Attrs, Piece, Report, Request, Run, same, text
 
 _LARGEST_EXACT = 2**53  # of the integers in a float64
 _LONGEST_TABLE = 10_000
 _DATE_UNITS = {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+# Each step's time or None, the axis's name and attributes, and the list or attribute that has them.
+_Found = tuple[list[Any], str, Attrs, str | None]
 
 
 def in_attributes(piece: Piece) -> dict[str, Any]:
@@ -54,7 +57,7 @@ class Clocks:
 
     Attributes:
         name, attrs: of the time axis.
-        absorbed: the variables and attributes that the times stand for, without loss.
+        absorbed, time_attr: the variables and the attribute that the times stand for, exactly.
     """
 
     def __init__(
@@ -66,11 +69,9 @@ class Clocks:
         self._own_name = first.time_dim or first.clock or "time"
         is_free = base_name(self._own_name) not in first.piece.variables
         self.name = base_name(self._own_name) if is_free else self._own_name
-        self.attrs: Attrs = {}
-        if first.clock:
-            clock = first.piece.variables[first.clock]
-            self.attrs = cf.unpacked_attrs(clock, np.dtype(np.float64), None)
+        self.attrs = dict(first.piece.variables[first.clock].attrs) if first.clock else {}
         self.absorbed: set[str] = set()
+        self.time_attr: str | None = None
         if "units" in self.attrs and "units" in request.stored_time_attrs:
             self.attrs.pop("calendar", None)
             self.attrs |= request.stored_time_attrs
@@ -87,10 +88,14 @@ class Clocks:
         found = None if lacking else self._from_variables(track)
         if not all(run.is_step for run in track) or (found and _differ(np.concatenate(found))):
             return found
-        for times, name, attrs, absorbed in self._elsewhere(track):
+        for times, name, attrs, origin in self._elsewhere(track):
             if not any(time is None for time in times) and _differ(times):
                 self.name, self.attrs = name, attrs | _type_of(times)
-                self.absorbed = self.absorbed - {self._own_name} | absorbed
+                self.absorbed.discard(self._own_name)
+                if origin in track[0].piece.variables and origin == name:
+                    self.absorbed.add(name)
+                else:
+                    self.time_attr = origin
                 return [np.array([time], np.float64) for time in times]
         clock = str(track[0].clock)
         if found and (
@@ -114,7 +119,9 @@ class Clocks:
             name = str(run.clock)
             clock = run.piece.variables[name]
             stored = self._cursor.read(clock).ravel()
-            times = cf.decode(stored, clock, np.dtype(np.float64), np.nan)
+            # Long doubles keep apart the nanoseconds that are the same time in a float64.
+            times = np.where(stored == clock.default_fill, np.nan, physical(stored, clock.attrs))
+            times = np.where(np.isnan(times), np.nan, stored.astype(np.longdouble))
             what = f'"{name}" in {run.piece.path}'
             if not np.isfinite(times).all():
                 self._report(
@@ -126,9 +133,9 @@ class Clocks:
             self._check_copies(run, name, stored)
             if change := cf.CfUnits.of(clock.attrs).conversion(self._units, what):
                 self._report("note", f'all times are converted to "{self._units.text}"')
-                times = times * change[0] + change[1]
+                times = times.astype(np.float64) * change[0] + change[1]
             lossless &= stored.dtype.kind == "f" or bool(np.abs(times).max() < _LARGEST_EXACT)
-            types.add(cf.unpacked_type(clock))
+            types.add(stored.dtype)
             found.append(times)
         if lossless:
             self.absorbed |= {str(run.clock) for run in track} & {self._own_name}
@@ -147,8 +154,8 @@ class Clocks:
                     "kept as a field. To give its group its own times, take it alone, with --var.",
                 )
 
-    def _elsewhere(self, track: Sequence[Run]) -> Iterator[tuple[list[Any], str, Attrs, set[str]]]:
-        """For single steps: their times or None, the axis's name and attributes, and the origin."""
+    def _elsewhere(self, track: Sequence[Run]) -> Iterator[_Found]:
+        """The candidates for single steps."""
         yield self._from_list(track)
         name = "time" if track[0].clock else self.name
         if name in track[0].piece.variables:
@@ -160,29 +167,29 @@ class Clocks:
                 # A BP step lists only the attributes that have changed.
                 is_unchanged = run.piece.path == before.piece.path and run.piece.number is None
                 times.append(found.get(key, times[-1] if is_unchanged else None))
-            yield times, name, {}, {key} if len(track) > 1 else set()
-        yield [run.piece.time for run in track], name, {}, set()
+            yield times, name, {}, key if len(track) > 1 else None
+        yield [run.piece.time for run in track], name, {}, None
         hinted = dict(_rising_attributes([run.piece.attrs for run in track]))
         if len(hinted) == 1:
             ((key, (times, attrs)),) = hinted.items()
             self._report("note", f'the attribute "{key}" is taken as the time')
-            yield times, name, attrs, {key}
+            yield times, name, attrs, key
         numbers = [run.piece.number for run in track]
         if len(track) > 1 and None not in numbers and _differ(numbers):
             self._report("note", "no other times were found, so each is the number in the name")
-        yield numbers, name, {}, set()
+        yield numbers, name, {}, None
 
-    def _from_list(self, track: Sequence[Run]) -> tuple[list[Any], str, Attrs, set[str]]:
+    def _from_list(self, track: Sequence[Run]) -> _Found:
         """A file of numbered groups may list their times in one array, which its first step has."""
         times: list[Any] = [None] * len(track)
-        found: tuple[str, Attrs, set[str]] = ("", {}, set())
+        found: tuple[str, Attrs, str | None] = ("", {}, None)
         counts = Counter(run.piece.path for run in track)
         for at, run in enumerate(track):
             for name, variable in run.piece.variables.items():
                 is_list = marks.names_time(name) and marks.is_vector(variable)
                 if is_list and variable.size == counts[run.piece.path] > 1:
                     times[at : at + variable.size] = self._cursor.read(variable).ravel()
-                    found = name, variable.attrs, {name}
+                    found = name, variable.attrs, name
         return times, *found
 
 

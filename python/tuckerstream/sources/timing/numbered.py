@@ -8,9 +8,8 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
-import numpy as np
-
 from ...errors import InputError
+from .. import cf
 from ..marks import names_time
 from ..model import Attrs, Piece, Report, Request, Variable, listing
 
@@ -74,7 +73,9 @@ def _split_file(pieces: list[Piece], places: dict[str, _Place], place_of: _Place
             place = place_of(name) if "/" in name else None
             if place and place[0] in numbers:
                 own[place[0]][place[1]] = value
-            elif piece.is_step or not (names_time(name) and np.size(value) == 1):
+            elif piece.is_step or not (
+                names_time(name) and len(cf.numbers(piece.attrs, name)) == 1
+            ):
                 shared[-1][name] = value  # but one time cannot be that of many steps
     found = []
     for piece, attrs in zip(pieces, shared, strict=True):

@@ -1,7 +1,7 @@
 """The files in order of time, and the place of each one's steps among all the steps."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ..formats import OpenFiles
 from ..model import Array, Attrs, Report, Request, Run, listing
+from ..tracks import main_names
 from .clocks import Clocks
 
 Placed = tuple[Run, Array]  # with the number of each of its steps
@@ -22,7 +23,8 @@ class FileTimes:
     times: Array | None
     name: str
     attrs: Attrs
-    absorbed: set[str]  # the variables and attributes that `times` stands for, without loss
+    absorbed: set[str]  # the variables that `times` stands for, without loss
+    time_attr: str | None  # or the attribute
 
 
 def build(
@@ -34,7 +36,9 @@ def build(
     moving = [t for t in tracks if len(t) > 1 or not t[0].is_step] or tracks
     fixed = [track[0] for track in tracks if track not in moving]
     clocks = Clocks(moving, cursor, request, report)
-    timed = [_ordered(track, clocks.of(track), report) for track in moving]
+    apart = [each for track in moving for each in _side_by_side(track, clocks.of(track))]
+    timed = [_ordered(track, times, report) for track, times in apart]
+    moving = [[*runs] for runs, _ in timed]
     lengths = [sum(run.steps for run in runs) for runs, _ in timed]
     known = [times for _, times in timed if times is not None]
     times: Array | None
@@ -53,9 +57,29 @@ def build(
         list(zip(runs, np.split(place, np.cumsum([run.steps for run in runs])), strict=False))
         for (runs, _), place in zip(timed, places, strict=True)
     ]
-    steps = lengths[0] if times is None else len(times)
-    timeline = FileTimes(placed, fixed, steps, times, clocks.name, clocks.attrs, clocks.absorbed)
-    return timeline if times is not None else replace(timeline, attrs={}, absorbed=set())
+    if times is None:
+        return FileTimes(placed, fixed, lengths[0], None, clocks.name, {}, set(), None)
+    about = clocks.name, clocks.attrs, clocks.absorbed, clocks.time_attr
+    return FileTimes(placed, fixed, len(times), times.astype(np.float64), *about)
+
+
+def _side_by_side(
+    track: Sequence[Run], times: list[Array] | None
+) -> list[tuple[Sequence[Run], list[Array] | None]]:
+    """Files with different variables at the same times are apart, even if they share a variable."""
+    if times is None or _are_distinct(times):
+        return [(track, times)]
+    kinds: dict[frozenset[str], tuple[list[Run], list[Array]]] = {}
+    for run, own in zip(track, times, strict=True):
+        runs, clock = kinds.setdefault(frozenset(main_names(run.piece)), ([], []))
+        runs.append(run)
+        clock.append(own)
+    is_apart = all(_are_distinct(clock) for _, clock in kinds.values())
+    return [*kinds.values()] if is_apart else [(track, times)]
+
+
+def _are_distinct(times: Sequence[Array]) -> bool:
+    return _ascends(np.sort(np.concatenate(times)))
 
 
 def _ordered(
