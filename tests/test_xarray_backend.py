@@ -154,3 +154,21 @@ def test_an_inherited_coordinate_hides_no_field_and_no_group(tmp_path):
     tree = xr.open_datatree(tmp_path / "a.bp")
     for number, path in enumerate(places.values()):
         assert_array_equal(tree[path], np.full((1, 5), number), strict=True)
+
+
+def test_a_group_opens_as_a_dataset_with_the_coordinates_above_it(tmp_path):
+    with ts.Writer(tmp_path / "a.bp", exact=True) as writer:
+        writer.push({"sea/u": waves()[0], "sea/deep/v": waves()[1], "air": 1.0}, time=7)
+    sea = xr.open_dataset(tmp_path / "a.bp", group="/sea")
+    assert list(sea) == ["u"]
+    assert_array_equal(sea.u.sel(time=7), waves()[0])
+    with pytest.raises(OSError, match='no group "land"'):
+        xr.open_dataset(tmp_path / "a.bp", group="land")
+
+
+def test_an_exact_field_has_a_chunk_for_each_step_unless_it_is_a_few_numbers(tmp_path):
+    with ts.Writer(tmp_path / "a.bp", exact=True) as writer:
+        for step in waves():
+            writer.push({"u": step, "energy": step.sum()})
+    dataset = xr.open_dataset(tmp_path / "a.bp", chunks={})
+    assert (dataset.u.chunks, dataset.energy.chunks) == (((1,) * 6, (5,), (7,)), ((6,),))

@@ -6,6 +6,8 @@ xarray imports every backend to list them, so the rest of the package loads only
 from __future__ import annotations
 
 import functools
+import itertools
+import math
 import os
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
@@ -16,13 +18,15 @@ import xarray as xr
 from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
-from .conventions import BOUNDS, LOCATING, base_name, references, resolve
+from .conventions import BOUNDS, LOCATING, base_name, centres, references, resolve
 
 if TYPE_CHECKING:
     from .archive import Field
     from .sinks.view import Item
 
 __all__ = ["Backend"]
+
+_FEW_CELLS = 4  # in a step, as in the bounds of a time; a dask task for each would be all overhead
 
 
 class Backend(BackendEntrypoint):
@@ -33,6 +37,7 @@ class Backend(BackendEntrypoint):
         self,
         filename_or_obj: str | os.PathLike[str],
         *,
+        group: str | None = None,
         drop_variables: str | Iterable[str] | None = None,
         mask_and_scale: Any = True,
         decode_times: Any = True,
@@ -56,10 +61,9 @@ class Backend(BackendEntrypoint):
                 "tuckerstream.open, or name it in drop_variables.",
                 stacklevel=3,
             )
+        variables = {name: _variable(item, items) for name, item in items.items()}
         dataset = xr.decode_cf(
-            xr.Dataset(
-                {name: _variable(item, items) for name, item in items.items()}, attrs=view.attrs
-            ),
+            xr.Dataset(variables, attrs=view.attrs),
             mask_and_scale=mask_and_scale,
             decode_times=decode_times,
             decode_timedelta=decode_timedelta,
@@ -75,20 +79,25 @@ class Backend(BackendEntrypoint):
         }
         static = [name for name in archive.coords if name in items and name not in auxiliary]
         dataset = dataset.set_coords(static if decode_coords else [])
+        for name, (dim, cell_dim) in itertools.product(static, view.edges()):
+            label = f"{name}_centre"
+            is_line = items[name].dims == (dim,) and dataset[name].dtype.kind in "iuf"
+            if (
+                decode_coords
+                and is_line
+                and cell_dim in dataset.dims
+                and label not in dataset
+                and cell_dim not in dataset.indexes
+            ):
+                positions = cell_dim, centres(dataset[name].values), dataset[name].attrs
+                dataset = dataset.assign_coords({label: positions}).set_xindex(label)
         dataset.encoding["unlimited_dims"] = {view.time_dim}
-        return dataset
+        return dataset if group is None else _groups(dataset, group, filename_or_obj)["/"]
 
     def open_groups_as_dict(  # type: ignore[override]
         self, filename_or_obj: str | os.PathLike[str], *, group: str | None = None, **options: Any
     ) -> dict[str, xr.Dataset]:
-        groups = _split(self.open_dataset(filename_or_obj, **options))
-        if not (top := (group or "").strip("/")):
-            return groups
-        if f"/{top}" not in groups:
-            raise OSError(f'{filename_or_obj} has no group "{group}". It has {", ".join(groups)}.')
-        # The group becomes the root, so it takes over the coordinates that it would inherit.
-        tree = xr.DataTree.from_dict(groups)[top].copy()
-        return {node.path: node.to_dataset(inherit=False) for node in tree.subtree}
+        return _groups(self.open_dataset(filename_or_obj, **options), group, filename_or_obj)
 
     def open_datatree(  # type: ignore[override]
         self, filename_or_obj: str | os.PathLike[str], **options: Any
@@ -130,9 +139,22 @@ def _variable(item: Item, items: Mapping[str, Item]) -> xr.Variable:
     if isinstance(item.data, np.ndarray):
         return xr.Variable(item.dims, item.data.copy(), attrs)
     # Whole steps suit any chunking of time, as a decoded segment is kept for the next read.
-    chunks = {item.dims[0]: 1} if item.is_lossy else {}
+    is_small = not item.is_lossy and math.prod(item.shape[1:]) <= _FEW_CELLS
+    chunks = {} if is_small else {item.dims[0]: 1}
     data = indexing.LazilyIndexedArray(_LazyField(item.data))
     return xr.Variable(item.dims, data, attrs, {"preferred_chunks": chunks})
+
+
+def _groups(flat: xr.Dataset, group: str | None, archive: object) -> dict[str, xr.Dataset]:
+    """The datasets of `group` and of the groups below it, by their paths from there."""
+    groups = _split(flat)
+    if not (top := (group or "").strip("/")):
+        return groups
+    if f"/{top}" not in groups:
+        raise OSError(f'{archive} has no group "{group}". It has {", ".join(groups)}.')
+    # The group becomes the root, so it takes over the coordinates that it would inherit.
+    tree = xr.DataTree.from_dict(groups)[top].copy()
+    return {node.path: node.to_dataset(inherit=False) for node in tree.subtree}
 
 
 def _split(flat: xr.Dataset) -> dict[str, xr.Dataset]:

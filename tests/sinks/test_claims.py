@@ -1,5 +1,7 @@
 """What exports and xarray say about a field: its bound, its valid limits, and nothing untrue."""
 
+import json
+
 import adios2
 import h5py
 import netCDF4
@@ -68,13 +70,67 @@ def test_a_compressed_field_has_its_bound_and_no_claim_to_more(words):
     assert "least_significant_digit" in attrs and "actual_range" in attrs
 
 
-def test_a_second_compression_does_not_hide_the_first():
-    write(waves(), {}, tolerance=0.05)
-    command("decompress", "a.bp", "first.nc")
-    command("compress", "first.nc", "a.bp", "--abs-tolerance", "1e-4", "--overwrite")
+ROUGH = 10 + np.random.default_rng(0).normal(size=(6, 3, 20, 30))
+
+
+@pytest.mark.parametrize("form", ["nc", "h5", "bp"])
+def test_a_second_compression_records_both_errors(form):
+    write(ROUGH, {}, tolerance=0.02)
+    for count in (2, 3):
+        command("decompress", "a.bp", f"first.{form}", "--overwrite")
+        told = command(
+            "compress", f"first.{form}", "a.bp", "--tolerance", "0.02", "--overwrite"
+        ).err
+        total, field = 1.02**count - 1, ts.open("a.bp")["u"]
+        assert f"earlier error added, the rms error is at most {total:g} of" in told
+        assert field.tolerance == pytest.approx(total) and "0.02" not in str(field.attrs)
+    assert 0.02 < np.linalg.norm(field[:] - ROUGH) / np.linalg.norm(ROUGH) < total
+    about = json.loads(command("info", "a.bp", "--json").out)["fields"]["u"]
+    assert about["guaranteed_error"] == field.tolerance
+    assert bounds(exported("nc", "u")) == {"tolerance": field.tolerance}
+
+
+@pytest.mark.parametrize(
+    ("first", "box", "second", "expected"),
+    [
+        ({"max_error": 0.1}, ":,:5,:", "--max-error 0.2", {"max_error": 0.3}),
+        ({"max_error": 0.1}, ":,:,:", "--abs-tolerance 0.2", {"abs_tolerance": 0.3}),
+        ({"tolerance": 0.1}, ":,:5,:", "--tolerance 0.1", {}),
+        ({"max_error_of_range": 0.1}, ":,:,:", "--tolerance 0.1", {}),
+        ({"tolerance": 0.1}, ":,:,:", "--tolerance 0.1 --variable-axis 0", {}),
+        ({"tolerance": 0.1, "variable_axis": 0}, "1:,:,:", "--tolerance 0.1", {"tolerance": 0.21}),
+    ],
+)
+def test_only_a_bound_that_still_holds_is_recorded(first, box, second, expected):
+    write(ROUGH, {}, **first)
+    command("decompress", "a.bp", "first.nc", "--box", box)
+    told = command("compress", "first.nc", "a.bp", *second.split(), "--overwrite").err
     attrs = exported("nc", "u")
-    assert bounds(attrs) == {"abs_tolerance": 1e-4}
-    assert "0.05" in attrs["lossy_compression"].partition("Before that")[2]
+    attrs.pop("tuckerstream_variable_axis", None)
+    assert bounds(attrs) == pytest.approx(expected)
+    assert (
+        ("none is recorded" in told) == (not expected) == ("No bound" in attrs["lossy_compression"])
+    )
+    command("verify", "a.bp", "--against", "first.nc")
+
+
+def test_of_several_exports_the_loosest_counts_and_an_exact_copy_keeps_it():
+    for k, tolerance in enumerate((1e-3, 1e-1)):
+        with ts.Writer(f"{k}.bp", tolerance=tolerance) as writer:
+            writer.push({"u": ROUGH[k]}, time=k)
+        command("decompress", f"{k}.bp", f"{k}.nc")
+    command("compress", "0.nc", "1.nc", "a.bp", "--tolerance", "0.1")
+    assert ts.open("a.bp")["u"].tolerance == pytest.approx(0.21)
+    command("compress", "0.nc", "1.nc", "a.bp", "--exact", "--overwrite")
+    assert bounds(exported("nc", "u")) == {"tolerance": 0.1}
+    assert not bounds(exported("nc", "u", "--box", ":,:5,:"))
+
+
+def test_a_box_keeps_only_the_bounds_that_concern_a_cell_alone():
+    write(ROUGH, {}, tolerance=1e-2, max_error=0.5, keep_range=True)
+    attrs = exported("nc", "u", "--box", ":,:5,:")
+    assert bounds(attrs) == {"max_error": 0.5} and "only a part" in attrs["lossy_compression"]
+    assert len(bounds(exported("nc", "u", "--steps", "1:3"))) == 3
 
 
 @pytest.mark.parametrize("form", ["nc", "h5", "bp", "xarray"])

@@ -91,7 +91,8 @@ def test_steps_and_a_box_cut_the_coordinates_too(ocean, ending):
 @pytest.mark.parametrize("ending", ["nc", "h5", "bp"])
 def test_all_but_the_values_survives_two_round_trips(ocean, ending):
     command("decompress", ocean, f"o.{ending}")
-    assert not command("compress", f"o.{ending}", "again.bp", *LOOSE).err
+    (note,) = command("compress", f"o.{ending}", "again.bp", *LOOSE).err.splitlines()
+    assert "sst had been compressed before" in note
     command("decompress", "again.bp", "again.nc")
     with xr.open_dataset(ocean.with_suffix(".nc")) as before, xr.open_dataset("again.nc") as after:
         assert_within(before.sst, after.sst, 2.001e-3, missing=np.nan)

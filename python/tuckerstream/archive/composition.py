@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
+from typing import Any
 
-from ..bound import Bound
+from ..bound import LIMITS, RULES, Bound
 
 _ROUNDED_UP = 1 + 2.0**-50  # covers the roundings of the few sums and products below
 
@@ -19,17 +20,14 @@ def compose(earlier: Bound, later: Bound) -> Bound:
     >>> f"{compose(Bound(tolerance=1e-3), Bound(tolerance=1e-2)).tolerance:g}"
     '0.01101'
     """
-    kept = {
-        key: True
-        for key, value in later.settings().items()
-        if value is True and getattr(earlier, key)
-    }
+    kept = {key: getattr(earlier, key) and getattr(later, key) for key in RULES}
     on_cells = _composed_on_cells(earlier, later)
     on_norm: Limits = (0.0, 0.0)
     first, second = _on_norm(earlier), _on_norm(later)
     if (later.on_norm or not any(on_cells)) and any(first) and any(second):
         on_norm = _sum(first, 1 + second[0], second)  # ‖Ŷ₁‖ ≤ ‖Y‖ + ‖Y − Ŷ₁‖
-    return Bound(*on_norm, *on_cells, **kept)
+    limits: dict[str, Any] = dict(zip(LIMITS, (*on_norm, *on_cells), strict=True))
+    return Bound(**limits, **kept)
 
 
 def within_box(bound: Bound) -> Bound:

@@ -12,8 +12,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..bound import LIMITS
 from ..errors import InputError, OptionError, PathExistsError
-from ..options import ENVIRONMENT, TIGHTEST_TOLERANCE, FieldOptions, Options, from_keywords, resolve
+from ..options import (
+    AXES,
+    ENVIRONMENT,
+    TIGHTEST_TOLERANCE,
+    FieldOptions,
+    Options,
+    from_keywords,
+    resolve,
+)
 from .common import Exit, Subparsers, add_command, reporter, tell
 from .input_flags import add_input_flags, add_var_flag, request_from
 from .writer_flags import add_writer_flags, flag, writer_options
@@ -38,7 +47,7 @@ _INPUT_SUFFIXES = (
     ".bin",
     ".dat",
 )
-_BOUNDS = {"tolerance", "abs_tolerance", "max_error", "max_error_of_range", "max_error_of_value"}
+NamedAxes = dict[tuple[str, str], str]  # a dimension, by field ("" for all) and option
 
 
 def add_parser(subparsers: Subparsers) -> None:
@@ -76,26 +85,31 @@ def run(args: argparse.Namespace) -> int:
     from ..writer.fill_watch import FAR_BEYOND
     from .opening import open_archive
     from .progress import Progress
+    from .recoding import with_earlier_losses
 
     keywords = writer_options(args)
     own = keywords.pop("fields")
-    dimensions = _take_named_axes(keywords, own)
-    options = _checked(keywords, own)
+    dimensions = take_named_axes(keywords, own)
+    options = checked(keywords, own)
     path = Path(args.archive)
     existed = os.path.lexists(path)
     _check_target(path, options.mode)
     earlier = open_archive(path) if existed and options.mode == "append" else None
 
-    request = _with_options(request_from(args, earlier), options, keywords, own)
+    request = with_options(request_from(args, earlier), options, keywords, own)
     report = reporter(args.quiet)
     with Source(args.inputs, replace(request, variables=tuple(args.var)), report) as source:
         if earlier is not None:
             check_continues(source, earlier, _steps_kept(earlier, options), report)
-        fields = _field_options(source, own, dimensions, options)
+        fields = field_options(source, own, dimensions, options)
         _explain_exact(source, request, options, report)
-        watches = _watches(source, fields, options, report)
+        settled = {name: _settled(options.of(name), given) for name, given in fields.items()}
+        recorded = with_earlier_losses(source, settled, report)
+        watches = _watches(source, settled, report)
         warnings.filterwarnings("ignore", f".*{FAR_BEYOND}")
         writer = Writer(path, fields=fields, **keywords)
+        for name, bound in recorded.items():
+            writer._record_bound(name, bound)
         first = writer.stats().steps
         try:
             with writer, Progress(len(source), quiet=args.quiet) as progress:
@@ -115,7 +129,7 @@ def run(args: argparse.Namespace) -> int:
     return Exit.OK
 
 
-def _checked(keywords: dict[str, Any], own: dict[str, Any]) -> Options:
+def checked(keywords: dict[str, Any], own: dict[str, Any]) -> Options:
     """The options, checked before any file is read, with mistakes put in terms of flags."""
     try:
         return resolve(from_keywords(keywords, own), os.environ.get(ENVIRONMENT, ""))
@@ -131,7 +145,7 @@ def _checked(keywords: dict[str, Any], own: dict[str, Any]) -> Options:
         ) from None
 
 
-def _with_options(
+def with_options(
     request: Request, options: Options, keywords: dict[str, Any], own: dict[str, Any]
 ) -> Request:
     """What the writer's options mean for the reading of the input."""
@@ -142,7 +156,7 @@ def _with_options(
     has_own_bound = (
         name
         for name, given in named.items()
-        if given.bound != options.defaults.bound or not _BOUNDS.isdisjoint(own.get(name, ()))
+        if given.bound != options.defaults.bound or own.get(name, {}).keys() & LIMITS
     )
     takes_complex = {name: given.compress_complex for name, given in named.items()}
     return replace(
@@ -200,26 +214,26 @@ def _explain_exact(source: Source, request: Request, options: Options, report: R
 
 
 def _watches(
-    source: Source, fields: dict[str, dict[str, Any]], options: Options, report: Report
+    source: Source, options: dict[str, FieldOptions], report: Report
 ) -> dict[str, SwampWatch]:
     from ..sources.swamping import SwampWatch
 
     watches = {}
-    for name, field in source.fields.items():
-        own = options.of(name)
-        if not (field.exact or own.exact):
-            is_split = own.variable_axis is not None or "variable_axis" in fields[name]
-            watches[name] = SwampWatch(name, field, own.bound, is_split, report)
+    for name, own in options.items():
+        if not own.exact:
+            is_split = any(getattr(own, key) is not None for key in AXES)
+            watches[name] = SwampWatch(name, source.fields[name], own.bound, is_split, report)
     return watches
 
 
-def _take_named_axes(keywords: dict[str, Any], own: dict[str, Any]) -> dict[str, str]:
-    """Remove each --variable-axis that is a dimension's name, which only the input can explain."""
+def take_named_axes(keywords: dict[str, Any], own: dict[str, Any]) -> NamedAxes:
+    """Remove each axis that is given by a dimension's name, which only the input can explain."""
     plain = re.compile(r"(?i)slowest|fastest|none|off|[-+]?[0-9.]+")
     return {
-        name: given.pop("variable_axis")
+        (name, key): given.pop(key)
         for name, given in {"": keywords, **own}.items()
-        if not plain.fullmatch(given.get("variable_axis", "none"))
+        for key in AXES
+        if not plain.fullmatch(given.get(key, "none"))
     }
 
 
@@ -238,8 +252,8 @@ def _check_target(path: Path, mode: str) -> None:
         raise PathExistsError(f"{path} exists. Give --overwrite, --mode append or another name.")
 
 
-def _field_options(
-    source: Source, own: dict[str, Any], dimensions: dict[str, str], options: Options
+def field_options(
+    source: Source, own: dict[str, Any], dimensions: NamedAxes, options: Options
 ) -> dict[str, dict[str, Any]]:
     numeric = {name: f for name, f in source.fields.items() if f.dtype.kind not in "SU"}
     for name in own.keys() - numeric.keys():
@@ -251,18 +265,24 @@ def _field_options(
         if field.exact:
             fields[name]["exact"] = True
         elif not options.of(name).exact:
-            _check_fit(name, field, options.of(name))
-            dims, dim = field.dims or (), dimensions.get(name, dimensions.get(""))
-            if dim in dims:
-                fields[name].setdefault("variable_axis", dims.index(dim))
-    for name, dim in dimensions.items():
+            dims = field.dims or ()
+            for key in AXES:
+                if (dim := dimensions.get((name, key), dimensions.get(("", key)))) in dims:
+                    fields[name].setdefault(key, dims.index(dim))
+            _check_fit(name, field, _settled(options.of(name), fields[name]))
+    for (name, key), dim in dimensions.items():
         named = [numeric[name]] if name else numeric.values()
         if not any(dim in (field.dims or ()) for field in named):
             raise OptionError(
-                f'--variable-axis: there is no dimension "{dim}". Give a dimension\'s name, '
+                f'{flag(key)}: there is no dimension "{dim}". Give a dimension\'s name, '
                 "slowest, fastest, or an axis of one step, from 0."
             )
     return fields
+
+
+def _settled(options: FieldOptions, given: dict[str, Any]) -> FieldOptions:
+    """With what the input has decided. The flags' own values are still text in `given`."""
+    return replace(options, **{key: v for key, v in given.items() if not isinstance(v, str)})
 
 
 def _check_fit(name: str, field: InputField, options: FieldOptions) -> None:
@@ -278,8 +298,12 @@ def _check_fit(name: str, field: InputField, options: FieldOptions) -> None:
             f'--tolerance {options.tolerance:g} is below the limit for "{name}", which is '
             f"{field.dtype}: {limit:g}. Loosen it, or give --exact {name}."
         )
-    if options.variable_axis is not None and not -axes <= options.variable_axis < axes:
-        raise OptionError(
-            f'--variable-axis {options.variable_axis}: a step of "{name}" has {axes} axes, which '
-            "count from 0. To set it for one field, give --variable-axis FIELD=AXIS."
-        )
+    splits = {key: axis for key in AXES if (axis := getattr(options, key)) is not None}
+    for key, axis in splits.items():
+        if not -axes <= axis < axes:
+            raise OptionError(
+                f'{flag(key)} {axis}: a step of "{name}" has {axes} axes, which count from 0. To '
+                f"set it for one field, give {flag(key)} FIELD=AXIS."
+            )
+    if len({axis % axes for axis in splits.values()}) < len(splits):
+        raise OptionError(f'{" and ".join(map(flag, splits))} are one axis of "{name}"; give one')

@@ -1,19 +1,26 @@
 """What an export says about a field: that it is lossy, within which bound, and nothing untrue."""
 
 import dataclasses
+import functools
 import math
 import re
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..archive import Field, Segment
+from ..archive.composition import over_all_parts, within_box
 from ..bound import Bound
 from ..conventions import FILLS, VALID_LIMITS
+from ..options import AXES
 
 LOSSY = "lossy_compression"  # the bound, in words
 _PREFIX = "tuckerstream_"  # and before each option's key, as numbers
 _KEYS = [each.name for each in dataclasses.fields(Bound)]
+_OURS = "Compressed by tuckerstream, with loss."
+_AGAIN = "The values were compressed more than once, and all those errors are counted."
+_A_PART = "These values are only a part of each step."
 
 # Attributes that were true of the values before they were compressed.
 _OUTDATED = re.compile(
@@ -23,7 +30,7 @@ _OUTDATED = re.compile(
             r".*significant_?(digit|bit)s?.*",  # netCDF4-python and NCO
             r"precision|keepbits|GRIB_(bitsPerValue|packingError)",
             r"actual_(range|min|max)|data_(min|max)|checksum",
-            f"{_PREFIX}({'|'.join(_KEYS)})",  # an earlier compression's error adds to this one's
+            f"{_PREFIX}({'|'.join([*_KEYS, *AXES])})",  # of an earlier compression
         ]
     ),
     re.IGNORECASE,
@@ -32,7 +39,7 @@ _OUTDATED = re.compile(
 
 def bound_of(field: Field) -> Bound:
     """What holds for all its steps. After an append under another kind of bound, nothing may."""
-    return Bound(**{key: getattr(field, key) for key in _KEYS})
+    return field._stored.definition.bound
 
 
 def segment_bound(segment: Segment) -> Bound:
@@ -55,10 +62,83 @@ def exported_attrs(field: Field) -> dict[str, Any]:
     if field.exact:
         return attrs
     attrs = {key: value for key, value in attrs.items() if not _OUTDATED.fullmatch(key)}
-    for key, value in bound_of(field).settings().items():
-        attrs[_PREFIX + key] = np.int8(1) if value is True else np.float64(value)  # NetCDF: no bool
-    earlier = f" Before that: {attrs[LOSSY]}" if LOSSY in attrs else ""
-    return attrs | {LOSSY: _in_words(field) + earlier}
+    attrs |= _as_attrs(bound_of(field))
+    attrs |= {
+        _PREFIX + key: np.int8(axis)
+        for key in AXES
+        if (axis := getattr(field, key, None)) is not None
+    }
+    bounds = [bound_of(field)]
+    if not (bounds[0].on_norm or bounds[0].on_cells):
+        bounds = list(dict.fromkeys(map(segment_bound, field.segments)))
+    earlier = str(attrs.get(LOSSY, ""))
+    if earlier and earlier != _AGAIN:
+        earlier = f"Before that: {earlier}"
+    return attrs | {LOSSY: f"{_in_words(bounds, _split_names(attrs))} {earlier}".strip()}
+
+
+def in_a_box(attrs: dict[str, Any], cut_axes: Collection[int]) -> dict[str, Any]:
+    """Exported attributes, for values that are cut along these axes of a step."""
+    bound = _stated(attrs)
+    if bound is None or _split_axes(attrs).issuperset(cut_axes):
+        return attrs
+    words = str(attrs[LOSSY]).removesuffix(f" {_A_PART}")
+    return _with_bound(attrs, within_box(bound)) | {LOSSY: f"{words} {_A_PART}"}
+
+
+def earlier_bound(
+    exports: Sequence[Mapping[str, Any]], split_axes: Collection[int]
+) -> Bound | None:
+    """What holds for a field that has these attributes in its files, unless none is our export.
+
+    It holds for each entry along `split_axes`, as the bound of a second compression will.
+    """
+    bounds = []
+    for attrs in exports:
+        if (bound := _stated(attrs)) is not None:
+            own, wanted = _split_axes(attrs), set(split_axes)
+            fit = over_all_parts if wanted < own else within_box
+            bounds.append(bound if own == wanted else fit(bound))
+    return functools.reduce(Bound.loosest, bounds) if bounds else None
+
+
+def joined_attrs(first: dict[str, Any], exports: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """The attributes of a field that is copied exactly, from files whose bounds may differ."""
+    bound = earlier_bound(exports, _split_axes(first))
+    if bound is None or bound == _stated(first):
+        return first
+    return _with_bound(first, bound) | {LOSSY: _in_words([bound], _split_names(first))}
+
+
+def recoded_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """An export's attributes once it is compressed again, when its bounds hold no longer."""
+    return {k: v for k, v in attrs.items() if not k.startswith(_PREFIX)} | {LOSSY: _AGAIN}
+
+
+def _stated(attrs: Mapping[str, Any]) -> Bound | None:
+    if not str(attrs.get(LOSSY)).startswith(_OURS):
+        return None
+    given = {key: np.ravel(attrs[_PREFIX + key])[0] for key in _KEYS if _PREFIX + key in attrs}
+    return Bound(**{key: type(getattr(Bound, key))(value) for key, value in given.items()})
+
+
+def _as_attrs(bound: Bound) -> dict[str, Any]:
+    """NetCDF has no booleans."""
+    settings = bound.settings().items()
+    return {_PREFIX + key: np.int8(1) if v is True else np.float64(v) for key, v in settings}
+
+
+def _with_bound(attrs: Mapping[str, Any], bound: Bound) -> dict[str, Any]:
+    stale = {_PREFIX + key for key in _KEYS}
+    return {key: value for key, value in attrs.items() if key not in stale} | _as_attrs(bound)
+
+
+def _split_names(attrs: Mapping[str, Any]) -> list[str]:
+    return [key for key in AXES if _PREFIX + key in attrs]
+
+
+def _split_axes(attrs: Mapping[str, Any]) -> set[int]:
+    return {int(axis) for key in AXES for axis in np.ravel(attrs.get(_PREFIX + key, []))}
 
 
 def _fill(field: Field) -> dict[str, Any]:
@@ -71,30 +151,31 @@ def _fill(field: Field) -> dict[str, Any]:
     return {"_FillValue": field.dtype.type(field.missing)}
 
 
-def _in_words(field: Field) -> str:
+def _in_words(bounds: Sequence[Bound], splits: Sequence[str]) -> str:
     """In ASCII, since NetCDF stores other text in a type that older tools cannot read."""
-    bounds = [bound_of(field)]
-    if not (bounds[0].on_norm or bounds[0].on_cells):
-        bounds = list(dict.fromkeys(map(segment_bound, field.segments)))
-    scope = "each step" if field.variable_axis is None else "each step of each variable"
-    promises = ". Or else, ".join(map(_promises, bounds))
-    return f"Compressed by tuckerstream, with loss. In {scope} as a whole, {promises}."
+    if not all(bound.on_norm or bound.on_cells for bound in bounds):
+        return f"{_OURS} No bound is promised."
+    scope = "each layer of " * ("layer_axis" in splits) + "each step"
+    scope += " of each variable" * ("variable_axis" in splits)
+    return f"{_OURS} In {scope} as a whole, {'. Or else, '.join(map(promises, bounds))}."
 
 
-def _promises(bound: Bound) -> str:
+def promises(bound: Bound) -> str:
     on_norm = {"{} of the rms value": bound.tolerance, "{}": bound.abs_tolerance}
     on_cells = {
         "{}": bound.max_error,
         "{} of the range": bound.max_error_of_range,
         "{} of its own magnitude": bound.max_error_of_value,
     }
-    promises = []
+    found = []
     for subject, limits in (("the rms error", on_norm), ("each cell's error", on_cells)):
-        if stated := [form.format(limit) for form, limit in limits.items() if limit]:
+        if stated := [form.format(f"{limit:.12g}") for form, limit in limits.items() if limit]:
             larger = ", whichever is more" if len(stated) > 1 else ""
-            promises.append(f"{subject} is at most {' or '.join(stated)}{larger}")
+            found.append(f"{subject} is at most {' or '.join(stated)}{larger}")
     if bound.keep_range:
-        promises.append("no cell leaves the range")
+        found.append("no cell leaves the range")
     if bound.keep_zeros:
-        promises.append("zeros are kept")
-    return "; ".join(promises)
+        found.append("zeros are kept")
+    if bound.keep_sum:
+        found.append("the sum is kept")
+    return "; ".join(found)

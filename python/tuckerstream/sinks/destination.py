@@ -4,7 +4,7 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -31,7 +31,9 @@ def check(path: Path, overwrite: bool) -> None:
 
 
 @contextmanager
-def creating(path: Path, overwrite: bool, nbytes: int = 0) -> Iterator[Path]:
+def creating(
+    path: Path, overwrite: bool, nbytes: int = 0, check: Callable[[Path, bool], None] = check
+) -> Iterator[Path]:
     """Gives a path beside `path`, which takes its place once the block has ended well."""
     check(path, overwrite)
     target = path.resolve()

@@ -1,6 +1,6 @@
 """HDF5, through h5py. Coordinates become dimension scales."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,26 +9,38 @@ import numpy as np
 from ..errors import StorageError
 from ..tucker.optional import require
 from .limits import Limits
-from .view import Output, View
+from .view import Item, Output, View
 
 
-def write(view: View, path: Path, output: Output) -> None:
+def store_plainly(file: Any, item: Item, limits: Limits, output: Output, **options: Any) -> Any:
+    """Returns the new dataset. `options` are h5py's."""
+    dtype = require("h5py", "writing HDF5").string_dtype() if item.dtype.kind == "U" else item.dtype
+    dataset = file.create_dataset(item.name, item.shape, dtype, track_order=True, **options)
+    for index, values in item.batches():
+        if values.size:
+            dataset[index] = values.astype(dtype, copy=False)
+        limits.see_batch(index, values)
+        output.advance(values.nbytes)
+    return dataset
+
+
+def write(
+    view: View,
+    path: Path,
+    output: Output,
+    store: Callable[[Any, Item, Limits, Output], Any] = store_plainly,
+    **options: Any,
+) -> None:
+    """`store` makes each item's dataset, and `options` are those of the file."""
     library = require("h5py", "writing HDF5", "io")
     items = view.regular("HDF5", _legal, output.warn).values()
     try:
-        with library.File(path, "w", track_order=True) as file:
+        with library.File(path, "w", track_order=True, **options) as file:
             datasets, attrs = {}, {}
             for item in items:
-                dtype = library.string_dtype() if item.dtype.kind == "U" else item.dtype
-                dataset = file.create_dataset(item.name, item.shape, dtype, track_order=True)
                 limits = Limits(item)
-                for index, values in item.batches():
-                    if values.size:
-                        dataset[index] = values.astype(dtype, copy=False)
-                    limits.see_batch(index, values)
-                    output.advance(values.nbytes)
+                datasets[item.name] = store(file, item, limits, output)
                 attrs[item.name] = item.attrs | limits.final(output.warn)
-                datasets[item.name] = dataset
             scales = {item.name for item in items if item.dims == (item.name,)}
             for name in scales:
                 datasets[name].make_scale(name)

@@ -1,6 +1,8 @@
 """An archive, or part of it, as variables with named dimensions. Nothing is read until asked."""
 
+import itertools
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,14 +16,16 @@ from ..conventions import (
     LOCATING,
     TIME_TYPE,
     AxisNames,
+    are_edges,
     base_name,
+    edge_indices,
     references,
     typed_times,
     units_of,
     with_descriptions,
 )
 from ..errors import InputError
-from .claims import exported_attrs
+from .claims import exported_attrs, in_a_box
 from .names import legal_paths, unused
 
 Array = NDArray[Any]
@@ -45,7 +49,8 @@ class Item:
     data: Field | Array
     dims: tuple[str, ...]
     attrs: dict[str, Any]
-    cuts: tuple[slice, ...]  # one for each axis; a field's first is applied through `rows`
+    # A slice for each axis, or a static array's indices. A field's first is applied through `rows`.
+    cuts: tuple[Any, ...]
     rows: Array | None = None  # the indices of a field that are chosen
 
     @property
@@ -63,7 +68,10 @@ class Item:
     @property
     def shape(self) -> tuple[int, ...]:
         """An axis whose length changes counts as 0."""
-        shape = [len(range(n or 0)[cut]) for n, cut in zip(self.data.shape, self.cuts, strict=True)]
+        shape = [
+            len(range(n or 0)[cut] if isinstance(cut, slice) else cut)
+            for n, cut in zip(self.data.shape, self.cuts, strict=True)
+        ]
         return tuple(shape) if self.rows is None else (len(self.rows), *shape[1:])
 
     @property
@@ -77,7 +85,10 @@ class Item:
     def batches(self) -> Iterator[tuple[Any, Array]]:
         """The values in pieces of bounded size, each with its index in the whole."""
         if self.rows is None:
-            yield ..., self._read(*self.cuts, ...)
+            values = np.asarray(self.data)
+            for axis, cut in enumerate(self.cuts):
+                values = values[(*[slice(None)] * axis, cut)]
+            yield ..., values
             return
         length = max(_BATCH_BYTES * len(self.rows) // max(self.nbytes, 1), 1)
         for start in range(0, len(self.rows), length):
@@ -118,7 +129,7 @@ class View:
         self.chosen = list(names) or [name for name in archive if name not in describing]
         if names:
             self._keep(names)
-        self._cut(self._by_dim(box))
+        self._cut(self._with_edges(self._by_dim(box)))
 
     def regular(
         self, form: str, legal: Callable[[str], str], warn: Callable[[str], None]
@@ -142,6 +153,15 @@ class View:
             item.name: replace(item, name=paths[item.name], dims=tuple(paths[d] for d in item.dims))
             for item in items
         }
+
+    def edges(self) -> list[tuple[str, str]]:
+        """Each dimension that lists the edges of cells, with the dimension of those cells."""
+        pairs = itertools.product(self._sizes().items(), repeat=2)
+        return [(own[0], cells[0]) for own, cells in pairs if are_edges(*own, *cells)]
+
+    def _sizes(self) -> dict[str, int]:
+        items = [item for item in self.items.values() if not item.is_ragged]
+        return {d: n for item in items for d, n in zip(item.dims, item.data.shape, strict=True)}
 
     def _everything(self, archive: Archive, steps: slice) -> dict[str, Item]:
         items = {}
@@ -185,6 +205,7 @@ class View:
         """These, what they refer to, and the statics that lie along their dimensions."""
         kept = with_descriptions(names, {n: (i.dims, i.attrs) for n, i in self.items.items()})
         dims = {dim for name in kept for dim in self.items[name].dims}
+        dims |= {dim for dim, cell_dim in self.edges() if cell_dim in dims}
         self.items = {
             name: item
             for name, item in self.items.items()
@@ -204,7 +225,13 @@ class View:
                         f'--box: there is no dimension "{name}" in a step. '
                         f"There are: {', '.join(known) or 'none'}. For time, use --steps."
                     )
-                cuts |= dict.fromkeys(found, cut)
+                # Where a field on the faces has taken the name "x", the cells are "x_64".
+                cells = {
+                    d: c
+                    for d, c in self.edges()
+                    if c in known and re.fullmatch(r"_[0-9]+", c.removeprefix(d))
+                }
+                cuts |= {cells.get(dim, dim): cut for dim in found}
             return cuts
         fitting = [dims for dims in steps.values() if len(dims) == len(box)]
         if box and not fitting:
@@ -216,15 +243,31 @@ class View:
             )
         return {dim: cut for dims in fitting for dim, cut in zip(dims, box, strict=True)}
 
-    def _cut(self, cuts: Mapping[str, slice]) -> None:
+    def _with_edges(self, cuts: Mapping[str, slice]) -> dict[str, Any]:
+        """`cuts`, and those that keep the edges of the cells that they pick."""
+        sizes = self._sizes()
+        of_fields = {d for item in self.items.values() if item.rows is not None for d in item.dims}
+        found: dict[str, Any] = dict(cuts)
+        for dim, cell_dim in self.edges():
+            cells = sizes[cell_dim]
+            is_namesake = dim == f"{cell_dim}_{cells + 1}" or cell_dim == f"{dim}_{cells}"
+            if cell_dim in cuts and (is_namesake or dim not in cuts):
+                start, stop, stride = cuts[cell_dim].indices(cells)
+                evenly = slice(start, stop + 1, stride)
+                found[dim] = evenly if dim in of_fields else edge_indices(cuts[cell_dim], cells)
+        return found
+
+    def _cut(self, cuts: Mapping[str, Any]) -> None:
         for name, item in self.items.items():
             for dim, size in zip(item.dims, item.data.shape, strict=True):
-                if dim in cuts and size and not range(size)[cuts[dim]]:
+                if isinstance(cut := cuts.get(dim), slice) and size and not range(size)[cut]:
                     raise InputError(
                         f"--box selects nothing along {dim}, whose indices run from 0 to {size - 1}"
                     )
             own = tuple(cuts.get(dim, cut) for dim, cut in zip(item.dims, item.cuts, strict=True))
-            self.items[name] = replace(item, cuts=own)
+            part = replace(item, cuts=own)
+            cut_axes = [k for k, n in enumerate(part.shape[1:]) if n != item.shape[k + 1]]
+            self.items[name] = replace(part, attrs=in_a_box(item.attrs, cut_axes))
 
 
 def texts(values: Array) -> Array:
