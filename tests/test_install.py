@@ -9,12 +9,14 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import tomllib
 from pathlib import Path
 
 import pytest
 
 import tuckerstream as ts
-from support import compilers, hosts
+from support import compilers, conda, hosts
+from support.bound import assert_within
 
 pytestmark = [pytest.mark.soak, pytest.mark.timeout(1200)]
 
@@ -131,6 +133,30 @@ def test_the_sdist_builds_with_debians_python(tmp_path):
     shutil.rmtree(checkout)
     command = install(debian_python(), tmp_path / "env", next(tmp_path.glob("*.tar.gz")))
     assert_usable(command, tmp_path)
+
+
+def test_a_c_solver_runs_on_the_newest_python_that_the_dependencies_allow(tmp_path):
+    """That is the newest for which all of them have wheels."""
+    wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    download = [sys.executable, "-m", "pip", "download", "--only-binary=:all:", "-d", tmp_path]
+    newest = next(
+        version
+        for version in conda.python_versions()
+        if not subprocess.run([*download, "--python-version", version, *wanted]).returncode
+    )
+    print(f"Python {newest}")
+    assert int(newest.split(".")[1]) >= sys.version_info.minor
+    prefix = conda.create(tmp_path / "conda", f"python={newest}", f"libpython={newest}")
+    command = install(prefix / "bin/python", tmp_path / "env", clone(tmp_path / "checkout"))
+    flags = run(command, "config", "--cflags", "--libs")
+    run("sh", "-c", f"cc -O2 '{compilers.EXAMPLES}/c/heat.c' {flags} -lm -o heat", cwd=tmp_path)
+
+    solver = tmp_path / "heat"
+    assert hosts.run(solver, tmp_path / "a.bp").stderr == ""
+    exact = {"TUCKERSTREAM_OPTIONS": "exact", "TUCKERSTREAM_DEBUG": 1}
+    assert f"libpython{newest}" in hosts.run(solver, tmp_path / "exact.bp", **exact).stderr
+    assert_within(ts.open(tmp_path / "exact.bp")["T"][:], ts.open(tmp_path / "a.bp")["T"][:], 1e-3)
+    run(command, "verify", tmp_path / "a.bp")
 
 
 def test_a_git_url_installs(tmp_path):

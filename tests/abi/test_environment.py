@@ -81,7 +81,9 @@ def test_an_interpreter_without_a_shared_library_is_named(attempt, tmp_path):
     (tmp_path / "bin").mkdir()
     python = shutil.copy(sys.executable, tmp_path / "bin")
     said = attempt(TUCKERSTREAM_PYTHON=python)
-    assert said.startswith(ERR_ENVIRONMENT) and python in said and "--enable-shared" in said
+    assert said.startswith(ERR_ENVIRONMENT) and python in said
+    assert f"apt-get install libpython{VERSION}" in said and "--enable-shared" in said
+    assert f"conda install libpython={VERSION}" in said
 
 
 def test_an_interpreter_that_cannot_start_is_an_error_and_no_abort(attempt, tmp_path):
