@@ -6,6 +6,10 @@
 #include <stdio.h>
 #include <tuckerstream.h>
 
+#ifdef MPI_ABI_VERSION
+#define MPI_Comm_c2f MPI_Comm_toint
+#endif
+
 #define EXPECT(condition)                                             \
     if (!(condition)) {                                               \
         fprintf(stderr, "line %d: %s\n", __LINE__, tks_last_error()); \

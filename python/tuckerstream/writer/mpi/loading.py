@@ -2,10 +2,13 @@
 
 import contextlib
 import ctypes
+import importlib.util
 import os
 import re
 import sys
+import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from ... import installation
@@ -16,6 +19,8 @@ _DEBIAN_MPICH = "libmpich.so.12"
 # Cray names its MPICH after the compiler: libmpi_cray.so.12, libmpi_gnu_123.so.12 and so on.
 _CRAY_MPICH = re.compile(r"libmpi(ch)?_\w+\.so\.12(\.\d+)*")
 _OPEN_MPI = "libmpi.so.40"
+# MPI 5 has a standard binary interface, which any MPI may offer in a library of this name.
+_STANDARD_ABI = re.compile(r"libmpi_abi\.so(\.\d+)*")
 _MPIEXEC_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
 _SLURM_SIZES = ("SLURM_STEP_NUM_TASKS", "SLURM_NTASKS")
 
@@ -26,16 +31,15 @@ def comm_from_handle(handle: int) -> Any:
     if not mpi.Is_initialized() or mpi.Is_finalized():
         raise InputError(
             "MPI is not running. Open the writer after MPI_Init and before MPI_Finalize. If you "
-            "did, mpi4py has loaded another MPI than the solver's: rebuild it with the solver's "
-            f"mpicc, by `{sys.executable} -m pip install --force --no-binary mpi4py mpi4py`."
+            f"did, mpi4py has loaded another MPI than the solver's. {_how_to_rebuild('mpicc')}"
         )
     try:
         with _errors_returned(mpi.COMM_WORLD, mpi), _errors_returned(mpi.COMM_SELF, mpi):
             return mpi.Comm.f2py(handle)
     except mpi.Exception:
         raise InputError(
-            f"{handle} is not a communicator. In C, pass MPI_Comm_c2f(comm); under mpi_f08, "
-            "pass comm%MPI_VAL."
+            f"{handle} is not a communicator. In C, pass MPI_Comm_c2f(comm), or with the MPI 5 "
+            "ABI MPI_Comm_toint(comm). Under mpi_f08, pass comm%MPI_VAL."
         ) from None
 
 
@@ -56,7 +60,8 @@ def world() -> Any:
     if launched_ranks() < 2:
         return None
     own = os.path.exists(os.path.join(sys.prefix, "lib", _WHEEL_MPICH))
-    if not own and "OMPI_COMM_WORLD_SIZE" not in os.environ and "MPI4PY_LIBMPI" not in os.environ:
+    chosen = own or "OMPI_COMM_WORLD_SIZE" in os.environ or "MPI4PY_LIBMPI" in os.environ
+    if not chosen and _mpi4py_is_the_wheel():
         # Left to itself, mpi4py takes the system's default MPI, whichever launcher this is.
         # PMI is MPICH's protocol. PMIx may be either's, and then only a loaded module tells.
         names = _mpichs_on_the_path()
@@ -66,6 +71,12 @@ def world() -> Any:
     mpi = _import()
     check_launcher(mpi)
     return mpi.COMM_WORLD
+
+
+def _mpi4py_is_the_wheel() -> bool:
+    """One that was built from source names its own MPI, and would crash on any other."""
+    found = importlib.util.find_spec("mpi4py")
+    return bool(found and found.origin and any(Path(found.origin).parent.glob("MPI.mpich.*")))
 
 
 def _mpichs_on_the_path() -> list[str]:
@@ -105,7 +116,10 @@ def _import(**settings: Any) -> Any:
         if "mpi4py.MPI" not in sys.modules:
             mpi4py.rc(**settings)
             _expose_loaded_mpi()
+            _check_standard_abi()
         from mpi4py import MPI
+    except MissingDependencyError:
+        raise
     except (ImportError, RuntimeError) as error:  # the latter where it finds no MPI library
         raise MissingDependencyError(
             f"MPI needs mpi4py and an MPI library ({' '.join(str(error).split())}). "
@@ -114,21 +128,44 @@ def _import(**settings: Any) -> Any:
     return MPI
 
 
+def _check_standard_abi() -> None:
+    """In a solver with that interface, merely importing an mpi4py built for another would crash."""
+    if not (loaded := _mapped(_STANDARD_ABI)):
+        return
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "unsupported MPI ABI")
+        module = importlib.util.find_spec("mpi4py.MPI")
+    if not (module and module.origin and b"libmpi_abi." in Path(module.origin).read_bytes()):
+        raise MissingDependencyError(
+            f"the solver uses the MPI 5 ABI ({loaded[0]}), but mpi4py was not built for it. "
+            + _how_to_rebuild("mpicc_abi")
+        )
+
+
+def _how_to_rebuild(wrapper: str) -> str:
+    return (
+        f"Build mpi4py with the solver's MPI compiler: MPICC={wrapper} {sys.executable} -m pip "
+        "install --force --no-cache-dir --no-binary mpi4py mpi4py"
+    )
+
+
 def _expose_loaded_mpi() -> None:
     """Put the MPI that is already in this process where mpi4py looks, under the name it expects."""
-    if _load(_OPEN_MPI, os.RTLD_NOLOAD) or _load(_WHEEL_MPICH, os.RTLD_NOLOAD):
+    known = (*_mapped(_STANDARD_ABI), _OPEN_MPI, _WHEEL_MPICH)
+    if any(_load(name, os.RTLD_NOLOAD) for name in known):
         return
-    if any(_load(path, os.RTLD_NOLOAD) for path in (_DEBIAN_MPICH, *_mapped_mpichs())):
+    if any(_load(path, os.RTLD_NOLOAD) for path in (_DEBIAN_MPICH, *_mapped(_CRAY_MPICH))):
         ctypes.CDLL(os.fspath(installation.prefix() / "libexec" / "mpich_alias.so"))
 
 
-def _mapped_mpichs() -> list[str]:
+def _mapped(name: re.Pattern[str]) -> list[str]:
+    """The paths of this process's libraries that have such a name."""
     try:
         with open("/proc/self/maps", errors="surrogateescape") as maps:
             paths = {line.rstrip("\n").split(maxsplit=5)[-1] for line in maps}
     except OSError:
         return []
-    return sorted(path for path in paths if _CRAY_MPICH.fullmatch(os.path.basename(path)))
+    return sorted(path for path in paths if name.fullmatch(os.path.basename(path)))
 
 
 def _load(name: str, flags: int = 0) -> bool:
