@@ -1,9 +1,12 @@
 """ParaView's reader. ParaView has a Python of its own, so the work is done in a child process.
 
-plugin/    the file that ParaView loads. It is alone there, since PV_PLUGIN_PATH loads all
-fallback/  a way to load it into a ParaView whose loader of Python plugins is broken
-server     the child, which answers the plugin over a pipe
-grids      an archive's fields, as arrays on structured grids
+plugin/     the file that ParaView loads. It is alone there, since PV_PLUGIN_PATH loads all
+fallback/   a way to load it into a ParaView whose loader of Python plugins is broken
+server      the child, which answers the plugin over a pipe
+scene       an archive's fields, as named arrays
+quantities  one such array: a scalar, or a vector
+sites       which coordinates place an array, and whether on points or in cells
+grids       structured grids, and the reading of values on them
 """
 
 import shutil

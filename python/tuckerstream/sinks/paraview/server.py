@@ -8,7 +8,7 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, BinaryIO
 
@@ -19,7 +19,9 @@ from ...archive import open as open_archive
 from ...errors import Error
 from ..bp import NEAREST
 from ..view import Array
-from .grids import Grid, Scene
+from .grids import EVERYWHERE, Grid
+from .quantities import Quantity
+from .scene import Scene
 
 Reply = tuple[dict[str, Any], list[Array]]
 
@@ -36,23 +38,25 @@ class Server:
         seen = _state(self._path)
         if self._scene is None or seen != self._seen:
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-                archive = open_archive(self._path)
+                archive = open_archive(self._path, threads=len(os.sched_getaffinity(0)))
             self._scene, self._seen = Scene(archive), seen
             self._description = _clock(archive) | {
-                "grids": [_about(grid) for grid in self._scene.grids],
+                "grids": [_about(*entry) for entry in self._scene.grids],
                 "numbers": list(self._scene.numbers),
+                "components": sorted(self._scene.components),
             }
+            self._description["warnings"] += self._scene.warnings
         return self._description, []
 
     def points(self, step: int, grid: int, spans: list[list[int]], names: list[str]) -> Reply:
         """x, y and z, and then the arrays `names`. A span is a start, a stop and a stride."""
-        chosen = self._opened().grids[grid]
+        chosen, quantities = self._opened().grids[grid]
         cuts = [slice(*span) for span in spans]
-        arrays = [chosen.arrays[name].read(step, cuts) for name in names]
+        arrays = [quantities[name].read(step, cuts) for name in names]
         return {}, [*chosen.coordinates(step, cuts), *arrays]
 
     def numbers(self, step: int, names: list[str]) -> Reply:
-        return {}, [self._opened().numbers[name].read(step, [slice(None)] * 3) for name in names]
+        return {}, [self._opened().numbers[name].read(step, EVERYWHERE) for name in names]
 
     def _opened(self) -> Scene:
         if self._scene is None:  # this process replaces one that was ended
@@ -82,12 +86,14 @@ def _clock(archive: Archive) -> dict[str, Any]:
     return {"steps": steps.tolist(), "times": times.tolist(), "warnings": notes}
 
 
-def _about(grid: Grid) -> dict[str, Any]:
+def _about(grid: Grid, quantities: Mapping[str, Quantity]) -> dict[str, Any]:
     return {
         "sizes": grid.sizes,
         "curvilinear": grid.is_curvilinear,
         "lattice": grid.lattice(),
-        "arrays": list(grid.arrays),
+        "descending": grid.descending(),
+        "arrays": list(quantities),
+        "in_cells": [name for name, quantity in quantities.items() if quantity.site.in_cells],
     }
 
 

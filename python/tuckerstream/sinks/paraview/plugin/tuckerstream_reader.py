@@ -39,7 +39,9 @@ _START = (
     "import sys; sys.path.append(sys.argv[1]); "
     "from tuckerstream.sinks.paraview.server import serve; serve(sys.argv[2])"
 )
-_NOTHING: dict[str, Any] = {"steps": [], "times": [], "grids": [], "numbers": [], "warnings": []}
+_NOTHING: dict[str, Any] = {
+    key: [] for key in ("steps", "times", "grids", "numbers", "components", "warnings")
+}
 
 if str(_HERE) not in sys.path:  # "Reload Files" imports this module again, by its name
     sys.path.append(str(_HERE))
@@ -128,15 +130,25 @@ class ServerProcess:
 
 
 def _vtk_array(values: Any, name: str) -> Any:
-    """It keeps `values` alive. Complex numbers become two components."""
+    """It keeps `values` alive. Components are along a fourth axis, or those of complex numbers."""
+    values = np.ascontiguousarray(values)
     if values.dtype.kind != "c":
-        array = numpy_to_vtk(values.reshape(-1))
+        array = numpy_to_vtk(values.reshape(-1, *values.shape[3:]))
     else:
         array = numpy_to_vtk(values.reshape(-1, 1).view(values.real.dtype))
         array.SetComponentName(0, "real")
         array.SetComponentName(1, "imaginary")
     array.SetName(name)
     return array
+
+
+def _add_array(data: Any, values: Any, name: str) -> None:
+    """To point or cell data, whose first scalar and first vector become the active ones."""
+    data.AddArray(_vtk_array(values, name))
+    if values.ndim == 3 and not data.GetScalars():
+        data.SetActiveScalars(name)
+    elif values.shape[3:] == (3,) and not data.GetVectors():
+        data.SetActiveVectors(name)
 
 
 def _dataset_type(grid: dict[str, Any]) -> Any:
@@ -268,7 +280,7 @@ class TuckerstreamReader(VTKPythonAlgorithmBase):
         return 1
 
     def _refresh(self) -> None:
-        """Learn what the archive holds now. At first, all is chosen but 1-D profiles."""
+        """Learn what the archive holds. At first, all is chosen but 1-D profiles and components."""
         try:
             self._about = self._server.ask("describe")[0] if self._server.path else _NOTHING
         except ReadFailure as failure:
@@ -282,7 +294,8 @@ class TuckerstreamReader(VTKPythonAlgorithmBase):
         for number, grid in enumerate(self._about["grids"]):
             is_line = sum(size > 1 for size in grid["sizes"]) < 2
             for name in grid["arrays"]:
-                self._fields.AddArray(name, is_first and (number == 0 or not is_line))
+                is_minor = (number > 0 and is_line) or name in self._about["components"]
+                self._fields.AddArray(name, is_first and not is_minor)
         for name in self._about["numbers"]:
             self._fields.AddArray(name, is_first)
 
@@ -301,12 +314,15 @@ class TuckerstreamReader(VTKPythonAlgorithmBase):
         return [name for name in names if self._fields.ArrayIsEnabled(name)]
 
     def _indices(self, grid: dict[str, Any]) -> list[range]:
-        """The points that `Extent` and `Stride` leave along each direction: at least one."""
+        """The points that `Extent` and `Stride` leave along each direction: at least one.
+
+        They go the way in which their coordinate rises, since VTK can find no cell otherwise.
+        """
         indices = []
         for size, *ends in zip(grid["sizes"], self._wanted[::2], self._wanted[1::2]):
             first, last = (min(max(end + size if end < 0 else end, 0), size - 1) for end in ends)
             indices.append(range(first, max(first, last) + 1, self._stride))
-        return indices
+        return [axis[::-1] if falls else axis for axis, falls in zip(indices, grid["descending"])]
 
     def _row(self, info: Any) -> int:
         """The last step at or before the time asked for, give or take that time's rounding."""
@@ -326,7 +342,10 @@ class TuckerstreamReader(VTKPythonAlgorithmBase):
         else:
             for place, (number, grid) in enumerate(chosen.items()):
                 block = _dataset_type(grid)()
-                self._read_grid(block, step, number, self._piece(info, grid))
+                ghosts = info.Get(Pipeline.UPDATE_NUMBER_OF_GHOST_LEVELS())
+                self._read_grid(block, step, number, self._piece(info, grid, ghosts))
+                if ghosts and block.GetNumberOfPoints():  # VTK does this for a single grid
+                    block.GenerateGhostArray(self._piece(info, grid, 0))
                 output.SetBlock(place, block if block.GetNumberOfPoints() else None)
                 name = ", ".join(self._enabled(grid["arrays"])[:3])
                 output.GetMetaData(place).Set(output.NAME(), name)
@@ -334,14 +353,15 @@ class TuckerstreamReader(VTKPythonAlgorithmBase):
         for name, value in zip(names, self._server.ask("numbers", step=step, names=names)[1]):
             output.GetFieldData().AddArray(_vtk_array(value, name))
 
-    def _piece(self, info: Any, grid: dict[str, Any]) -> Any:
-        """This process's share of a grid, in a parallel ParaView."""
+    def _piece(self, info: Any, grid: dict[str, Any], ghosts: int) -> Any:
+        """This process's share of a grid in a parallel ParaView, with layers of ghost cells."""
         translator = vtkExtentTranslator()
         translator.SetWholeExtent(_extent(self._indices(grid)))
         translator.SetPiece(info.Get(Pipeline.UPDATE_PIECE_NUMBER()))
         translator.SetNumberOfPieces(max(info.Get(Pipeline.UPDATE_NUMBER_OF_PIECES()), 1))
+        translator.SetGhostLevel(ghosts)
         translator.PieceToExtent()
-        return translator.GetExtent()
+        return list(translator.GetExtent())
 
     def _read_grid(self, dataset: Any, step: int, number: int, extent: Any) -> None:
         grid = self._about["grids"][number]
@@ -349,13 +369,14 @@ class TuckerstreamReader(VTKPythonAlgorithmBase):
         parts = [
             axis[low : high + 1] for axis, low, high in zip(indices, extent[::2], extent[1::2])
         ]
+        dataset.GetPointData().Initialize()  # an image keeps its scalars from one read to the next
         dataset.SetExtent(extent)
         if not all(parts):
             return
-        spans = [(part.start, part.stop, part.step) for part in parts]
-        _, (x, y, z, *arrays) = self._server.ask(
-            "points", step=step, grid=number, spans=spans, names=names
-        )
+        spans = [(min(part), max(part) + 1, abs(part.step)) for part in parts]
+        stored = self._server.ask("points", step=step, grid=number, spans=spans, names=names)[1]
+        falling = tuple(axis for axis, part in enumerate(parts[::-1]) if part.step < 0)
+        x, y, z, *arrays = (np.flip(values, falling) for values in stored)
         if grid["lattice"]:
             origin, spacing = _geometry(grid, indices)
             dataset.SetOrigin(origin)
@@ -371,6 +392,5 @@ class TuckerstreamReader(VTKPythonAlgorithmBase):
             dataset.SetYCoordinates(_vtk_array(y.astype(np.float64), "y"))
             dataset.SetZCoordinates(_vtk_array(z.astype(np.float64), "z"))
         for name, values in zip(names, arrays):
-            dataset.GetPointData().AddArray(_vtk_array(values, name))
-        if names:
-            dataset.GetPointData().SetActiveScalars(names[0])
+            data = dataset.GetCellData() if name in grid["in_cells"] else dataset.GetPointData()
+            _add_array(data, values, name)

@@ -1,4 +1,4 @@
-"""Run by pvpython: calls these functions for the tests, over the socket whose number is given."""
+"""Run by ParaView: calls these functions for the tests, over the socket whose path is given."""
 
 import gc
 import inspect
@@ -9,7 +9,7 @@ import sys
 import traceback
 from pathlib import Path
 
-from paraview import simple
+from paraview import servermanager, simple
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
 
@@ -61,6 +61,20 @@ def subset(extent):
     readers.append(simple.ExtractSubset(Input=readers[-1], VOI=extent))
 
 
+def apply(name, properties):
+    readers.append(getattr(simple, name)(Input=readers[-1], **properties))
+
+
+def probe(time, position):
+    """The arrays at one position, or None if it lies in no cell."""
+    probe = simple.ProbeLocation(Input=readers[-1], ProbeType="Fixed Radius Point Source")
+    probe.ProbeType.Center = position
+    probe.UpdatePipeline(time)
+    found = _arrays(servermanager.Fetch(probe).GetPointData())
+    simple.Delete(probe)
+    return {name: v[0] for name, v in found.items()} if found["vtkValidPointMask"][0] else None
+
+
 def extent_read():
     return readers[0].GetClientSideObject().GetOutputDataObject(0).GetExtent()
 
@@ -80,23 +94,32 @@ def fields():
 
 
 def look(time):
-    """Each block of the output at that time."""
+    """Each block of the output at that time, on the first rank."""
     readers[-1].UpdatePipeline(time)
-    output = readers[-1].GetClientSideObject().GetOutputDataObject(0)
+    return _blocks(readers[-1].GetClientSideObject().GetOutputDataObject(0))
+
+
+def look_at_rank(time, rank):
+    readers[-1].UpdatePipeline(time)
+    return _blocks(servermanager.Fetch(readers[-1], rank))
+
+
+def _blocks(output):
     if not output.IsA("vtkMultiBlockDataSet"):
         return [_about(output)]
     numbers = _arrays(output.GetFieldData())
     blocks = map(output.GetBlock, range(output.GetNumberOfBlocks()))
-    return [_about(block) | {"numbers": numbers} for block in blocks]
+    return [_about(block) | {"numbers": numbers} for block in blocks if block]
 
 
 def _about(dataset):
-    extent = dataset.GetExtent()
+    extent = dataset.GetExtent() if hasattr(dataset, "GetExtent") else [0] * 6
     return {
         "type": dataset.GetClassName(),
         "shape": [extent[k + 1] - extent[k] + 1 for k in (4, 2, 0)],
         "points": [dataset.GetPoint(k) for k in range(dataset.GetNumberOfPoints())],
         "arrays": _arrays(dataset.GetPointData()) | _arrays(dataset.GetCellData()),
+        "in_cells": list(_arrays(dataset.GetCellData())),
         "numbers": _arrays(dataset.GetFieldData()),
     }
 
@@ -126,7 +149,9 @@ def messages():
 
 
 vtkOutputWindow.SetInstance(window)
-with socket.socket(fileno=int(sys.argv[1])).makefile("rw") as pipe:
+connection = socket.socket(socket.AF_UNIX)
+connection.connect(sys.argv[1])
+with connection.makefile("rw") as pipe:
     for line in pipe:
         name, *arguments = json.loads(line)
         try:

@@ -1,12 +1,8 @@
 """Archives and their NetCDF exports in a real ParaView, whose Python is not ours."""
 
-import json
 import os
 import select
-import shutil
 import signal
-import socket
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -16,97 +12,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tuckerstream as ts
 from support.bound import assert_within
 from support.commands import command
+from support.paraview import CUBE, TIMES, ParaView, X, Y, Z, mesh, write
 from support.samples import waves
 from tuckerstream.archive import Field
 from tuckerstream.sinks import directions
 from tuckerstream.sinks.paraview import PLUGIN
 from tuckerstream.sinks.paraview.server import Server
-
-TIMES = [0.5, 1.0, 2.5]
-CUBE = waves(3, (4, 5, 6))
-X, Y, Z = np.linspace(-1, 1, 6), np.geomspace(1, 16, 5), 10.0 + np.arange(4)
-
-
-class ParaView:
-    """Calls the functions of programs/in_paraview.py in pvpython."""
-
-    def __init__(self):
-        pvpython = shutil.which("pvpython") or pytest.skip("apt-get install python3-paraview")
-        script = Path(__file__).parent / "programs/in_paraview.py"
-        ours, theirs = socket.socketpair()
-        with ours, theirs:
-            self.process = subprocess.Popen(
-                [pvpython, "--dr", "--no-mpi", script, str(theirs.fileno())],
-                pass_fds=[theirs.fileno()],
-                env=os.environ | {"PATH": "/usr/bin:/bin"},
-            )
-            self._pipe = ours.makefile("rw")
-
-    def __call__(self, *call):
-        print(json.dumps(call, default=str), file=self._pipe, flush=True)
-        reply = json.loads(self._pipe.readline())
-        assert "failure" not in reply, reply["failure"]
-        return reply["result"]
-
-    def open(self, path="a.bp", **properties):
-        self("open_archive", Path(path).absolute(), properties)
-
-    def look(self, time):
-        """For each array: its values and its points, z first, and its grid's type."""
-        found = {}
-        for block in self("look", time):
-            points = np.reshape(block["points"], (*block["shape"], 3))
-            for name, values in block["arrays"].items():
-                values = np.reshape(values, (*block["shape"], *np.shape(values)[1:]))
-                found[name] = values, points, block["type"]
-        return found
-
-    def kill(self):
-        self.process.kill()
-        self.process.wait()
-        self._pipe.close()
-
-
-@pytest.fixture(scope="module")
-def running():
-    paraview = ParaView()
-    try:
-        paraview("load", command("config", "--paraview-plugin").out.strip())
-        yield paraview
-    finally:
-        paraview.kill()
-
-
-@pytest.fixture
-def paraview(running):
-    yield running
-    running("close_all")
-    assert running("messages") == ""
-
-
-@pytest.fixture(autouse=True)
-def _in_empty_directory(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def write(fields, /, dims=(), coordinates=(), times=TIMES, time_units=None, **options):
-    """`coordinates` maps names to values, or to values and their dims."""
-    with ts.Writer("a.bp", tolerance=1e-3, **options) as writer:
-        if time_units:
-            writer.describe_time("t", attrs={"units": time_units})
-        for name, own in dict(dims).items():
-            writer.describe(name, dims=own.split())
-        for name, given in dict(coordinates).items():
-            values, own = given if isinstance(given, tuple) else (given, name)
-            writer.set_coordinate(name, values, dims=own.split())
-        for step, time in enumerate(times):
-            arrays = {name: steps[step] for name, steps in fields.items()}
-            writer.push({name: a for name, a in arrays.items() if a is not None}, time)
-    return ts.open("a.bp")
-
-
-def mesh(x, y, z):
-    return np.stack(np.meshgrid(z, y, x, indexing="ij")[::-1], -1)
 
 
 @pytest.mark.parametrize("steps", [CUBE, CUBE[:, 0].astype("f4")], ids=["3-D", "2-D"])
