@@ -100,6 +100,38 @@ def test_missing_cells_and_skipped_steps_are_nan_and_any_type_is_shown(paraview)
     assert np.isnan(paraview.look(2.5)["rare"][0]).all()
 
 
+def test_packed_values_are_shown_as_netcdf4_reads_them(paraview):
+    netcdf = pytest.importorskip("netCDF4")
+    counts = np.arange(-90, 90, 2, dtype="i1").reshape(3, 5, 6)
+    scale = {"scale_factor": 0.25, "add_offset": 280.0}
+    variables = {
+        "x": (("x",), counts[2, 0], scale),
+        "T": (("t", "y", "x"), counts, scale | {"valid_max": np.int8(80)}),
+        "depth": (("y", "x"), counts[0], scale | {"missing_value": np.int8(-88)}),
+        "kind": (("t", "y", "x"), counts, {"_Unsigned": "true"}),
+    }
+    with netcdf.Dataset("a.nc", "w") as file, ts.Writer("a.bp", exact=True) as writer:
+        for dim, size in zip("tyx", counts.shape, strict=True):
+            file.createDimension(dim, size)
+        for name, (dims, values, attrs) in variables.items():
+            file.createVariable(name, "i1", dims)[:] = values
+            file[name].setncatts(attrs)
+            if "t" in dims:
+                writer.describe(name, dims=dims[1:], attrs=attrs)
+            else:
+                writer.set_coordinate(name, values, dims=dims, attrs=attrs)
+        for step in counts:
+            writer.push({"T": step, "kind": step})
+    paraview.open()
+    found = paraview.look(2)
+    with netcdf.Dataset("a.nc") as file:
+        for name, expected in {n: file[n][-1] for n in ("T", "kind")}.items():
+            assert_array_equal(found[name][0][0], expected.astype(float).filled(np.nan))
+        assert_array_equal(found["depth"][0][0], file["depth"][:].filled(np.nan))
+        assert_array_equal(found["T"][1][0, 0, :, 0], file["x"][:])
+    assert paraview.look(0)["kind"][0].min() == 166
+
+
 @pytest.mark.parametrize("y", [Y, np.arange(5.0)], ids=["rectilinear", "even"])
 def test_a_part_is_read_where_a_property_or_a_filter_asks_for_it(paraview, y):
     archive = write({"T": CUBE}, {"T": "z y x"}, {"x": X, "y": y, "z": Z})

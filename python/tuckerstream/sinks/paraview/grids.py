@@ -4,14 +4,15 @@ A grid has three directions, x, y and z, of which some may be one point long. Ea
 either runs along a direction, or is split into an array for each entry.
 """
 
-import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...archive import Field
-from ...conventions import FILLS
+from ...conventions import VALID_LIMITS
+from ...sources.cf import holding
+from ...sources.gaps import physical
 from ..directions import X, Y, Z
 from ..view import Array, Item
 
@@ -50,43 +51,44 @@ class Layer:
             values = (1 - share) * values.take(below, axis) + share * values.take(below + 1, axis)
         return values
 
-    def _stored(self, step: int, spans: Sequence[slice]) -> Array:
-        along = {
-            axis: span for axis, span in zip(self.axes, spans, strict=True) if axis is not None
-        }
-        key = [
-            along[axis] if axis in along else self.picks[axis]
-            for axis in range(len(along) + len(self.picks))
-        ]
-        data = self.item.data
-        if isinstance(data, Field):
-            rows = np.flatnonzero(data.steps == step)
-            if len(rows):
-                values = np.asarray(data[(int(rows[0]), *key)])
-            else:
-                blank = np.array(np.nan, np.result_type(data.dtype, np.float32))
-                values = np.broadcast_to(blank, data.shape[1:])[(*key, ...)]
-        else:
-            values = np.asarray((data[step] if self.is_timed else data)[(*key, ...)])
-        return self.as_vtk(values)
+    def key(self, spans: Iterable[slice]) -> tuple[int | slice, ...]:
+        """The index into a step, given a span for each of its axes that is not split."""
+        rest, count = iter(spans), len(self.picks) + 3 - self.axes.count(None)
+        return tuple(self.picks[a] if a in self.picks else next(rest) for a in range(count))
 
-    def as_vtk(self, values: Array) -> Array:
-        """Values along the item's own axes of space, with three axes, z first, and with NaN."""
-        running = [axis for axis in self.axes[::-1] if axis is not None]
-        order = [sorted(running).index(axis) for axis in running]
-        absent = [place for place, axis in enumerate(self.axes[::-1]) if axis is None]
-        return np.expand_dims(self._with_nan(values).transpose(order), absent)
-
-    def _with_nan(self, values: Array) -> Array:
-        marks = [np.ravel(self.item.attrs.get(key, [])) for key in FILLS]
-        if isinstance(self.item.data, Field) and self.item.data.missing is not None:
-            marks.append(np.ravel(self.item.data.missing))
-        for mark in itertools.chain(*(m for m in marks if m.dtype.kind in "iufc")):
-            with np.errstate(over="ignore"):
-                rounded = values.dtype.type(mark.real) if values.dtype.kind in "fc" else mark
-            if (missing := values == rounded).any():
-                values = np.where(missing, np.nan, values)
+    def shown(self, stored: Array) -> Array:
+        """Stored values, unpacked, and with NaN for missing cells."""
+        attrs = self.item.attrs
+        if self.item.is_lossy:  # which may have moved a valid cell past a limit
+            attrs = {key: value for key, value in attrs.items() if key not in VALID_LIMITS}
+        values = physical(stored, attrs)
+        marker = getattr(self.item.data, "missing", None)
+        if marker is not None and (missing := holding(stored, [marker])).any():
+            values = np.where(missing, np.nan, values)
         return values
+
+    def _stored(self, step: int, spans: Sequence[slice]) -> Array:
+        running = sorted(axis for axis in self.axes if axis is not None)
+        key = self.key(spans[self.axes.index(axis)] for axis in running)
+        data = self.item.data
+        if not isinstance(data, Field):
+            values = np.asarray((data[step] if self.is_timed else data)[(*key, ...)])
+        elif (row := row_of(data, step)) is not None:
+            values = np.asarray(data[(row, *key)])
+        else:
+            values = blank(data, data.shape[1:])[(*key, ...)]
+        order = [running.index(axis) for axis in self.axes[::-1] if axis is not None]
+        absent = [place for place, axis in enumerate(self.axes[::-1]) if axis is None]
+        return np.expand_dims(self.shown(values).transpose(order), absent)
+
+
+def row_of(field: Field, step: int) -> int | None:
+    """The field's index at one of the archive's steps, unless it skips that."""
+    return next(map(int, np.flatnonzero(field.steps == step)), None)
+
+
+def blank(field: Field, shape: Sequence[int]) -> Array:
+    return np.broadcast_to(np.array(np.nan, np.result_type(field.dtype, np.float32)), shape)
 
 
 @dataclass(frozen=True)
