@@ -19,6 +19,7 @@ find_package(pybind11 CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 add_subdirectory(csrc/kernels)
+add_subdirectory(csrc/hdf5)
 add_subdirectory(csrc/fortran)
 add_subdirectory(csrc/mpich_alias)
 add_subdirectory(csrc/bridge)
@@ -38,4 +39,4 @@ install(FILES "${PROJECT_BINARY_DIR}/tuckerstream.pc" DESTINATION tuckerstream/l
 # `tuckerstream demo` builds the examples, and `tuckerstream config --build-plugin` the operator.
 install(DIRECTORY examples DESTINATION tuckerstream/share
     REGEX "/examples/(.*/)?(build|__pycache__|[^/]*\\.bp)$" EXCLUDE)
-install(DIRECTORY csrc/kernels csrc/operator DESTINATION tuckerstream/share/csrc)
+install(DIRECTORY csrc/kernels csrc/operator csrc/plugins DESTINATION tuckerstream/share/csrc)

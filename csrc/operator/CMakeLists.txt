@@ -20,7 +20,8 @@ add_library(tuckerstream_operator MODULE
 # Headers only. Linking an ADIOS2 would bring a second one into a host that has its own.
 target_include_directories(tuckerstream_operator SYSTEM PRIVATE
     $<TARGET_PROPERTY:adios2::cxx,INTERFACE_INCLUDE_DIRECTORIES>)
-target_include_directories(tuckerstream_operator PRIVATE ../kernels "${TUCKERSTREAM_INCLUDE_DIR}")
+target_include_directories(tuckerstream_operator PRIVATE
+    ../kernels ../plugins "${TUCKERSTREAM_INCLUDE_DIR}")
 target_compile_features(tuckerstream_operator PRIVATE cxx_std_17)
 target_compile_definitions(tuckerstream_operator PRIVATE
     TUCKERSTREAM_LIBRARY="${TUCKERSTREAM_LIBRARY}" TUCKERSTREAM_PYTHON="${TUCKERSTREAM_PYTHON}"

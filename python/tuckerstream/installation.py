@@ -39,6 +39,10 @@ def pkgconfig_dir() -> Path:
     return prefix() / "lib" / "pkgconfig"
 
 
+def hdf5_plugin_dir() -> Path:
+    return prefix() / "lib" / "hdf5"
+
+
 def share_dir() -> Path:
     """Holds examples/, and csrc/ with the sources of the kernels and of the ADIOS2 operator."""
     return prefix() / "share"

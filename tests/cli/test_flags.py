@@ -12,17 +12,19 @@ INPUT = "--var --quiet --time-axis --shape --dtype --order"
 WRITER = """--tolerance --abs-tolerance --variable-axis --exact --missing --mode --resume-step
     --flush-seconds --flush-every --memory-limit --threads --writers --overwrite
     --max-error --max-error-of-range --max-error-of-value --keep-range --keep-zeros
-    --compress-complex --effort --codec --resume-time"""
+    --compress-complex --effort --codec --resume-time --keep-sum --layer-axis"""
 FLAGS = {
     "demo": "--keep",
     "compress": f"{INPUT} {WRITER}",
     "decompress": "--var --steps --box --format --factors --virtual --overwrite --quiet",
+    "copy": """--var --steps --box --overwrite --quiet --tolerance --abs-tolerance --max-error
+        --max-error-of-range --max-error-of-value --keep-range --keep-zeros --keep-sum --effort""",
     "info": "--json",
     "verify": f"{INPUT} --against",
     "plot": f"{INPUT} --against --output --step --box --overwrite",
     "stage": f"{WRITER} --engine --var --time-var --timeout --quiet",
     "config": """--cflags --libs --fortran-source --cmake-dir --pkgconfig-dir --plugin-dir
-        --paraview-plugin --build-plugin""",
+        --hdf5-plugin-dir --paraview-plugin --build-plugin""",
 }
 
 

@@ -14,6 +14,7 @@ from .. import codec
 from ..codec import Decoded
 from ..errors import InputError, StorageError
 from ..store.catalog import StoredSegment
+from .crop import Crop, CroppedDecoded, unwrap
 
 _CAPACITY = 256 << 20
 
@@ -28,6 +29,8 @@ class Cache:
     Attributes:
         threads: how many one read may use.
     """
+
+    _latest: StoredSegment | None  # of the last `get`
 
     def __init__(
         self, path: str, limit: int | None, threads: int = 1, closed: bool = False
@@ -95,7 +98,7 @@ class Cache:
         self._entries: OrderedDict[StoredSegment, Decoded] = OrderedDict()
         self._sizes: dict[StoredSegment, int] = {}  # as last measured
         self._nbytes = 0
-        self._latest: StoredSegment | None = None  # of the last `get`
+        self._latest = None
         # Known since a search for an entry to drop found none, which need not be repeated:
         self._common_step: int | None = None  # all entries have this step
         self._all_spared: Collection[StoredSegment] = ()  # all entries are among these
@@ -186,11 +189,19 @@ def _machine_memory() -> int:
 
 
 def decode(segment: StoredSegment) -> Decoded:
-    payload, label, field = segment.payload.read(), segment.label, segment.definition
-    shape = len(label.steps), *label.count
+    field = segment.definition
+    payload, shape, crop = read_payload(segment)
     _check_memory(segment, payload, shape)
     mask = None if segment.mask is None else segment.mask.read()
-    return codec.decode(payload, mask, shape=shape, dtype=field.dtype, missing=field.missing)
+    whole = codec.decode(payload, mask, shape=shape, dtype=field.dtype, missing=field.missing)
+    return whole if crop is None else CroppedDecoded(whole, crop)
+
+
+def read_payload(segment: StoredSegment) -> tuple[bytes, tuple[int, ...], Crop | None]:
+    """The codec's payload, the shape that it decodes to, and the segment's crop if it has one."""
+    shape = len(segment.label.steps), *segment.label.count
+    payload, crop = unwrap(segment.payload.read(), shape)
+    return payload, shape if crop is None else crop.shape, crop
 
 
 def _check_memory(segment: StoredSegment, payload: bytes, shape: tuple[int, ...]) -> None:

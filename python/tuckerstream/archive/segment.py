@@ -10,7 +10,7 @@ from ..errors import DamagedError
 from ..store.catalog import StoredSegment
 from ..store.presence import name_steps
 from ..tucker import Tucker
-from .cache import Cache
+from .cache import Cache, read_payload
 
 
 class Segment:
@@ -39,9 +39,8 @@ class Segment:
     def codec(self) -> str:
         """One of "tucker", "wavelet", "lossless", "uniform" and "zero"."""
         with naming_damage(self._stored):
-            stored = self._stored
-            steps, dtype = len(stored.label.steps), stored.definition.dtype
-            return codec.codec_name(stored.payload.read(), steps, dtype)
+            payload, shape, _ = read_payload(self._stored)
+            return codec.codec_name(payload, shape[0], self._stored.definition.dtype)
 
     @property
     def nbytes(self) -> int:

@@ -19,7 +19,18 @@ from .common import Exit, tell
 from .switches import spare_paths
 
 # In the order of the help.
-_NAMES = ["demo", "advise", "compress", "decompress", "copy", "info", "verify", "plot", "stage", "config"]
+_NAMES = (
+    "demo",
+    "advise",
+    "compress",
+    "decompress",
+    "copy",
+    "info",
+    "verify",
+    "plot",
+    "stage",
+    "config",
+)
 _COMMANDS = [name for name in _NAMES if importlib.util.find_spec(f"{__name__}.{name}")]
 
 

@@ -14,6 +14,7 @@ _QUESTIONS = {
     "cmake-dir": "the value for tuckerstream_DIR",
     "pkgconfig-dir": "the directory for PKG_CONFIG_PATH",
     "plugin-dir": "the directory for ADIOS2_PLUGIN_PATH",
+    "hdf5-plugin-dir": "the directory for HDF5_PLUGIN_PATH",
     "paraview-plugin": "the file that lets ParaView open archives",
 }
 
@@ -30,6 +31,7 @@ def add_parser(subparsers: Subparsers) -> None:
             gfortran "$(tuckerstream config --fortran-source)" solver.f90 \\
                 $(tuckerstream config --libs)
             cmake -B build -Dtuckerstream_DIR="$(tuckerstream config --cmake-dir)"
+            HDF5_PLUGIN_PATH="$(tuckerstream config --hdf5-plugin-dir)" h5dump run.h5
             PV_PLUGIN_PATH="$(dirname "$(tuckerstream config --paraview-plugin)")" paraview
             """,
     )

@@ -26,3 +26,16 @@ def box(text: str) -> list[slice] | dict[str, slice]:
     if not all(name for name, _, _ in entries):
         raise argparse.ArgumentTypeError(f"name the dimension of every range or of none: {text!r}")
     return {name.strip(): span(value) for name, _, value in entries}
+
+
+def add_range_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--steps", type=span, default=slice(None), metavar="RANGE", help="such as 10:20 or -1"
+    )
+    parser.add_argument(
+        "--box",
+        type=box,
+        default=(),
+        metavar="RANGES",
+        help="one for each axis of a step, as in 0:64,::2, or by name, as in lat=0:64,level=3",
+    )
