@@ -59,6 +59,9 @@ class Folder:
         with closing(self.open(path)) as file:
             return file.read(0, file.size)
 
+    def forget(self) -> None:
+        """Drops the bytes that it keeps, since some have failed their checksum."""
+
     def stamp(self, path: str) -> int | None:
         """When a file was last changed, if that can be told."""
         return None

@@ -64,6 +64,9 @@ class PackedFolder(Folder):
     def exists(self, path: str) -> bool:
         return path in self._members
 
+    def forget(self) -> None:
+        self._outer.forget()
+
     def stamp(self, path: str) -> int | None:
         return self._outer.stamp(self._file)
 

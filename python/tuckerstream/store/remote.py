@@ -74,15 +74,17 @@ class RemoteFolder(Folder):
             return self.exists(self.root)
         return False
 
-    def open(self, path: str) -> OpenFile:
-        if path not in self._files and not self.exists(path):
+    def open(self, path: str) -> "_RemoteFile":
+        if not self.exists(path, anew=False):
             raise FileNotFoundError(path)
         return self._files[path]
 
     def read_whole(self, path: str) -> bytes:
-        file = self.open(path)
-        assert isinstance(file, _RemoteFile)
-        return file.take_whole()
+        return self.open(path).take_whole()
+
+    def forget(self) -> None:
+        for file in list(self._files.values()):
+            file.forget()
 
     @lazy
     def _forbids_what_it_lacks(self) -> bool:
@@ -121,6 +123,9 @@ class _RemoteFile(OpenFile):
             pieces.append(answer.data[offset - answer.start : stop - answer.start])
             offset += len(pieces[-1])
         return b"".join(pieces)
+
+    def forget(self) -> None:
+        self._answers = ()
 
     def take_whole(self) -> bytes:
         """From a single answer, which serves once: the file may be another by the next time."""

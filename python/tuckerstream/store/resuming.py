@@ -32,7 +32,6 @@ class Seam:
     direction: int
     time: float
     rounding: float  # how far the time is off if it was printed in the usual way
-    doubt: float  # and how far it may be off
     interval: float  # between the stored steps near it
     certain: int  # so many steps stay in any case
     likely: int  # and so many, unless the first new step shows otherwise
@@ -46,16 +45,13 @@ class Seam:
     def steps_before(self, first_time: float) -> int:
         """How many stored steps stay, if the restarted run's first step has this time."""
         new, near = self.direction * first_time, _SAME_OUTPUT * self.interval
-        if new < self.time - self.doubt:
-            return self.likely  # the run has not restarted where it said: drop nothing for that
-        # A step that is written again replaces the old one.
-        rewritten = new - min(self.rounding, near)
-        kept = self.certain + int(np.count_nonzero(self.doubtful[:-1] < rewritten))
-        if kept <= self.likely:
-            return kept
-        # A run that goes on with a later output of the old cadence had passed those before it.
-        beyond = np.abs(self.doubtful[self.likely - self.certain :] - new)
-        return self.likely + (int(beyond.argmin()) if beyond.min() < near else 0)
+        nearest = int(np.abs(self.doubtful - new).argmin())
+        step, old = self.certain + nearest, self.doubtful[nearest]
+        if step >= self.likely:  # a run that goes on with this output had passed those before it
+            return step if abs(new - old) < near else self.likely
+        slack = min(self.rounding, near)
+        is_written_again = min(old, self.time) - slack <= new <= old + slack
+        return step if is_written_again else self.likely
 
     def gap(self, new_times: Sequence[float]) -> str | None:
         """A warning, if the run's first steps show that outputs before its restart are missing."""
@@ -118,7 +114,7 @@ def find_seam(path: str, stored: Times, resume_time: float) -> Seam:
     following = times[end] if end < len(times) else times[-1] + interval
     doubtful = np.append(times[certain:end], following)
     ending = times[-1 - _RECENT :].copy() if likely == len(times) else times[:0].copy()
-    return Seam(direction, time, rounding, doubt, interval, certain, likely, doubtful, ending)
+    return Seam(direction, time, rounding, interval, certain, likely, doubtful, ending)
 
 
 def _after_last(flags: NDArray[np.bool_]) -> int:

@@ -62,6 +62,7 @@ class StoredFile:
 
     def fault(self, damage: str) -> DamagedError:
         """The error for bytes that are not as expected, which need not be damage."""
+        self.folder.forget()
         if self.folder.is_overwritten():
             return OutdatedError(
                 f"{self.folder.root} has been overwritten, moved or removed since it was opened. "
