@@ -1,6 +1,5 @@
 """Names, attributes and coordinates: checked, and copied so that the caller may change its own."""
 
-import math
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 from ..conventions import FILLS
 from ..errors import InputError, InputTypeError
 from ..store.records import NoteRecord
-from ..store.wire import MAX_AXES, MAX_NOTE_BYTES
+from ..store.wire import MAX_AXES, MAX_NOTE_BYTES, cells
 from .arrays import as_name
 from .blocks import Block, place
 from .refusal import Refusal
@@ -60,7 +59,7 @@ def block_of(note: NoteRecord, start: Any, shape: Any, wording: Wording) -> Bloc
             f'coordinate "{note.name}": {refusal.cause}. {refusal.remedy} '
             "The global shape of cell edges is one more than that of the cells."
         ) from None
-    if math.prod(block.shape) * note.values.itemsize > MAX_NOTE_BYTES:
+    if cells(block.shape) * note.values.itemsize > MAX_NOTE_BYTES:
         raise InputError(
             f'coordinate "{note.name}" of shape {wording.shape(block.shape)} would pass '
             f"{MAX_NOTE_BYTES} bytes. Put it once, as a field with the option exact."
@@ -128,6 +127,6 @@ def _copy(value: Any, what: str) -> NDArray[Any]:
         raise InputTypeError(f"{what} is not an array of numbers or strings: {error}") from None
     if array.dtype.kind not in "biufcSU":
         raise InputTypeError(f"{what} must hold numbers or strings, not {value!r:.80}.")
-    if array.ndim > MAX_AXES or array.nbytes > MAX_NOTE_BYTES:
+    if array.ndim > MAX_AXES or cells(array.shape) * array.itemsize > MAX_NOTE_BYTES:
         raise InputError(f"{what} may have {MAX_AXES} axes and {MAX_NOTE_BYTES} bytes at most.")
     return array.astype(array.dtype.newbyteorder("="), order="C")
