@@ -36,25 +36,13 @@ def add_parser(subparsers: Subparsers) -> None:
             tuckerstream decompress run.bp surface.h5 --box depth=0
             tuckerstream decompress run.bp models.bp --factors
             tuckerstream decompress run.bp view.bp --virtual
+            tuckerstream decompress run.bp run.h5 --keep-compressed
         """,
     )
     parser.add_argument("archive", metavar="ARCHIVE")
     parser.add_argument("output", metavar="OUT", type=Path, help="ends in .bp, .nc, .h5 or .npy")
     add_var_flag(parser, "write only this field, with its coordinates")
-    parser.add_argument(
-        "--steps",
-        type=ranges.span,
-        default=slice(None),
-        metavar="RANGE",
-        help="such as 10:20 or -1",
-    )
-    parser.add_argument(
-        "--box",
-        type=ranges.box,
-        default=(),
-        metavar="RANGES",
-        help="one for each axis of a step, as in 0:64,::2, or by name, as in lat=0:64,level=3",
-    )
+    ranges.add_range_flags(parser)
     parser.add_argument("--format", choices=list(_SUFFIXES), help="if OUT's ending does not say")
     instead = parser.add_mutually_exclusive_group()
     instead.add_argument(
@@ -64,6 +52,11 @@ def add_parser(subparsers: Subparsers) -> None:
         "--virtual",
         action="store_true",
         help="write a small BP file, whose arrays ADIOS2 readers get from the archive",
+    )
+    instead.add_argument(
+        "--keep-compressed",
+        action="store_true",
+        help="write HDF5 of the archive's size, which readers decode with our filter plugin",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
@@ -89,9 +82,11 @@ def run(args: argparse.Namespace) -> int:
         write = factors.write if args.factors else WRITERS[form]
         if args.virtual:
             write = partial(_write_virtual, args)
+        if args.keep_compressed:
+            write = partial(_write_compressed, args)
         with (
             destination.creating(
-                args.output, args.overwrite, 0 if args.virtual else nbytes
+                args.output, args.overwrite, 0 if args.virtual or args.keep_compressed else nbytes
             ) as draft,
             Progress(None if args.factors else nbytes, quiet=args.quiet, in_bytes=True) as progress,
         ):
@@ -113,6 +108,15 @@ def _write_virtual(args: argparse.Namespace, view: View, draft: Path, output: Ou
     say(f"readers of {args.output} need the archive, and ADIOS2_PLUGIN_PATH={directory}")
 
 
+def _write_compressed(args: argparse.Namespace, view: View, draft: Path, output: Output) -> None:
+    from ..installation import hdf5_plugin_dir
+    from ..sharing import hdf5
+
+    hdf5.write(view, draft, output)
+    need = f"readers of {args.output} need HDF5_PLUGIN_PATH={hdf5_plugin_dir()}"
+    reporter(args.quiet)("note", need)
+
+
 def _format(args: argparse.Namespace) -> str:
     suffix = args.output.suffix.lower()
     form = args.format or next((name for name, ends in _SUFFIXES.items() if suffix in ends), None)
@@ -120,6 +124,8 @@ def _format(args: argparse.Namespace) -> str:
         raise InputError(f"--factors writes BP, not {form}; name the output as in models.bp")
     if args.virtual and form not in ("bp", None):
         raise InputError(f"--virtual writes BP, not {form}; name the output as in view.bp")
+    if args.keep_compressed and form != "hdf5":
+        raise InputError("--keep-compressed writes HDF5; name the output as in run.h5")
     if form is None and not (args.factors or args.virtual):
         raise InputError(
             f"the name {args.output} does not tell its format. End it in .bp, .nc, .h5 or .npy, "
