@@ -19,7 +19,7 @@ from support.commands import command, refusal
 from support.samples import waves, write_netcdf, write_ocean
 from tuckerstream.cli import figure
 
-COMMANDS = ("compress", "decompress", "info", "verify", "plot")
+COMMANDS = ("advise", "compress", "decompress", "info", "verify", "plot")
 LOOSE = ("--tolerance", "1e-3")
 
 
@@ -214,7 +214,10 @@ def test_plot_shows_the_step_beside_the_original(sst, drawn):
     assert len(measured.get_ydata()) == 6
     largest = np.abs(sst - ts.open("a.bp")["sst"][:]).max(axis=(1, 2))
     assert_allclose(drawn["largest cell error"].lines[0].get_ydata(), largest, rtol=1e-5)
-    assert "bytes per step" in drawn
+    assert {"bytes per step", "worst layer's error", "gradient's error", "spectrum"} < drawn.keys()
+    drift = np.where(sst < 1e20, ts.open("a.bp")["sst"][:] - sst, 0).sum((1, 2), float)
+    drift /= np.abs(sst).sum((1, 2), float, where=sst < 1e20)
+    assert_allclose(drawn["drift of the sum"].lines[0].get_ydata(), drift, rtol=1e-4)
     assert "--overwrite" in refusal("plot", "a.bp", "-o", "a.png")
 
 

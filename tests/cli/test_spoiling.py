@@ -145,14 +145,34 @@ def test_every_bound_is_checked_for_each_variable_on_its_valid_cells(bound, cell
     given = np.array([[[-2, 0, 4, 8, 1e20], [-2e3, 0, 4e3, 8e3, 1e20]]]).swapaxes(1, 2)
     read = given.copy()
     read[0, cell, 0] = value
-    field = SimpleNamespace(exact=False, variable_axis=1, missing=1e20)
+    field = SimpleNamespace(exact=False, variable_axis=1, layer_axis=None, missing=1e20)
     (found,) = measure(given, read, field, bound)
     assert found.pointwise == abs(value - given[0, cell, 0])
     assert found.fault is None if fault is None else fault in found.fault
 
 
+@pytest.mark.parametrize(
+    ("bound", "errors", "fault"),
+    [
+        (Bound(tolerance=0.1), [0.01, 0], None),
+        (Bound(tolerance=1e-3), [0.01, 0], "in variable 1, layer 0, its error is"),
+        (Bound(max_error_of_range=1e-3), [0.01, 0], "in variable 1, layer 0, 1 cells are off"),
+        (Bound(tolerance=0.1, keep_sum=True), [2**-7, -(2**-7)], None),
+        (Bound(tolerance=0.1, keep_sum=True), [2**-7, 2**-20 - 2**-7], "its sum has drifted"),
+    ],
+)
+def test_each_layer_of_each_variable_keeps_its_bounds_and_its_sum(bound, errors, fault):
+    given = np.full((1, 2, 3, 2), 1e6, np.float32) * np.float32([[1], [2], [3]])
+    given[0, 0, :, 1] = 1, 2, np.nan
+    read = given.copy()
+    read[0, 0, :2, 1] += errors
+    field = SimpleNamespace(exact=False, variable_axis=2, layer_axis=0, missing=np.nan)
+    (found,) = measure(given, read, field, bound)
+    assert found.fault is None if fault is None else fault in found.fault
+
+
 def test_a_complex_error_is_its_modulus():
-    field = SimpleNamespace(exact=False, variable_axis=None, missing=None)
+    field = SimpleNamespace(exact=False, variable_axis=None, layer_axis=None, missing=None)
     given = np.array([[1 + 1j, 2j]])
     (found,) = measure(given, given + (0.75 + 1j), field, Bound(max_error=1))
     assert (found.pointwise, found.cell_share) == (1.25, 1.25) and found.fault

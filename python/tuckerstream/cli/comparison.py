@@ -4,7 +4,6 @@ import argparse
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -120,8 +119,8 @@ def _deviations(
                 cells = (a[row][valid[row]] for a in (original, decoded, errors))
                 cell_share, broken = _check_cells(next(cells), next(cells), next(cells), bound)
                 faults += broken
-            if getattr(bound, "keep_sum", False):
-                faults += _check_sum(given[row], error[row], decoded.dtype)
+            if bound.keep_sum:
+                faults += _check_sum(original[row][valid[row]], decoded[row][valid[row]])
             relative = rms[row] / norms[row] if norms[row] else math.inf
             fault = "; ".join(faults) or None
             found.append(Deviation(relative, rms[row], pointwise, share, cell_share, fault))
@@ -149,14 +148,22 @@ def _check_cells(given: Array, read: Array, errors: Array, bound: Bound) -> tupl
     return share, [f"{count} cells {what}" for what, count in counts.items() if count]
 
 
-def _check_sum(given: Array, error: Array, dtype: np.dtype[Any]) -> list[str]:
-    """The sum may be off by as much as rounding each cell to the field's type can explain."""
-    kind, sizes = np.finfo(dtype), np.abs(given) + np.abs(error)
-    unit = sizes.max()  # so that the sums stay in range
-    drift, total = abs((error / unit).sum()), (sizes / unit).sum()
-    if drift <= float(kind.eps) * total + len(sizes) * float(kind.smallest_subnormal) / unit:
-        return []
-    return [f"its sum has drifted by {drift / total:.3g} of the sum of its magnitudes"]
+def _check_sum(given: Array, read: Array) -> list[str]:
+    """Over one step's valid cells: |Σy − Σŷ| ≤ u · (Σ|y| + Σ|ŷ|), in each part if complex."""
+    roundoff = float(np.finfo(read.dtype).eps) / 2
+    for part in (np.real, np.imag) if given.dtype.kind == "c" else (np.real,):
+        shift = -math.frexp(max(np.abs(part(a)).max() for a in (given, read)))[
+            1
+        ]  # so that the sums stay in range
+        before, after = (np.ldexp(part(a).astype(np.float64), shift) for a in (given, read))
+        total = float(np.abs(before).sum() + np.abs(after).sum())
+        if abs((after - before).sum()) > roundoff * total:  # which may be that sum's own rounding
+            drift = abs(math.fsum(np.concatenate([after, -before])))
+            if drift > roundoff * total:
+                return [
+                    f"its sum has drifted {drift / (roundoff * total):.3g} times as far as rounding"
+                ]
+    return []
 
 
 def _rms(sizes: Array, counts: Array) -> Array:

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, PercentFormatter
 
 from ..sources.model import Array
 from .grid import Grid
@@ -57,18 +57,25 @@ def draw_spectra(
     original = next(iter(copies.values())).spectra[axis].original[variable]
     spacing = ruler.spacing if ruler.is_placed and ruler.spacing else 1.0
     wavenumbers = 2 * np.pi * np.fft.rfftfreq(len(ruler.positions), spacing)[1:]
-    axes.loglog(wavenumbers, original / original.max(), color="0.7", linewidth=4, label="original")
+    original = original / original.max()
+    axes.loglog(wavenumbers, original, color="0.7", linewidth=4, label="original")
     for label, measures in copies.items():
-        power = measures.spectra[axis].decoded[variable]
-        axes.loglog(wavenumbers, power / original.max(), linewidth=1.2, label=label)
+        given, read = (power[variable] for power in measures.spectra[axis])
+        axes.loglog(wavenumbers, read / given.max(), linewidth=1.2, label=label)
+    axes.set_ylim(original[original > 0].min() / 30, 3)  # a loose bound may leave no power at all
     along = ruler.name if ruler.is_placed else f"{ruler.name}, in cells"
     of = "" if grid.variable_axis is None else f" of variable {variable}"
     axes.set(xlabel=f"wavenumber along {along}", ylabel=f"power{of} / its peak")
     axes.tick_params(which="minor", labelbottom=False, labelleft=False)
     axes.grid(alpha=0.25)
     axes.legend(fontsize="small")
-    for side in (axes.xaxis, axes.yaxis):
-        side.set_major_formatter("{x:g}")
+    axes.xaxis.set_major_locator(log_ticks(wavenumbers))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_major_formatter("{x:.0e}")
+
+
+def log_ticks(values: Any) -> LogLocator:
+    return LogLocator(subs=(1, 2, 5) if max(values) < 200 * min(values) else (1,))
 
 
 def whole_numbers() -> MaxNLocator:

@@ -24,7 +24,7 @@ from .grid import Grid, is_missing
 HEADS = ("worst cell", "worst layer", "sum drift", "gradient", "spectrum")
 SPECTRUM_HOLDS = 0.1
 _SHORTEST_LINE = 8  # cells, for a spectrum
-_SPECTRUM_CELLS = 1 << 16  # of one step, for each axis. More lines change a spectrum little
+_SPECTRUM_CELLS = 1 << 15  # of one step, for each axis. More lines change a spectrum little
 _SMALLEST_LAYER = 4  # cells. A smaller one may be near zero by chance
 
 
@@ -186,15 +186,17 @@ def _spectral_axes(grid: Grid) -> list[int]:
 
 
 def _spectra(given: Array, error: Array, axis: int, steps: int) -> Spectra:
-    """Of evenly chosen lines along `axis`, but for those that have a missing cell.
+    """Of lines along `axis`, but for those that have a missing cell.
 
     Each line loses its mean and gets a Hann window. Otherwise the jump between the ends of a line
     that is not periodic would give power to every wavenumber, and hide the error's.
     """
     length = given.shape[1 + axis]
-    lined = [np.moveaxis(a, 1 + axis, -1)[:, None] for a in (given, error)]
+    lined: list[Any] = [np.moveaxis(a, 1 + axis, -1)[:, None] for a in (given, error)]
     count = given[0].size // length
-    chosen = np.linspace(0, count - 1, min(count, max(_SPECTRUM_CELLS // length, 1))).astype(int)
+    chosen, most = np.arange(count), max(_SPECTRUM_CELLS // length, 1)
+    if count > most:  # scattered by the golden ratio, which favours no row of the grid
+        chosen = np.sort((np.arange(most) * (math.sqrt(5) - 1) / 2 % 1 * count).astype(int))
     lines, errors = (a[:, *np.unravel_index(chosen, a.shape[1:-1])] for a in lined)
     window, powers = np.sin(np.pi * np.arange(length) / length) ** 2, []
     for own in (lines, lines + errors):

@@ -104,13 +104,12 @@ def _compare(archive: Archive, args: argparse.Namespace) -> list[str]:
 
 
 def _static_faults(archive: Archive, comparison: Comparison) -> list[str]:
-    from ..sources.model import same
-
     source = comparison.source
     return [
         f'"{name}" is not exactly equal to that in the input'
         for name, coordinate in archive.coords.items()
-        if name in source.statics and not same(coordinate.values, source.read_static(name))
+        if name in source.statics
+        and not source.has_static(name, coordinate.values, coordinate.attrs)
     ]
 
 

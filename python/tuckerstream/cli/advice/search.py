@@ -1,0 +1,299 @@
+"""A ladder of bounds for each field, and the rung that meets the user's goals."""
+
+import math
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...sources.model import Array, listing, shape_text
+from ...writer import blas
+from ..common import format_bytes
+from ..measures import percent
+from ..progress import Progress
+from .inputs import SampledRun, Subject
+from .recipe import given_recipe, suggested_recipe
+from .sample import WINDOW, excerpts_of
+from .survey import survey
+from .trials import ARCHIVE_BYTES, Bench, Trial
+
+USUAL_GRADIENT_ERROR = 0.01
+_LEVELS = (1.0, 10.0, 0.1, 100.0, 0.01)  # of the ladder, the most telling first
+_SURE_LEVELS = 2  # that are tried even if time is short
+
+# The cells that are tried, of all fields and of one. They take some 20 s on a slow core.
+_CELLS, _FIELD_CELLS = 26_000_000, 18_000_000
+# Seconds from the start, after which only what the advice cannot do without is still tried.
+_LADDER_SECONDS, _SEARCH_SECONDS = 30.0, 45.0
+
+_MARGIN = 0.05  # of a goal, for what the run does that the sample did not; twice that for a box
+_CLOSE = 0.06  # a trial that misses its target by less, on the safe side, ends the search
+_MOST_TRIES = 4
+_UNSTEADY = 1.2  # from the sample's one end to its other; their mean is then off by 10%
+
+
+@dataclass(frozen=True)
+class Goals:
+    gradient_error: float | None
+    quota: int | None
+    total_steps: int | None
+
+
+class Ladder:
+    """One field's sample, and the trials made on it.
+
+    Attributes:
+        trials: by their level; see `Recipe`.
+        plain: the trial of a plain tolerance, if something else is suggested.
+        level: that is advised.
+    """
+
+    def __init__(self, subject: Subject, bench: Bench, budget: int) -> None:
+        glimpses = survey(subject, budget)
+        self.subject, self.recipe, self._bench = subject, suggested_recipe(subject, glimpses), bench
+        self.grid = self.recipe.grid(subject.grid)
+        self.excerpts = excerpts_of(subject, self.grid, glimpses, budget, bench.window(subject))
+        self.has_gaps = any(np.isnan(glimpse.values).any() for glimpse in glimpses)
+        self.is_boxed = any(excerpt.whole for excerpt in self.excerpts)
+        self.margin = _MARGIN * (1 + self.is_boxed)
+        self.trials: dict[float, Trial] = {}
+        self.plain: Trial | None = None
+        self.level = 1.0
+
+    @property
+    def advised(self) -> Trial:
+        return self.trials[self.level]
+
+    def at(self, level: float) -> Trial:
+        bounds, fixed = self.recipe.bounds(level), self.recipe.fixed if level else {}
+        same = (trial for trial in self.trials.values() if trial.bounds == bounds)
+        self.trials[level] = next(same, None) or self._bench.run(
+            self.subject, self.excerpts, self.grid, bounds, fixed
+        )
+        return self.trials[level]
+
+    def try_plain(self) -> None:
+        """Its errors are measured as the suggestion's are, by variable and by layer."""
+        given = given_recipe(self.subject)
+        self.plain = self._bench.run(
+            self.subject, self.excerpts, self.grid, given.bounds(1), given.fixed
+        )
+
+    def doubts(self, steps: float) -> Iterator[str]:
+        """What the sample cannot tell about a run in which the field has so many steps."""
+        trial, sampled = self.advised, len(self.excerpts[0].rows)
+        is_all = sampled >= steps and not self.is_boxed
+        changes = {
+            "size": _change(trial.sizes),
+            "gradient's error": _change(trial.measures.gradient),
+        }
+        if (
+            not is_all
+            and (what := max(changes, key=changes.__getitem__))
+            and changes[what] > _UNSTEADY
+        ):
+            yield (
+                f"is not steady: its {what} changes by a factor of {changes[what]:.3g} within the "
+                "sample, which cannot tell what other steps will do. Sample the busiest part of "
+                "the run too."
+            )
+        if trial.window is None and steps > 1.5 * sampled and self.level:
+            yield (
+                f"was sampled for {sampled} step{'s' * (sampled > 1)}, too few to fill a window of "
+                "the compressor. It cannot tell the size of a longer run, which is likely smaller."
+            )
+        if self.is_boxed:
+            box = shape_text(self.excerpts[0].values.shape[1:])
+            yield (
+                f"is too large to try whole, so a box of {box} stands for it. The sample cannot "
+                "tell the worst cell and layer outside the box, and overstates the sum's drift."
+            )
+        if self._bench.window(self.subject) < min(WINDOW // 2, steps) and self.level:
+            yield (
+                "gets short windows, for lack of memory. With a higher memory_limit, or many MPI "
+                "ranks, it will take fewer bytes: give --memory-limit with the total of all ranks."
+            )
+
+
+@dataclass(frozen=True)
+class Advice:
+    goals: Goals
+    steps: int  # of the run
+    ladders: list[Ladder]
+    exact: list[Subject]
+    nbytes: float  # of the whole archive
+    aim: str  # what the advice achieves, in words
+    conflict: str | None  # why the goals cannot be met
+    warnings: list[str]
+
+
+def advise(run: SampledRun, goals: Goals, quiet: bool) -> Advice:
+    blas.set_threads(1)  # as in a solver. Idle threads would spin, and count as CPU time
+    lossy = [subject for subject in run.subjects if not subject.options.exact]
+    with (
+        tempfile.TemporaryDirectory(prefix="tuckerstream-") as directory,
+        Progress(len(lossy) * (len(_LEVELS) + 2), quiet=quiet, unit="stage") as progress,
+        warnings.catch_warnings(record=True, action="always") as caught,
+    ):
+        steps = goals.total_steps or run.steps
+        adviser = _Adviser(run, goals, Bench(run, steps, Path(directory)), progress)
+        adviser.climb(lossy)
+        aim, conflict = adviser.choose()
+    doubts: dict[str, list[str]] = {}
+    for ladder in adviser.ladders:
+        for doubt in ladder.doubts(steps * ladder.subject.steps / run.steps):
+            doubts.setdefault(doubt, []).append(f'"{ladder.subject.name}"')
+    told = [f"{'each of ' * (len(n) > 1)}{listing(n)} {doubt}" for doubt, n in doubts.items()]
+    told += {str(each.message).partition(": ")[2] or str(each.message): None for each in caught}
+    exact = [subject for subject in run.subjects if subject.options.exact]
+    return Advice(goals, steps, adviser.ladders, exact, adviser.size(), aim, conflict, told)
+
+
+class _Adviser:
+    def __init__(self, run: SampledRun, goals: Goals, bench: Bench, progress: Progress) -> None:
+        self._run, self._goals, self._bench, self._progress = run, goals, bench, progress
+        self._began = time.monotonic()
+        self._steps = goals.total_steps or run.steps
+        self._exact = bench.exact_bytes()
+        self.ladders: list[Ladder] = []
+
+    def climb(self, subjects: list[Subject]) -> None:
+        """Small fields go first, and leave what they do not need of the cells to the large."""
+        left, ladders = _CELLS, {}
+        for done, subject in enumerate(sorted(subjects, key=lambda s: s.cells * s.steps)):
+            budget = min(left // (len(subjects) - done), _FIELD_CELLS)
+            ladder = ladders[subject.name] = Ladder(subject, self._bench, budget)
+            left -= min(sum(excerpt.values.size for excerpt in ladder.excerpts), budget)
+            deadline = _LADDER_SECONDS * (done + 1) / len(subjects)
+            self._progress.advance()
+            if not done or (ladder.recipe.reasons and self._is_before(deadline)):
+                ladder.try_plain()  # the first trial also pays for the imports
+            for number, level in enumerate(_LEVELS):
+                if number < _SURE_LEVELS or self._is_before(deadline):
+                    ladder.at(level)
+                self._progress.advance()
+        self.ladders = [ladders[subject.name] for subject in subjects]
+
+    def choose(self) -> tuple[str, str | None]:
+        """Sets each ladder's level. Returns what that achieves, and why not if it falls short."""
+        gradient, quota = self._goals.gradient_error, self._goals.quota
+        if quota and not gradient:
+            if self._fit(quota):
+                return f"the tightest bounds that fit into {format_bytes(quota)}", None
+            return "the loosest bounds", (
+                f"no bound fits {self._steps} steps into {format_bytes(quota)}: even the loosest "
+                f"takes {format_bytes(self.size())}. Store fewer steps or fields."
+            )
+        free = [each for each in self.ladders if gradient or not each.subject.options.complete]
+        for ladder in free:
+            self._hold_gradient(ladder, gradient or USUAL_GRADIENT_ERROR)
+            self._progress.advance()
+        held = percent(gradient or USUAL_GRADIENT_ERROR)
+        aim = f"the loosest bounds that hold gradients to {held}" if free else "the bounds given"
+        if free and len(free) < len(self.ladders):
+            aim = f"the bounds given, and elsewhere {aim}"
+        if not quota or (needed := self.size()) <= quota:
+            return aim, None
+        levels = [ladder.level for ladder in self.ladders]
+        instead = "No bound at all fits the quota."
+        if self._fit(quota):
+            errors = np.fmax.reduce([ladder.advised.gradient for ladder in self.ladders])
+            instead = f"Within the quota, gradients are off by up to {percent(errors)}."
+        for ladder, level in zip(self.ladders, levels, strict=True):
+            ladder.level = level
+        return aim, (
+            f"both goals cannot be had: gradients to {held} take {format_bytes(needed)} for "
+            f"{self._steps} steps, and the quota is {format_bytes(quota)}, which holds "
+            f"{int(self._steps * quota / needed)} such steps. {instead}"
+        )
+
+    def size(self, level: float | None = None) -> float:
+        """Of the whole archive, with every field at this level or else at its own."""
+        each = self._exact | {
+            ladder.subject.name: (ladder.advised if level is None else ladder.at(level)).nbytes
+            for ladder in self.ladders
+        }
+        sample = sum(each.get(s.name, 0) * s.steps for s in self._run.subjects)
+        return ARCHIVE_BYTES + self._run.static_bytes + sample * self._steps / self._run.steps
+
+    def _hold_gradient(self, ladder: Ladder, goal: float) -> None:
+        if math.isnan(ladder.at(1).gradient):  # there is none to hold
+            return
+        level = self._solve(
+            lambda level: ladder.at(level).gradient,
+            {level: trial.gradient for level, trial in ladder.trials.items()},
+            goal * (1 - ladder.margin),
+            ladder.recipe.levels,
+        )
+        ladder.level = level or 0.0
+        ladder.at(ladder.level)
+
+    def _fit(self, quota: int) -> bool:
+        """All fields get the same level, and so about the same number of digits."""
+        target = quota * (1 - max(ladder.margin for ladder in self.ladders))
+        lowest, highest = zip(*(ladder.recipe.levels for ladder in self.ladders), strict=True)
+        tried = [k for k in _LEVELS if all(k in ladder.trials for ladder in self.ladders)]
+        # The size rises with the inverse of the level.
+        known = {1 / level: self.size(level) for level in tried}
+        ends = 1 / max(highest), 1 / min(lowest)
+        found = self._solve(lambda inverse: self.size(1 / inverse), known, target, ends)
+        level = 0.0 if found == ends[1] and self.size(0) <= target else 1 / (found or ends[0])
+        for ladder in self.ladders:
+            ladder.level = level
+            ladder.at(level)
+            self._progress.advance()
+        return found is not None
+
+    def _solve(
+        self,
+        measure: Callable[[float], float],
+        known: dict[float, float],
+        target: float,
+        ends: tuple[float, float],
+    ) -> float | None:
+        """About the largest x between `ends` at which `measure`, which rises, is within `target`.
+
+        The answer has always been measured. A change of codec can make `measure` jump, so when
+        the tries are used up, the search backs away in growing strides until it is within.
+        """
+        points, tries = dict(known), 0
+        while True:
+            best = max((x for x, y in points.items() if not y > target), default=None)
+            if best is not None and (points[best] >= target * (1 - _CLOSE) or best >= ends[1]):
+                return best
+            if best is None and min(points) <= ends[0]:
+                return None
+            x = _crossing(points, target * (1 - _CLOSE / 2))
+            is_late = tries >= _MOST_TRIES or (tries and not self._is_before(_SEARCH_SECONDS))
+            if is_late and best is not None:
+                return best
+            if is_late:
+                x = min(points) / (1 + 0.1 * 2**tries)
+            x = min(max(x, ends[0]), ends[1])
+            points[x], tries = measure(x), tries + 1
+
+    def _is_before(self, seconds: float) -> bool:
+        return time.monotonic() - self._began < seconds
+
+
+def _crossing(points: dict[float, float], target: float) -> float:
+    """Where the points first rise above `target`, along straight lines on logarithmic axes."""
+    xs = sorted(points)
+    above = next((k for k, x in enumerate(xs) if points[x] > target), len(xs))
+    pair = xs[max(min(above, len(xs) - 1) - 1, 0) :][:2]
+    (x0, y0), (x1, y1) = ((x, points[x]) for x in (pair[0], pair[-1]))
+    if 0 < y0 < y1:
+        decades = math.log10(target / y0) / math.log10(y1 / y0) * math.log10(x1 / x0)
+        return x0 * 10 ** min(max(decades, -20), 20)
+    return x0 / 10 if above == 0 else x1 * 10 if above == len(xs) else math.sqrt(x0 * x1)
+
+
+def _change(figures: Array) -> float:
+    """The largest mean among the figures' thirds, over the smallest."""
+    figures = figures[~np.isnan(figures)]
+    means = [part.mean() for part in np.array_split(figures, 3) if part.size]
+    return max(means) / max(min(means), max(means) * 1e-6) if any(means) else 1.0
