@@ -12,6 +12,7 @@ struct CellBound {
   double absolute, relative;  // a cell may be off by the larger; infinity and 0 for no limit
   bool keep_range, keep_zeros;
   double rms;  // that the bound on the norm allows, or infinity
+  bool keep_sum = false;
 };
 
 struct Correcting {
