@@ -45,7 +45,9 @@ SURFACE = {
         "flush()",
         "push(arrays, time=None, *, start=None, shape=None)",
         "put(name, array, *, start=None, shape=None)",
+        "put_patch(name, array, start, level=0)",
         "set_coordinate(name, values, *, dims=None, attrs=None, start=None, shape=None)",
+        "set_mesh(shape, lower=None, upper=None, ratio=2)",
         "stats()",
     ],
     "MockSolver": [
@@ -65,29 +67,39 @@ SURFACE = {
         "get(key, default=None)",
         "items()",
         "keys()",
+        "mesh",
         "nbytes",
         "time_attrs",
         "time_name",
         "times",
+        "to_yt(step)",
         "values()",
     ],
     "Coordinate": ["attrs", "dims", "values"],
     "Field": [
         "abs_tolerance",
+        "at_level(level)",
         "attrs",
         "dims",
         "dtype",
         "exact",
         "keep_range",
+        "keep_sum",
         "keep_zeros",
+        "layer_axis",
+        "layout(step)",
+        "level",
+        "levels",
         "max_error",
         "max_error_of_range",
         "max_error_of_value",
+        "mesh",
         "missing",
         "name",
         "nbytes",
         "ndim",
         "norms(*, steps=slice(None, None, None))",
+        "patches(step, *, levels=None, which=None)",
         "pod(k, *, center=True, weights=None, steps=slice(None, None, None))",
         "segments",
         "shape",
@@ -100,6 +112,17 @@ SURFACE = {
         "variable_axis",
     ],
     "Segment": ["block", "codec", "error_bound", "model()", "nbytes", "ranks", "steps"],
+    "Mesh": [
+        "centres(level)",
+        "lower",
+        "ratio",
+        "shape",
+        "shape_at(level)",
+        "spacing(level)",
+        "upper",
+    ],
+    "Layout": ["levels", "shapes", "starts"],
+    "Patch": ["level", "start", "values"],
     "Pod": ["coefficients", "mean", "modes", "singular_values"],
     "Tucker": [
         "core",
@@ -135,6 +158,8 @@ def surface(owner, names=None):
 def examples(path):
     with ts.Writer(path, tolerance=1e-3) as w:
         w.set_coordinate("x", range(22))
+        w.set_mesh([2])
+        w.put_patch("rho", [1.0, 2.0], [0])
         for step in waves(3):
             w.push({"T": step})
     archive = ts.open(path)
@@ -146,6 +171,9 @@ def examples(path):
         "Coordinate": archive.coords["x"],
         "Field": archive["T"],
         "Segment": archive["T"].segments[0],
+        "Mesh": archive.mesh,
+        "Layout": archive["rho"].layout(0),
+        "Patch": archive["rho"].patches(0)[0],
         "Pod": archive["T"].pod(1),
         "Tucker": ts.sthosvd(waves(3), tolerance=1e-3),
         "StreamingTucker": ts.StreamingTucker(tolerance=1e-3),

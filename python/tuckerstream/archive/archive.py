@@ -16,6 +16,7 @@ from ..store.scan import SUPERSEDED
 from ..store.worker import check_container
 from .cache import Cache, decode
 from .field import Field
+from .patches import StoredWindows
 from .segment import naming_damage
 
 
@@ -34,8 +35,8 @@ class Archive(Mapping[str, Field]):
     Attributes:
         times: of every step.
         attrs, coords, time_name, time_attrs: as the writer described them.
+        mesh: the one that its patches lie on, or None if it has none.
         damage: one message for each fault that was found while opening.
-        nbytes: the size of the whole directory.
     """
 
     def __init__(self, catalog: Catalog, cache_bytes: int | None, threads: int = 1) -> None:
@@ -56,8 +57,15 @@ class Archive(Mapping[str, Field]):
             for (subject, name), note in catalog.notes.items()
             if subject == "coordinate" and note.values is not None
         }
+        self.mesh = next(
+            (f.definition.mesh for f in catalog.fields.values() if f.definition.mesh), None
+        )
         self.damage = catalog.damage
-        self.nbytes = catalog.nbytes
+
+    @property
+    def nbytes(self) -> int:
+        """The size of all its files."""
+        return self._catalog.folder.nbytes
 
     def __getitem__(self, name: str) -> Field:
         if name in self.coords and name not in self._catalog.fields:
@@ -81,6 +89,12 @@ class Archive(Mapping[str, Field]):
     def __len__(self) -> int:
         return len(self._catalog.fields)
 
+    def to_yt(self, step: int) -> Any:
+        """A step of the fields that were put as patches, as a yt dataset that reads on demand."""
+        from .to_yt import load_step
+
+        return load_step(self, step)
+
     def check(self) -> tuple[str, ...]:
         """Decodes every segment, and has stock ADIOS2 read every part. Returns the faults found."""
         self._cache.check_open()
@@ -88,10 +102,13 @@ class Archive(Mapping[str, Field]):
         for field in self._catalog.fields.values():
             for number in range(field.segment_count):
                 try:
-                    segment = field.segment(number)
-                    with naming_damage(segment):
-                        # Not from the cache: the file may have changed since.
-                        decode(segment).read((slice(0, 1),) * (1 + len(segment.label.count)))
+                    # Not from what earlier reads have kept: the file may have changed since.
+                    segments = [field.segment(number)]
+                    if field.definition.mesh:
+                        segments = [part for _, part in StoredWindows().parts(segments[0])]
+                    for segment in segments:
+                        with naming_damage(segment):
+                            decode(segment).read((slice(0, 1),) * (1 + len(segment.label.count)))
                 except DamagedError as error:
                     # A running writer may have replaced a provisional segment, which is no fault.
                     if not (field.is_superseded() and SUPERSEDED in str(error)):
@@ -120,6 +137,8 @@ def open(
 ) -> Archive:
     """Opens an archive for reading, even while it is being written.
 
+    `path` names its directory, a zip or an uncompressed tar of that, or the URL of any of these.
+
     Up to `cache_bytes` of decoded segments are kept for the next read. By default that is 256 MB,
     or what one step needs, up to a quarter of the machine's memory. If part of the archive is
     damaged this warns, lists it in `archive.damage`, and leaves the other steps readable.
@@ -132,7 +151,7 @@ def open(
         raise InputError(f"cache_bytes={cache_bytes!r}: give a number of bytes, 0 or more")
     if not (isinstance(threads, Integral) and threads >= 1):
         raise InputError(f"threads={threads!r}: give the number of threads for decoding, 1 or more")
-    catalog = read_catalog(os.path.realpath(os.fsdecode(path)))
+    catalog = read_catalog(os.fsdecode(path))
     if catalog.damage:
         message = f"{catalog.path} is damaged: " + "; ".join(catalog.damage[:8])
         warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -1,15 +1,18 @@
 """A stored field, which reads like a NumPy array with time first."""
 
+import copy
 import operator
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from ..errors import DamagedError, InputError, InputTypeError, SelectionError
-from ..store.catalog import Catalog
+from ..patches import Layout
+from ..store.catalog import Catalog, StoredSegment
 from ..store.lazy import lazy
 from ..store.placement import order
 from ..store.presence import UNKNOWN
@@ -18,6 +21,8 @@ from ..tucker.linalg import Array
 from . import statistics
 from .assembly import Assembler
 from .cache import Cache
+from .levels import LevelAssembler, LevelPatchwork
+from .patches import Patch
 from .pieces import Patchwork
 from .pod import Pod, pod
 from .segment import Segment
@@ -34,19 +39,21 @@ class Field:
     cells out, and `steps` restricts them to a slice or a range of the field's steps.
 
     Attributes:
-        name, dtype, variable_axis, missing, exact: as it was written.
+        name, dtype, variable_axis, layer_axis, missing, exact: as it was written.
         tolerance, abs_tolerance, max_error, max_error_of_range, max_error_of_value, keep_range,
-            keep_zeros: what holds for all its steps; 0 or False where nothing does.
+            keep_zeros, keep_sum: what holds for all its steps; 0 or False where nothing does.
         steps: the archive's step number at each index, since a field may skip steps.
         times: the time at each index.
         dims: the names of a step's axes, or None.
         attrs: its attributes, such as units.
+        mesh: if it was put as patches, the mesh that they lie on, and otherwise None.
+        level: the one whose grid it reads as. That is 0, but for the result of `at_level`.
     """
 
     def __init__(self, catalog: Catalog, name: str, cache: Cache) -> None:
         self._stored = catalog.fields[name]
-        self._assembler = Assembler(catalog, name, cache)
         definition = self._stored.definition
+        self._assembler = (LevelAssembler if definition.mesh else Assembler)(catalog, name, cache)
         note = catalog.notes.get(("field", name))
         self.name = name
         self.dtype = definition.dtype
@@ -57,7 +64,11 @@ class Field:
         self.max_error_of_value = definition.bound.max_error_of_value
         self.keep_range = definition.bound.keep_range
         self.keep_zeros = definition.bound.keep_zeros
+        self.keep_sum = definition.bound.keep_sum
         self.variable_axis = definition.variable_axis
+        self.layer_axis = definition.layer_axis
+        self.mesh = definition.mesh
+        self.level = 0
         self.missing = definition.missing
         self.exact = definition.exact
         self.steps = self._stored.steps
@@ -84,11 +95,11 @@ class Field:
 
     @lazy
     def segments(self) -> tuple[Segment, ...]:
-        """In order of their first step, then of their block."""
-        intact = []
+        """In order of their first step, then of their block. For patches, parts of stacks."""
+        intact: list[StoredSegment] = []
         for number in range(self._stored.segment_count):
             try:
-                intact.append(self._stored.segment(number))
+                intact += self._coded_segments(number)
             except OutdatedError:
                 raise
             except DamagedError as error:  # which an index lets go unnoticed until now
@@ -99,6 +110,61 @@ class Field:
     def nbytes(self) -> int:
         """As stored, not as rebuilt."""
         return self._stored.nbytes
+
+    @lazy
+    def levels(self) -> int:
+        """One more than the finest level of any step."""
+        assembler = self._assembler
+        if not isinstance(assembler, LevelAssembler):
+            return 1
+        return assembler.following_the_writer(lambda: assembler.windows.levels(assembler.field))
+
+    def layout(self, step: int) -> Layout:
+        """Where a step's patches lie, by level and then by start. Nothing is decoded."""
+        assembler, index = self._assembler, self._index(step)
+        if isinstance(assembler, LevelAssembler):
+            layout = assembler.following_the_writer(lambda: assembler.step(index).layout)
+            return layout[np.arange(len(layout))]  # a copy
+        shape = [n for i, n in enumerate(self._shape_for(index)[1:]) if i != self.variable_axis]
+        shapes = np.array([shape], np.int64)
+        return Layout(np.zeros(1, np.int64), np.zeros_like(shapes), shapes)
+
+    def patches(
+        self, step: int, *, levels: int | Collection[int] | None = None, which: Any = None
+    ) -> list[Patch]:
+        """A step's patches as they were put, in the order of its `layout`. An array is one patch.
+
+        Only those are decoded that are on one of `levels`, and that the index `which` selects.
+        """
+        assembler, index, layout = self._assembler, self._index(step), self.layout(step)
+        try:
+            rows = np.arange(len(layout))[_ALL if which is None else which].reshape(-1)
+        except IndexError as error:
+            raise SelectionError(f"which: {error}, the patches of step {index}") from None
+        if levels is not None:
+            wanted = list(levels) if isinstance(levels, Collection) else levels
+            rows = rows[np.isin(layout.levels[rows], wanted)]
+        if isinstance(assembler, LevelAssembler):
+            return assembler.following_the_writer(lambda: assembler.step(index).patches(rows))
+        return [Patch(0, tuple(start), self[index]) for start in layout.starts[rows].tolist()]
+
+    def at_level(self, level: int) -> "Field":
+        """The field on a level's whole grid.
+
+        Where the level has no patch, finer cells are averaged, or else coarser ones repeated.
+        """
+        most = self.mesh._most_levels if self.mesh else 1
+        if not isinstance(level, Integral) or not 0 <= level < most:
+            raise SelectionError(
+                f'field "{self.name}" has no level {level!r}: give 0 to {most - 1}'
+            )
+        if not isinstance(self._assembler, LevelAssembler):
+            return self
+        twin = copy.copy(self)
+        vars(twin).pop("shape", None)
+        twin.level, twin._assembler = int(level), self._assembler.at_level(int(level))
+        twin._step_shapes = {twin._assembler.shape}
+        return twin
 
     def time_mean(self, *, steps: slice | range = _ALL) -> Array:
         """Each cell's mean over time. NaN where a cell is always missing."""
@@ -167,6 +233,18 @@ class Field:
     def __repr__(self) -> str:
         return f"<Field {self.name!r}: {self.dtype} {self.shape}, {self.nbytes} bytes>"
 
+    def _coded_segments(self, number: int) -> Sequence[StoredSegment]:
+        """What codecs made of a stored segment: itself, or the parts of its stacks of bricks."""
+        stored = self._stored.segment(number)
+        if isinstance(self._assembler, LevelAssembler):
+            return [part for _, part in self._assembler.windows.parts(stored)]
+        return [stored]
+
+    def _index(self, step: int) -> int:
+        if not isinstance(step, Integral) or not -len(self) <= step < len(self):
+            raise SelectionError(f'field "{self.name}" has no step {step!r}: it has {len(self)}')
+        return int(step) % len(self)
+
     def _analyse(self, analysis: Callable[[Patchwork], _Result], steps: slice | range) -> _Result:
         if self.dtype.kind == "c":
             raise InputTypeError(f'field "{self.name}" is complex. Read it, and use NumPy.')
@@ -178,9 +256,10 @@ class Field:
         selection = select(steps, shape)
         if selection.finish[0].step == -1:
             raise SelectionError(f"steps={steps!r} runs backwards. Give a positive stride.")
+        pieces = LevelPatchwork if self.mesh else Patchwork
         with np.errstate(all="ignore"):  # results may be NaN or out of range, as documented
             result = self._assembler.following_the_writer(
-                lambda: analysis(Patchwork(self._assembler, range(len(self))[steps], shape[1:]))
+                lambda: analysis(pieces(self._assembler, range(len(self))[steps], shape[1:]))
             )
         self._assembler.cache.account_latest()
         return result
@@ -197,8 +276,3 @@ class Field:
         if len(shapes) > 1:
             raise SelectionError("its shape changes between these steps. Read one step at a time.")
         return len(self), *next(iter(shapes), (n or 0 for n in self.shape[1:]))
-
-
-def count_segments(field: Field) -> int:
-    """Without reading any, which `len(field.segments)` would."""
-    return field._stored.segment_count

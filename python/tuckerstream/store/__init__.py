@@ -1,8 +1,9 @@
 """Records to and from an ADIOS2 BP5 directory: the only layer that knows the container.
 
 Writing: `session` grants the right to, and `part` sends records through `frames` to the `worker`,
-or provisional ones to the `journal`. Reading: `table` lists a file's frames, from the `index` or by
-a `scan`; `history` puts parts and sessions in order; `catalog` gives each field its segments.
+or provisional ones to the `journal`. Reading: `finding` turns a path into a `folder` of files;
+`table` lists a file's frames, from the `index` or by a `scan`; `history` puts parts and sessions in
+order; `catalog` gives each field its segments.
 docs/format.md describes the bytes.
 """
 

@@ -2,17 +2,18 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import DamagedError, StorageError
+from ..errors import DamagedError
 from . import layout
 from .committed import StoredPart
-from .history import Chapter, read_history
+from .finding import open_folder
+from .folder import Directory, Folder
+from .history import Chapter, merge_notes, read_chapters
 from .placement import Holder, StoredField, StoredSegment
 from .presence import name_steps, number_steps
 from .records import FieldRecord, NoteRecord
@@ -26,35 +27,33 @@ _FOREIGN_PADDING = 16  # zero bytes: we pad with fewer, and ADIOS2 by default wi
 class Catalog:
     """A snapshot: what a writer commits later does not show in it."""
 
-    path: str
+    folder: Folder
     times: NDArray[np.float64]  # NaN where lost
     counted: bool  # False if further steps may have been lost without a trace
     sessions: int
     fields: dict[str, StoredField]
     notes: dict[tuple[str, str], NoteRecord]  # by subject and name; time's is under ("time", "")
     containers: dict[str, int]  # each BP5 directory, and how many bytes of its data.0 count
-    nbytes: int
     damage: tuple[str, ...]
+
+    @property
+    def path(self) -> str:
+        return self.folder.root
 
 
 def read_catalog(path: str, sessions: int | None = None) -> Catalog:
-    """Reads the archive at the absolute `path`, or only its first `sessions`.
+    """Reads the archive at a path or a URL, or only its first `sessions`.
 
     Damage is listed where the rest can be trusted.
     """
-    birth = layout.birth(path)
-    ids = {id for id in layout.find_parts(path) if sessions is None or id.session < sessions}
-    if not ids:
-        raise StorageError(
-            f"{path} holds no archive yet: it is empty, or its writer has not finished opening it"
-        )
-    chapters = read_history(path, birth, ids)
+    folder = open_folder(path)
+    root, chapters = folder.root, read_chapters(folder, sessions)
     parts = [part for chapter in chapters for part in chapter.parts]
     damage = [message for part in parts for message in part.damage]
-    if ids == {layout.PartId(0, 0)} and not os.path.lexists(parts[0].id.commit_file(path)):
+    if damage and len(parts) == 1 and not folder.exists(parts[0].id.commit_file(root)):
         if _was_spread_out(parts[0]):
-            raise layout.copied_through_adios2(path)
-        if birth is None:
+            raise layout.copied_through_adios2(root)
+        if not folder.exists(os.path.join(root, layout.LOCK)):
             damage.append(f"it may be a copy made through ADIOS2. {layout.HOW_TO_COPY}")
 
     times = np.full(chapters[-1].end, np.nan)
@@ -94,15 +93,15 @@ def read_catalog(path: str, sessions: int | None = None) -> Catalog:
                 damage.append(f'field "{name}": {name_steps(holes)} lost')
         elif len(steps):
             damage.append(f'field "{name}" is lost, with its definition')
+    on_disk = parts if isinstance(folder, Directory) else []  # ADIOS2 can open no others
     return Catalog(
-        path=path,
+        folder=folder,
         times=times,
         counted=chapters[-1].counted,
         sessions=len(chapters),
         fields=fields,
-        notes=_merge_notes([note for part in parts for note in part.notes]),
-        containers={p.id.directory(path): p.data_bytes for p in parts if p.data_bytes},
-        nbytes=sum(_file_sizes(path)),
+        notes=merge_notes([note for part in parts for note in part.notes]),
+        containers={p.id.directory(root): p.data_bytes for p in on_disk if p.data_bytes},
         damage=tuple(damage),
     )
 
@@ -166,24 +165,3 @@ def _recover_steps(
                 pairs = (state.first, before), (state.listed, total)
                 counts.update(pair for pair in pairs if pair[0] <= chapter.end)
     return number_steps(present, unsure, counts)
-
-
-def _merge_notes(notes: list[NoteRecord]) -> dict[tuple[str, str], NoteRecord]:
-    merged: dict[tuple[str, str], NoteRecord] = {}
-    for note in notes:
-        key = note.subject, "" if note.subject == "time" else note.name
-        earlier = merged.get(key, note)
-        merged[key] = replace(
-            note,
-            dims=earlier.dims if note.dims is None else note.dims,
-            values=earlier.values if note.values is None else note.values,
-            attrs={**earlier.attrs, **note.attrs},
-        )
-    return merged
-
-
-def _file_sizes(path: str) -> Iterator[int]:
-    for directory, _, names in os.walk(path):
-        for name in names:
-            with suppress(OSError):  # a running writer renames its drafts
-                yield os.path.getsize(os.path.join(directory, name))

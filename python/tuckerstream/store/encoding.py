@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 from ..bound import Bound
 from ..errors import DamagedError, StorageError
 from . import arrays, wire
-from .records import FieldRecord, Kind, NoteRecord, SegmentRecord, StepsRecord
+from .records import MESH_AXES, FieldRecord, Kind, Mesh, NoteRecord, SegmentRecord, StepsRecord
 
 FORMAT_VERSION = 3
-_HAS_SHAPE, _HAS_MISSING, _ON_CELLS, _KEEP_RANGE, _KEEP_ZEROS = 1, 2, 4, 8, 16  # of a field
+# A field's flags.
+_HAS_SHAPE, _HAS_MISSING, _ON_CELLS, _HAS_MESH, _EXACT_PATCHES, _HAS_LAYERS = 1, 2, 4, 32, 64, 256
+_RULES = {"keep_range": 8, "keep_zeros": 16, "keep_sum": 128}
 OF_DATA, OF_JOURNAL = b"\0", b"\1"  # the label of a page of the index in a commit file
 _CLOSED, _HAS_JOURNAL = 1, 2  # of a state
 _SPENT_UNIT = 10_000
@@ -133,8 +135,10 @@ def pack_field(field: FieldRecord) -> bytes:
         _HAS_SHAPE: field.shape is not None,
         _HAS_MISSING: field.missing is not None,
         _ON_CELLS: bound.on_cells,
-        _KEEP_RANGE: bound.keep_range,
-        _KEEP_ZEROS: bound.keep_zeros,
+        _HAS_MESH: field.mesh is not None,
+        _EXACT_PATCHES: field.exact_patches,
+        _HAS_LAYERS: field.layer_axis is not None,
+        **{flag: getattr(bound, rule) for rule, flag in _RULES.items()},
     }
     limits = [bound.tolerance, bound.abs_tolerance]
     if bound.on_cells:
@@ -142,19 +146,21 @@ def pack_field(field: FieldRecord) -> bytes:
     return b"".join(
         (
             wire.text(field.name),
-            arrays.pack_type(field.dtype),
+            arrays.pack_type(field.dtype, field.foreign_layout),
             wire.number(sum(flag for flag, is_set in flags.items() if is_set)),
             b"" if field.shape is None else arrays.pack_shape(field.shape),
             b"" if field.missing is None else wire.real(field.missing),
             *map(wire.real, limits),
             wire.number(0 if field.variable_axis is None else field.variable_axis + 1),
+            b"" if field.layer_axis is None else wire.number(field.layer_axis),
+            b"" if field.mesh is None else _pack_mesh(field.mesh),
         )
     )
 
 
 def unpack_field(cursor: wire.Cursor) -> FieldRecord:
-    name, dtype = cursor.text(), arrays.unpack_type(cursor)
-    flags = cursor.number(2 * _KEEP_ZEROS - 1, "a field's flags")
+    name, (dtype, foreign_layout) = cursor.text(), arrays.unpack_stored_type(cursor)
+    flags = cursor.number(2 * _HAS_LAYERS - 1, "a field's flags")
     shape = arrays.unpack_shape(cursor) if flags & _HAS_SHAPE else None
     missing = cursor.real() if flags & _HAS_MISSING else None
     bound = Bound(
@@ -163,13 +169,32 @@ def unpack_field(cursor: wire.Cursor) -> FieldRecord:
         max_error=cursor.real() if flags & _ON_CELLS else 0.0,
         max_error_of_range=cursor.real() if flags & _ON_CELLS else 0.0,
         max_error_of_value=cursor.real() if flags & _ON_CELLS else 0.0,
-        keep_range=bool(flags & _KEEP_RANGE),
-        keep_zeros=bool(flags & _KEEP_ZEROS),
+        **{rule: bool(flags & flag) for rule, flag in _RULES.items()},
     )
     axis = cursor.number(wire.MAX_AXES if shape is None else len(shape), "variable_axis")
     if dtype.kind in "SU":
         raise DamagedError(f"a field cannot have the type {dtype}")
-    return FieldRecord(name, dtype, shape, bound, axis - 1 if axis else None, missing)
+    layers = cursor.number(len(shape or ()) - 1, "layer_axis") if flags & _HAS_LAYERS else None
+    field = FieldRecord(name, dtype, shape, bound, axis - 1 if axis else None, missing, layers)
+    return replace(
+        field,
+        mesh=_unpack_mesh(cursor, field) if flags & _HAS_MESH else None,
+        exact_patches=bool(flags & _EXACT_PATCHES),
+        foreign_layout=foreign_layout,
+    )
+
+
+def _pack_mesh(mesh: Mesh) -> bytes:
+    return wire.number(mesh.ratio) + b"".join(map(wire.real, mesh.lower + mesh.upper))
+
+
+def _unpack_mesh(cursor: wire.Cursor, field: FieldRecord) -> Mesh:
+    shape = tuple(n for axis, n in enumerate(field.shape or ()) if axis != field.variable_axis)
+    ratio = cursor.number(wire.MAX_CELLS, "a mesh's ratio")
+    if ratio < 2 or not 0 < len(shape) <= MESH_AXES or 0 in shape:
+        raise DamagedError(f"a mesh cannot have the shape {shape} and the ratio {ratio}")
+    lower, upper = (tuple(cursor.real() for _ in shape) for _ in range(2))
+    return Mesh(shape, lower, upper, ratio)
 
 
 def pack_steps(record: StepsRecord) -> bytes:

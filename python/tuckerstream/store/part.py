@@ -36,8 +36,6 @@ class PartWriter:
         self._waiting: list[tuple[Kind, bytes]] = []
         self._waiting_bytes = 0
         self._fields: dict[str, bytes] = {}  # packed
-        self._listed = plan.first_step
-        self._tallies: Tallies = {name: (n, n) for name, n in plan.counts.items() if not index}
         self._file_bytes: dict[str, int] = {}  # of the BP5 files
         self._synced_bytes: dict[str, int] = {}
         self._commit_bytes = 0
@@ -53,6 +51,11 @@ class PartWriter:
         journal = self._journal.log.size if self._journal.log else 0
         unsent = self._log.size - self._log.taken
         return sum(self._file_bytes.values()) + self._commit_bytes + journal + unsent
+
+    def move_start(self, plan: Plan) -> None:
+        """Starts at another step. Only before the session's first step is written."""
+        with self._guard():
+            self._log.add(Kind.STATE, self._start(plan))
 
     def write(self, records: Iterable[Record]) -> None:
         """Adds final records. They are durable after the next commit."""
@@ -104,10 +107,19 @@ class PartWriter:
         if running is not None:
             running.stop()
 
+    def _start(self, plan: Plan) -> bytes:
+        """Returns the opening state."""
+        self._plan, self._listed = plan, plan.first_step
+        counts = {} if self._id.writer else plan.counts
+        self._tallies: Tallies = {name: (n, n) for name, n in counts.items()}
+        return self._state(plan.first_step, self._listed, self._tallies, 0, opening=True)
+
     def _open(self) -> None:
         # The commit file comes first: from then on, data.0 is missing only if it says so.
-        opening = self._state(self._plan.first_step, self._listed, self._tallies, 0)
+        opening = self._start(self._plan)
         self._replace_commit_file(opening, 0, [])
+        if not self._id.writer:
+            self._plan.announce()
         staging = os.path.join(self._directory, layout.STAGING)
         os.makedirs(staging)
         self._worker = worker.AdiosProcess("write", staging)
@@ -164,13 +176,14 @@ class PartWriter:
         held: int,
         journal: encoding.JournalState | None = None,
         closed: bool = False,
+        opening: bool = False,
     ) -> bytes:
         state = encoding.State(
             parts=self._plan.parts,
             first=self._plan.first_step,
             steps=steps,
             closed=closed,
-            records=self._log.records,
+            records=0 if opening else self._log.records,
             chain=self._log.chain,
             held=held,
             journal=journal,
@@ -261,12 +274,14 @@ def _tally(record: StepsRecord, tallies: Tallies) -> int:
 
 def _describe(field: FieldRecord) -> str:
     """A line for people who look at the archive with ADIOS2's tools."""
-    if field.shape is None:
+    if field.shape is None or field.exact:
         return f"{field.dtype}, exact"
     options = {
         **field.bound.settings(),
         "variable_axis": field.variable_axis,
+        "layer_axis": field.layer_axis,
         "missing": field.missing,
+        "patches with ratio": field.mesh and field.mesh.ratio,
     }
     settings = (f"{key}={value}" for key, value in options.items() if value is not None)
     return ", ".join([f"{field.dtype} {'x'.join(map(str, field.shape))}", *settings])

@@ -147,7 +147,7 @@ class StoredField:
         selected = [holder.rows().astype(np.int32) for holder in self._holders]
         places = np.empty(sum(map(len, selected)) if len(known) else 0, _PLACE)
         boxes = join_boxes([holder.table.boxes for holder in self._holders])
-        suits = _have_shape(boxes, self.definition.shape)
+        suits = _have_shape(boxes, None if self.definition.mesh else self.definition.shape)
         placed = first_box = 0
         for number, (holder, own) in enumerate(zip(self._holders, selected, strict=True)):
             for rows in _batches(own) if len(known) else ():

@@ -1,5 +1,6 @@
 """What an archive holds: the records that writers hand to the store and readers get back."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
@@ -9,6 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..bound import Bound
+
+MESH_AXES = 3  # at most
+_LONGEST_LEVEL = 1 << 60  # cells along an axis, so that sums of positions fit 64 bits
 
 
 class Kind(IntEnum):
@@ -25,6 +29,35 @@ class Kind(IntEnum):
 
 
 @dataclass(frozen=True)
+class Mesh:
+    """A box of equal cells, of which each level has `ratio` times as many along every axis."""
+
+    shape: tuple[int, ...]  # of level 0
+    lower: tuple[float, ...]  # the corners of the box
+    upper: tuple[float, ...]
+    ratio: int
+
+    def shape_at(self, level: int) -> tuple[int, ...]:
+        """The cells of a level's whole grid."""
+        return tuple(cells * self.ratio**level for cells in self.shape)
+
+    def spacing(self, level: int) -> tuple[float, ...]:
+        """The width of a level's cells."""
+        sides = zip(self.lower, self.upper, self.shape_at(level), strict=True)
+        return tuple((high - low) / cells for low, high, cells in sides)
+
+    def centres(self, level: int) -> tuple[NDArray[np.float64], ...]:
+        """For each axis, the positions of a level's cells."""
+        sides = zip(self.lower, self.spacing(level), self.shape_at(level), strict=True)
+        return tuple(low + (np.arange(cells) + 0.5) * width for low, width, cells in sides)
+
+    @property
+    def _most_levels(self) -> int:
+        longest = max(self.shape)
+        return next(n for n in itertools.count(1) if longest * self.ratio**n > _LONGEST_LEVEL)
+
+
+@dataclass(frozen=True)
 class FieldRecord:
     """A field's definition. It precedes the field's first segment in each writer's part."""
 
@@ -34,10 +67,14 @@ class FieldRecord:
     bound: Bound
     variable_axis: int | None  # among the step's axes, from 0
     missing: float | None
+    layer_axis: int | None = None  # counted as `variable_axis` is
+    mesh: Mesh | None = None  # if it is put as patches; `shape` is then that of level 0
+    exact_patches: bool = False  # they have a shape although they are exact
+    foreign_layout: str | None = None  # of a long double that another kind of machine has stored
 
     @property
     def exact(self) -> bool:
-        return self.shape is None
+        return self.shape is None or self.exact_patches
 
 
 @dataclass(frozen=True)
@@ -51,7 +88,11 @@ class StepsRecord:
 
 @dataclass(frozen=True)
 class SegmentRecord:
-    """A window of steps of one box of one field."""
+    """A window of steps of one box of one field.
+
+    For a field of patches, the step is a table with a row for each rank and a column for each
+    variable. The box is one entry of it, and the mask is that rank's layout record.
+    """
 
     field: str
     steps: tuple[int, ...]  # the archive's step numbers, ascending

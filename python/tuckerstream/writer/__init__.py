@@ -1,6 +1,7 @@
 """The writing face: arrays are staged, encoded in the background, and sent to the store."""
 
 from .engine import Stats
-from .writer import Writer, close_all
+from .gate import close_all
+from .writer import Writer
 
 __all__ = ["Stats", "Writer", "close_all"]

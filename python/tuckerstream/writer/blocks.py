@@ -9,7 +9,8 @@ import numpy as np
 
 from ..codec.basics import extents
 from ..errors import InputTypeError
-from ..store.wire import MAX_CELLS
+from ..store.wire import MAX_BLOCK, MAX_CELLS
+from .arrays import check_shape
 from .refusal import Refusal
 from .wording import Wording
 
@@ -40,15 +41,16 @@ def place(count: tuple[int, ...], start: Any, shape: Any, wording: Wording) -> B
     """The block of an array of shape `count`. An empty array fits anywhere."""
     if shape is None or (start is None and 0 not in count):
         raise Refusal("a block needs both its start and the global shape", "Pass both.")
-    shape = _integers(shape, "shape")
+    shape = integers(shape, "shape")
     if min(shape, default=0) < 0 or math.prod(n or 1 for n in shape) > MAX_CELLS:
         raise Refusal(
             f"the global shape {wording.shape(shape)} is out of range",
             "Give the number of cells along each axis.",
         )
+    check_shape(shape, MAX_BLOCK if 0 in shape else MAX_CELLS)  # rank 0 stores an empty one whole
     if 0 in count and shape:
         return Block.empty(shape)
-    start = _integers(start, "start")
+    start = integers(start, "start")
     if not len(count) == len(start) == len(shape) or any(
         at < 0 or at + n > end for at, n, end in zip(start, count, shape, strict=True)
     ):
@@ -60,7 +62,7 @@ def place(count: tuple[int, ...], start: Any, shape: Any, wording: Wording) -> B
     return Block(shape, start, count)
 
 
-def _integers(values: Any, what: str) -> tuple[int, ...]:
+def integers(values: Any, what: str) -> tuple[int, ...]:
     try:
         return tuple(map(operator.index, values))
     except TypeError:

@@ -3,14 +3,15 @@
 import math
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
-from typing import Any, NoReturn
+from contextlib import contextmanager
+from typing import Any, NoReturn, TypeVar
 
 from numpy.typing import NDArray
 
 from .. import store
-from ..bound import Allowance
+from ..bound import Allowance, Bound
 from ..errors import StorageError
 from ..options import ENVIRONMENT, Options
 from ..track import Measure
@@ -18,6 +19,9 @@ from .blocks import check_tiling
 from .field_block import FieldBlock
 from .store_queue import Item, StoreQueue
 from .wording import Wording
+
+T = TypeVar("T")
+Verdict = TypeVar("Verdict")
 
 
 class ClosedElsewhere(Exception):
@@ -44,7 +48,7 @@ def is_echo(error: BaseException) -> bool:
 class Communicator:
     """Agrees on each call, and takes records to the disk in the order in which they are sent."""
 
-    rank = 0
+    rank, size = 0, 1
     alone = True  # no other process takes part, so any thread may flush at any time
 
     def __init__(self) -> None:
@@ -115,11 +119,34 @@ class Communicator:
         """One for each measure. `replica` is the array, if every rank should have the same one."""
         if moved and local.block.count != local.block.shape:
             check_tiling([local.block], wording)
-        return [local.field.bound.allowance(m.rms, m.lowest, m.highest) for m in measures]
+        return self.share(local.field.bound, measures, local.levels)
 
-    def agree_on_step(self, verb: str) -> bool:
-        """Whether a timed flush is to begin after this step."""
-        return self.until_flush() <= 0
+    def share(
+        self, bound: Bound, measures: Sequence[Measure], levels: list[float]
+    ) -> list[Allowance]:
+        """This rank's part of the error, where each rank has a measure of every variable."""
+        return [bound.allowance(m.rms, m.lowest, m.highest) for m in measures]
+
+    def agree_on_step(self, verb: str, flags: Sequence[bool]) -> tuple[bool, list[bool]]:
+        """Whether a timed flush is to begin after this step, and whether any rank has each flag."""
+        return self.until_flush() <= 0, list(flags)
+
+    def sum(self, numbers: NDArray[Any]) -> NDArray[Any]:
+        """Over the ranks, which have agreed on the call and on the shape."""
+        return numbers
+
+    def decide(self, own: T, judge: Callable[[list[T]], Verdict]) -> Verdict:
+        """What rank 0 makes of every rank's value. Its error is raised on all of them."""
+        return judge([own])
+
+    @contextmanager
+    def together(self, call: str) -> Iterator[None]:
+        """If the block fails on any rank, it fails on all."""
+        try:
+            yield
+        except Exception as error:
+            self.refuse(error)
+        self.agree(call)
 
     def agree(self, call: str) -> None:
         """Check that all ranks make this call, and that none has an error."""

@@ -1,36 +1,33 @@
 """The life of a step: staged by `put`, committed by `end_step`, encoded, and sent to the disk."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import NDArray
 
-from ..bound import Bound
-from ..codec.policy import Effort
 from ..errors import InputTypeError
 from ..options import Options
 from ..store import Plan
-from ..store.records import NoteRecord, SegmentRecord
-from ..track import MemoryPlan, Window
+from ..store.records import FieldRecord, NoteRecord, SegmentRecord
+from ..track import Measure
 from .arrays import as_array, as_name, as_time
-from .background import JobThreads
 from .blocks import Block, place
 from .communicator import Communicator, storage_error
-from .field_block import FieldBlock, StreamedVariable
-from .fields import Definitions
+from .field_block import FieldBlock
+from .fields import Definitions, check_form
 from .fill_watch import FillWatch
 from .labels import Labels
 from .refusal import Refusal
 from .store_queue import Item
+from .streams import Holding, Streams
 from .timeline import Timeline
 from .wording import Wording
 
-# A search for the smallest payload takes some milliseconds, however small its window. With more
-# than so many streams of small blocks, their windows are hurried until they are large.
-_CROWD, _SMALL_BLOCK, _SMALL_WINDOW = 64, 2048, 1 << 17
+if TYPE_CHECKING:
+    from ..patches._patches import PatchBuffer
+    from .intake import PatchIntake
 
 
 @dataclass(frozen=True)
@@ -51,27 +48,24 @@ class Engine:
         self, communicator: Communicator, plan: Plan, options: Options, wording: Wording
     ) -> None:
         self.definitions = Definitions(options, plan.fields, wording, communicator.warn)
-        self.recorded_bounds: dict[str, Bound] = {}  # where looser than those that are coded to
+        self.streams = Streams(communicator, options)
         self._communicator = communicator
         self._options = options
         self._wording = wording
-        self._timeline = Timeline(plan, communicator.warn)
+        self._timeline = Timeline(plan, communicator)
         self._labels = Labels(communicator, plan, wording)
-        self._encoders = JobThreads(options.threads, "encode")
-        self._blocks: dict[str, FieldBlock] = {}  # of each field's latest ended step
-        self._staged: dict[str, FieldBlock] = {}  # of the open step
-        self._memory = MemoryPlan(options.memory_limit, options.threads)
+        self._fields: dict[str, FieldRecord] = {}  # that have an ended step in this session
+        self._staged: dict[str, Holding] = {}  # of the open step
+        self._intake: PatchIntake | None = None
         self._fill_watch = FillWatch()
-        self._crowded = False
         self._torn: BaseException | None = None
         self._unflushed = False
         self._raw_bytes = 0
-        self._ranks: dict[str, tuple[int, ...]] | None = None  # the last ones, once finished
 
     def check(self) -> None:
         """Raise what has failed in the background."""
         store_queue = self._communicator.store_queue
-        if failure := self._torn or self._encoders.failure or (store_queue and store_queue.failure):
+        if failure := self._torn or self.streams.failure or (store_queue and store_queue.failure):
             raise storage_error(failure)
 
     def put(self, name: Any, array: Any, start: Any, shape: Any, verb: str = "put") -> None:
@@ -81,11 +75,11 @@ class Engine:
         close between any two bytecodes. So it changes nothing that holds an ended step, takes no
         lock, and is undone by `unstage`. All other calls run where handlers do not.
         """
-        if isinstance(name, str) and name not in self._blocks and name not in self._staged:
+        if isinstance(name, str) and name not in self._fields and name not in self._staged:
             self.definitions.declare_missing(name, self._labels.missing(name))
         try:
             self.check()
-            if type(name) is not str or name not in self._blocks:
+            if type(name) is not str or name not in self._fields:
                 name = as_name(name, "a field's name")
             values = as_array(array, self.definitions.options(name).missing)
             whole = (start is None and shape is None) or (verb == "push" and not values.ndim)
@@ -96,7 +90,7 @@ class Engine:
         except Exception as error:
             self._communicator.refuse(error)
 
-        moved = local is not self._blocks.get(name)
+        moved = local is not self.streams.current.get(name)
         replica = values if whole or not values.ndim else None
         try:
             allowances = self._communicator.agree_on_put(
@@ -109,7 +103,7 @@ class Engine:
         try:
             try:
                 if moved:
-                    self._lend_memory(local)
+                    self.streams.lend_memory(local, self._staged)
                 local.stage(values, measures, allowances)
             except Exception as error:
                 self._communicator.refuse(error)
@@ -117,9 +111,54 @@ class Engine:
         except BaseException:
             self.unstage(len(self._staged) - 1)
             raise
-        for variable, measure in zip(local.variables, measures, strict=False):
-            if found := self._fill_watch.warning(local.field, variable.number, measure):
-                self._communicator.warn(f'field "{name}", {self._step()}: {found}', f"fill {name}")
+        self._watch_for_fills(local.field, [v.number for v in local.variables], measures)
+
+    def _watch_for_fills(
+        self, field: FieldRecord, variables: Iterable[int], measures: Iterable[Measure]
+    ) -> None:
+        for variable, measure in zip(variables, measures, strict=False):
+            if found := self._fill_watch.warning(field, variable, measure):
+                message = f'field "{field.name}", {self._step()}: {found}'
+                self._communicator.warn(message, f"fill {field.name}")
+
+    def set_mesh(self, shape: Any, lower: Any, upper: Any, ratio: Any) -> None:
+        self._patches().set_mesh(shape, lower, upper, ratio)
+
+    def put_patch(self, name: Any, array: Any, start: Any, level: Any) -> None:
+        """Add a patch that its field's buffer has not taken by itself."""
+        name, intake = as_name(name, "a field's name"), self._patches()
+        try:
+            if name not in intake.fields:
+                if name in self._fields or name in self._staged:
+                    check_form(self._fields.get(name) or self._staged[name].field, as_patches=True)
+                self.definitions.declare_missing(name, self._labels.own_missing(name))
+            intake.put(name, array, start, level)
+        except Refusal as refusal:
+            raise refusal.error(name, self._step(), self._wording.patch(start, level)) from None
+
+    def patch_buffer(self, name: Any) -> "PatchBuffer | None":
+        """Where a field's further patches can go without another call of this class."""
+        local = self._intake.fields.get(name) if self._intake and type(name) is str else None
+        return local.buffer if local else None
+
+    def _patches(self) -> "PatchIntake":
+        """Loaded on first use, so that a solver without patches opens none of its files."""
+        if self._intake is None:
+            from .intake import PatchIntake
+
+            parts = self._communicator, self.definitions, self._options.threads, self._wording
+            self._intake = PatchIntake(*parts)
+        return self._intake
+
+    def _stage_patches(self, has_new: bool) -> None:
+        """A step without its patches is not kept: its arrays would pass for those of the next."""
+        try:
+            for local, measures in self._patches().stage(has_new, self._step()):
+                self._staged[local.field.name] = local
+                self._watch_for_fills(local.field, range(local.count), measures)
+        except BaseException:
+            self.unstage(0)
+            raise
 
     @property
     def staged(self) -> int:
@@ -135,48 +174,34 @@ class Engine:
         self, name: str, values: NDArray[Any], where: tuple[Any, Any] | None
     ) -> FieldBlock:
         """The block for this array: the field's own, unless the block is new or has moved."""
+        if self._intake and name in self._intake.fields:
+            check_form(self._intake.fields[name].field, as_patches=False)
         if name in self._staged:
-            raise Refusal("it was already put in this step", "Call end_step between steps.")
+            raise Refusal(
+                "it was already put in this step",
+                "Call end_step between steps. To put several blocks from one rank, call set_mesh "
+                "and then put_patch for each.",
+            )
         if where is not None:
             block = place(values.shape, *where, self._wording)
         elif self._communicator.rank == 0:
             block = Block.whole(values.shape)
         else:
             block = Block.empty(values.shape)
-        local = self._blocks.get(name)
-        if local is None:
+        field, local = self._fields.get(name), self.streams.current.get(name)
+        if field is None:
             field = self.definitions.define(name, values, block.shape)
         else:
-            field = local.field
             self.definitions.check(field, values, block.shape)
-            if block == local.block:
+            if isinstance(local, FieldBlock) and block == local.block:
                 return local
         if block.shape and 0 not in block.shape:
             idle = 0 in block.count
         else:  # a scalar, or an array without cells: there is nothing to split
             block, idle = Block.whole(block.shape), self._communicator.rank != 0
-        if local is not None and block == local.block:
+        if isinstance(local, FieldBlock) and block == local.block:
             return local
         return FieldBlock(field, self.definitions.options(name), block, idle, self._options.threads)
-
-    def _lend_memory(self, local: FieldBlock) -> None:
-        """What a new block can count on, until the step ends and the memory is divided anew."""
-        others = sum(other.nbytes for other in (self._blocks | self._staged).values())
-        sizes = {v.stream: v.box.cells * local.field.dtype.itemsize for v in local.variables}
-        parts = self._memory.divide({**sizes, None: others - local.nbytes})
-        for stream in sizes:
-            stream.memory = parts[stream]
-
-    def _divide_memory(self, blocks: Mapping[str, FieldBlock]) -> None:
-        sizes = {
-            variable.stream: variable.box.cells * local.field.dtype.itemsize
-            for local in blocks.values()
-            for variable in local.variables
-        }
-        for stream, memory in self._memory.divide(sizes).items():
-            stream.memory = memory
-        lossy = (v for p in blocks.values() if not p.field.exact for v in p.variables)
-        self._crowded = sum(variable.box.cells < _SMALL_BLOCK for variable in lossy) > _CROWD
 
     def push(self, arrays: Any, time: Any, start: Any, shape: Any) -> None:
         try:
@@ -203,8 +228,11 @@ class Engine:
             time = as_time(time, self._timeline.steps)
         except Exception as error:
             self._communicator.refuse(error)
-        flush_due = self._communicator.agree_on_step(verb)
-        step = self._timeline.steps
+        flags = self._intake.waiting() if self._intake else (False, False)
+        flush_due, (has_patches, has_new) = self._communicator.agree_on_step(verb, flags)
+        if has_patches:
+            self._stage_patches(has_new)
+        step = self._timeline.next_step(time)
         backlog: list[Future[Any]] = []
         try:
             self._labels.settle(self._staged)
@@ -227,67 +255,23 @@ class Engine:
         staged, self._staged = self._staged, {}
         records = self._timeline.add(time, staged)
         self._unflushed = True
-        if any(local is not self._blocks.get(name) for name, local in staged.items()):
-            self._divide_memory(self._blocks | staged)
-        backlog = []
         for name, local in staged.items():
-            before = self._blocks.get(name)
-            if before is not local:
-                if before is None:
-                    bound = self.recorded_bounds.get(name, local.field.bound)
-                    self._communicator.send(replace(local.field, bound=bound))
-                    self._labels.add_field(local.field)
-                else:
-                    self._finish(before)
-                self._blocks[name] = local
             self._raw_bytes += local.nbytes
-            for variable in local.variables:
-                ended = variable.stream.commit(step)
-                if self._memory.has_waiting(key := (name, variable.number)):
-                    free = variable.stream.free - sum(map(variable.stream.claim, ended))
-                    backlog += self._memory.overdue(key, free)
-                for window in ended:
-                    self._send(local, variable, window)
+            if name not in self._fields:
+                self._fields[name] = local.field
+                bound = self.streams.recorded_bounds.get(name, local.field.bound)
+                self._communicator.send(replace(local.field, bound=bound))
+                self._labels.add_field(local.field)
+        backlog = self.streams.commit(step, staged)
         for record in records:
             self._communicator.send(record)
         return backlog
-
-    def _finish(self, local: FieldBlock) -> None:
-        for variable in local.variables:
-            for window in variable.stream.finish():
-                self._send(local, variable, window)
-
-    def _send(self, local: FieldBlock, variable: StreamedVariable, window: Window) -> None:
-        stream, key = variable.stream, (local.field.name, variable.number)
-        is_small = len(window.steps) * window.step_size < _SMALL_WINDOW
-        hurried = self._crowded and is_small and stream.policy.effort == Effort.NORMAL
-        encode = self._encoder(local, variable, window, Effort.HURRIED if hurried else None)
-        if stored := self._communicator.send(self._encoders.submit(encode, key)):
-            self._memory.admit(key, stored, stream.claim(window))
-
-    def _hurried(
-        self, local: FieldBlock, variable: StreamedVariable, window: Window
-    ) -> Future[Any]:
-        encode = self._encoder(local, variable, window, Effort.HURRIED)
-        return self._encoders.submit(encode, (local.field.name, variable.number))
-
-    def _encoder(
-        self, local: FieldBlock, variable: StreamedVariable, window: Window, effort: Effort | None
-    ) -> Callable[[], list[SegmentRecord]]:
-        encode = local.encoder(variable, window, effort)
-        if local.field.name not in self.recorded_bounds:
-            return encode
-        return lambda: [
-            replace(each, spent=1.0) for each in encode()
-        ]  # the earlier loss is unknown
 
     def _provisional(self) -> list[Item]:
         items: list[Item] = [*self._timeline.snapshot()] if self._communicator.rank == 0 else []
         try:
             self._labels.settle(self._staged)
-            for local in self._blocks.values():
-                for variable in local.variables:
-                    items += variable.stream.provisional(partial(self._hurried, local, variable))
+            items += self.streams.provisional()
         except Exception as error:
             # Without that segment the flush would lose steps, so it fails as an encoder would.
             failed: Future[list[SegmentRecord]] = Future()
@@ -312,31 +296,36 @@ class Engine:
         if self._communicator.alone:
             self.check()
         if note.subject == "field" and note.dims is not None:
-            local = self._staged.get(note.name) or self._blocks.get(note.name)
-            self.definitions.name_axes(note.name, note.dims, local.block.shape if local else None)
+            self.definitions.name_axes(note.name, note.dims, self._latest_shape(note.name))
         self._labels.add(note, block, is_field=note.name in self._staged)
         self._unflushed = True
+
+    def _latest_shape(self, name: str) -> tuple[int, ...] | None:
+        patched = self._intake.fields if self._intake else {}
+        local = self._staged.get(name) or self.streams.current.get(name) or patched.get(name)
+        if isinstance(local, FieldBlock):
+            return local.block.shape
+        field = local.field if local else self._fields.get(name)
+        return field.shape if field else None
 
     def stats(self, seconds: float) -> Stats:
         store_queue = self._communicator.store_queue
         stored = store_queue.nbytes if store_queue else 0
-        ranks = self._current_ranks() if self._ranks is None else dict(self._ranks)
-        return Stats(self._timeline.steps, self._raw_bytes, stored, seconds, ranks)
-
-    def _current_ranks(self) -> dict[str, tuple[int, ...]]:
-        return {name: local.ranks() for name, local in self._blocks.items()}
+        seconds += self._intake.seconds() if self._intake else 0
+        return Stats(self._timeline.steps, self._raw_bytes, stored, seconds, self.streams.ranks())
 
     def _warn_of_oversights(self) -> None:
         """What the caller probably did not mean, as seen at close."""
-        unused = self.definitions.unused([*self._blocks, *self._staged])
+        waiting = [*self._staged, *(self._intake.fields if self._intake else ())]
+        unused = self.definitions.unused([*self._fields, *waiting])
         found = [
             f'field "{name}" has options or dims, but was never put. Check its spelling.'
             for name in unused
         ]
-        if self._staged and not self._blocks:
+        if waiting and not self._fields:
             found.append("arrays were put, but none is stored: end_step was never called.")
         if self._communicator.rank == 0:
-            for message in (*found, *self._labels.oversights({*self._staged, *unused})):
+            for message in (*found, *self._labels.oversights({*waiting, *unused})):
                 self._communicator.warn(message)
 
     def close(self) -> None:
@@ -346,8 +335,7 @@ class Engine:
             self._labels.settle(self._staged)
             self._warn_of_oversights()
             self.unstage(0)
-            for local in self._blocks.values():
-                self._finish(local)
+            self.streams.finish()
             for record in self._timeline.finish():
                 self._communicator.send(record)
         except Exception as error:
@@ -355,10 +343,10 @@ class Engine:
         self._communicator.close(self._timeline.steps)
 
     def release(self) -> None:
-        self._encoders.stop()
-        self._ranks = self._current_ranks()
-        self._blocks, self._staged = {}, {}
-        self._memory = MemoryPlan(None, 1)
+        self.streams.release()
+        self._staged = {}
+        if self._intake:
+            self._intake.release()
         self._communicator.release()
 
     def _agree(self, verb: str) -> None:

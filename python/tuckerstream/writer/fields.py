@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..bound import Bound
 from ..errors import InputError, InputTypeError, OptionError
 from ..options import TIGHTEST_TOLERANCE, FieldOptions, Options
-from ..store.records import FieldRecord
+from ..store.records import FieldRecord, Mesh
 from .arrays import holds
 from .refusal import Refusal
 from .wording import Wording
@@ -58,8 +58,14 @@ class Definitions:
         """Names that have options or dimensions, but are not fields."""
         return sorted({*self._options.fields, *self._dims} - {*used, *self._stored})
 
-    def define(self, name: str, values: NDArray[Any], shape: tuple[int, ...]) -> FieldRecord:
-        """The field that this session's first array of that name makes."""
+    def stored_mesh(self) -> Mesh | None:
+        """That of the patches of earlier sessions."""
+        return next((field.mesh for field in self._stored.values() if field.mesh), None)
+
+    def define(
+        self, name: str, values: NDArray[Any], shape: tuple[int, ...], mesh: Mesh | None = None
+    ) -> FieldRecord:
+        """The field that this session's first array of that name makes, or patch on a `mesh`."""
         dims = self._dims.get(name)
         if dims is not None and len(dims) != len(shape):
             raise Refusal(
@@ -73,13 +79,28 @@ class Definitions:
             missing = None
         stored = self._stored.get(name)
         if stored is not None:
+            check_form(stored, as_patches=mesh is not None)
             self.check(stored, values, shape)
         if options.exact or not shape or not self._is_compressed(name, dtype, options):
             record = FieldRecord(name, dtype, None, Bound(), None, missing)
+            if mesh:
+                axis = _axis(options, "variable_axis", len(shape))
+                record = dataclasses.replace(
+                    record, shape=shape, variable_axis=axis, mesh=mesh, exact_patches=True
+                )
         else:
             _check_lossy(options, dtype, shape)
-            axis = _axis(options.variable_axis, len(shape))
-            record = FieldRecord(name, dtype, shape, self._bound(name, dtype), axis, missing)
+            axis, layers = (
+                _axis(options, key, len(shape)) for key in ("variable_axis", "layer_axis")
+            )
+            if layers is not None and layers == axis:
+                raise Refusal(
+                    "layer_axis and variable_axis are the same axis",
+                    "Set layer_axis to the axis across the layers, or to off for this field.",
+                    OptionError,
+                )
+            bound = self._bound(name, dtype)
+            record = FieldRecord(name, dtype, shape, bound, axis, missing, layers, mesh)
         if stored is not None:
             _check_unchanged(stored, record)
         return record
@@ -115,8 +136,17 @@ class Definitions:
             before, after = self._wording.shape(field.shape), self._wording.shape(shape)
             raise Refusal(
                 f"the shape changed from {before} to {after}",
-                "Only an exact field may change shape: set exact, or use another name.",
+                "Give every patch the same variables."
+                if field.mesh
+                else "Only an exact field may change shape: set exact, or use another name.",
             )
+
+
+def check_form(field: FieldRecord, as_patches: bool) -> None:
+    """A field is put as patches always, or never."""
+    if (field.mesh is not None) != as_patches:
+        used, call = ("patches", "put_patch") if field.mesh else ("an array", "put")
+        raise Refusal(f"it has been put as {used}", f"Go on with {call}, or use another name.")
 
 
 def _check_lossy(options: FieldOptions, dtype: np.dtype[Any], shape: tuple[int, ...]) -> None:
@@ -133,12 +163,13 @@ def _check_lossy(options: FieldOptions, dtype: np.dtype[Any], shape: tuple[int, 
         raise Refusal("it has no cells", "If its size varies, set exact for this field.")
 
 
-def _axis(axis: int | None, ndim: int) -> int | None:
+def _axis(options: FieldOptions, key: str, ndim: int) -> int | None:
+    axis: int | None = getattr(options, key)
     if axis is None:
         return None
     if not -ndim <= axis < ndim:
         raise Refusal(
-            f"variable_axis is not among its {ndim} axes",
+            f"{key} is not among its {ndim} axes",
             "Count the axes of one step, or use slowest or fastest.",
             OptionError,
         )
@@ -147,7 +178,7 @@ def _axis(axis: int | None, ndim: int) -> int | None:
 
 def _check_unchanged(stored: FieldRecord, record: FieldRecord) -> None:
     """Appending may change a field's tolerances, but not what its cells and axes mean."""
-    for key in ("exact", "variable_axis", "missing"):
+    for key in ("exact", "variable_axis", "layer_axis", "missing"):
         before, after = getattr(stored, key), getattr(record, key)
         if before != after and not all(x is not None and math.isnan(x) for x in (before, after)):
             raise Refusal(

@@ -8,7 +8,7 @@ class Refusal(Exception):
         super().__init__(cause, remedy)
         self.cause, self.remedy, self.kind = cause, remedy, kind
 
-    def error(self, name: str, step: str) -> Error:
+    def error(self, name: str, step: str, what: str = "the array") -> Error:
         return self.kind(
-            f'field "{name}", {step}: {self.cause}; the array was not stored. {self.remedy}'
+            f'field "{name}", {step}: {self.cause}; {what} was not stored. {self.remedy}'
         )

@@ -1,34 +1,21 @@
-"""`Writer`: the public calls, let in one at a time."""
+"""`Writer`: the public calls."""
 
-import atexit
-import contextvars
 import os
-import sys
-import threading
-import time as clock
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ..bound import Bound
-from ..errors import Error, InputError, InputTypeError, StorageError
-from ..options import Settings, from_keywords, parse, resolve
+from ..errors import Error, StorageError
+from ..options import from_keywords, parse
 from . import blas, notes
-from .background import start_thread
-from .communicator import ClosedElsewhere, Communicator, is_echo
-from .engine import Engine, Stats
-from .interrupts import CallThread
+from .engine import Stats
+from .gate import Gate, most_threads
 from .wording import Wording
 
-_SHORTEST_NAP = 0.01
-_open_writers: dict["Writer", None] = {}  # in the order of opening, which all ranks share
 
-
-class Writer:
+class Writer(Gate):
     """Streams a simulation's steps into a compressed archive.
 
     Each step Y of each field is read back, in the field's own type, as a Ŷ with
@@ -59,7 +46,7 @@ class Writer:
         comm: Any = None,
         **options: Any,
     ) -> None:
-        self._open(path, lambda: from_keywords(options, fields), comm, Wording())
+        super().__init__(path, lambda: from_keywords(options, fields), comm, Wording())
 
     @classmethod
     def _from_string(
@@ -71,56 +58,10 @@ class Writer:
         it is ours to size.
         """
         writer = cls.__new__(cls)
-        writer._open(path, lambda: parse(options), comm, Wording(fortran), True, embedded)
+        Gate.__init__(writer, path, lambda: parse(options), comm, Wording(fortran), True, embedded)
         if embedded:
-            blas.set_threads(max(each._options.threads for each in _open_writers))
+            blas.set_threads(most_threads())
         return writer
-
-    def _open(
-        self,
-        path: Any,
-        settings: Callable[[], Settings],
-        comm: Any,
-        wording: Wording,
-        hosted: bool = False,
-        embedded: bool = False,
-    ) -> None:
-        began = clock.perf_counter()
-        self._lock = threading.RLock()
-        self._putting = False  # a put is running on the caller's thread
-        self._closed = threading.Event()
-        self._pid = os.getpid()
-        self._hosted = hosted
-        self._wording = wording
-        self._context = contextvars.Context()  # in which NumPy ignores the host's error settings
-        self._context.run(np.seterr, all="warn", under="ignore")
-        if comm is None:
-            self._communicator = Communicator()
-        else:
-            if "mpi4py.MPI" not in sys.modules:  # and importing it would start MPI
-                raise InputTypeError(f"comm={comm!r} is not an mpi4py communicator.")
-            from .mpi.communicator import MpiCommunicator
-
-            self._communicator = MpiCommunicator(comm, lambda: self._close_unasked(patient=True))
-        try:
-            environment = self._communicator.environment()
-            try:
-                self._path = _as_path(path)
-                self._options = resolve(settings(), environment, fortran=wording.fortran)
-            except Exception as error:
-                self._communicator.refuse(error)
-            plan = self._communicator.open(self._path, self._options)
-            self._engine = Engine(self._communicator, plan, self._options, wording)
-            self._thread = None if embedded else CallThread()
-        except BaseException as error:
-            if isinstance(error, Exception):
-                self._communicator.mark_shared(error)
-            self._communicator.release()
-            raise
-        _open_writers[self] = None
-        if self._communicator.alone and self._options.flush_seconds:
-            start_thread(self._keep_time, "timer")
-        self._seconds = clock.perf_counter() - began
 
     def put(
         self,
@@ -142,6 +83,33 @@ class Writer:
             self._put_here(name, array, start, shape)
         else:
             self._call(self._engine.put, name, array, start, shape)
+
+    def set_mesh(
+        self,
+        shape: Sequence[int],
+        lower: Sequence[float] | None = None,
+        upper: Sequence[float] | None = None,
+        ratio: int = 2,
+    ) -> None:
+        """Give the mesh that patches lie on, before the first of them.
+
+        Args:
+            shape: The cells of level 0, along one to three axes.
+            lower, upper: The corners of the domain. By default they are 0 and `shape`.
+            ratio: Each level has this many times the cells of the one before, along every axis.
+        """
+        self._call(self._engine.set_mesh, shape, lower, upper, ratio, collective=False)
+
+    def put_patch(self, name: str, array: ArrayLike, start: Sequence[int], level: int = 0) -> None:
+        """Add a patch of a field to the open step. It is only read, and only during this call.
+
+        `start` counts the cells of the patch's own level. Any threads and ranks may put any number
+        of patches, in any order. Those of one level must not overlap, and all together must cover
+        the mesh unless `missing` is set. `end_step` checks that, and drops the step if it fails.
+        """
+        buffer = self._engine.patch_buffer(name)
+        if buffer is None or not buffer.add(array, start, level):
+            self._call(self._engine.put_patch, name, array, start, level, collective=False)
 
     def end_step(self, time: float | None = None) -> None:
         """End the step, which only now counts. Its time is its number unless one is given."""
@@ -240,191 +208,8 @@ class Writer:
 
     def _record_bound(self, name: str, bound: Bound) -> None:
         """Store this bound for a field that is yet to be put, whose values are lossy already."""
-        self._call(self._engine.recorded_bounds.__setitem__, name, bound, collective=False)
+        self._call(self._engine.streams.recorded_bounds.__setitem__, name, bound, collective=False)
 
     def _refuse(self, error: Exception) -> None:
         """Stand in for a collective call that this rank cannot make: all ranks get the error."""
         self._call(self._communicator.refuse, error)
-
-    def _call(self, action: Callable[..., None], *arguments: Any, collective: bool = True) -> None:
-        self._check_caller()
-        with self._lock:
-            if self._putting and collective and action != self._engine.flush:
-                raise _nested_call()
-            self._timed(partial(self._unless_closed, action, *arguments), collective)
-        self._issue_warnings(stacklevel=4)
-
-    def _put_here(self, *arguments: Any) -> None:
-        """A put without the trip to another thread, which would double the cost of a small one.
-
-        If a handler raises within it, the array is taken out of the open step again.
-        """
-        self._check_caller()
-        with self._lock:
-            if self._putting:
-                raise _nested_call()
-            self._catch_up()
-            self._check_open()
-            began, before = clock.perf_counter(), self._engine.staged
-            try:
-                self._putting = True
-                self._context.copy().run(self._engine.put, *arguments)
-                self._putting = False
-            except BaseException:
-                self._putting = False
-                self._run(partial(self._engine.unstage, before))
-                raise
-            self._seconds += clock.perf_counter() - began
-        self._issue_warnings(stacklevel=4)
-
-    def _run(self, job: Callable[[], None], collective: bool = False) -> None:
-        """Run `job` where no signal handler can cut it short. The caller holds the lock."""
-        if collective and self in _open_writers:
-            self._communicator.check_thread()
-        context = self._context.copy()
-        try:
-            if self._thread:
-                self._thread.run(lambda: context.run(job))
-            else:
-                context.run(job)
-        except (Error, MemoryError) as error:
-            if collective:
-                self._communicator.mark_shared(error)
-            raise
-
-    def _catch_up(self) -> None:
-        """Wait for a call that a handler has interrupted, if that is still at work."""
-        if self._thread and not self._thread.idle and os.getpid() == self._pid:
-            self._run(lambda: None)
-
-    def _timed(self, job: Callable[[], None], collective: bool) -> None:
-        began = clock.perf_counter()
-        try:
-            self._run(job, collective)
-        finally:
-            self._seconds += clock.perf_counter() - began
-
-    def _unless_closed(self, action: Callable[..., None], *arguments: Any) -> None:
-        self._check_open()
-        try:
-            action(*arguments)
-        except ClosedElsewhere as closing:
-            self._shut()
-            raise InputError(str(closing)) from None
-
-    def _check_open(self) -> None:
-        if self._closed.is_set():
-            raise InputError(
-                f"the writer of {self._path} is closed. To add steps, open it with mode=append."
-            )
-
-    def _check_caller(self) -> None:
-        if os.getpid() != self._pid:
-            raise InputError(
-                "a forked process cannot use its parent's writer: open one of its own."
-            )
-        if self._thread and self._thread.is_current:
-            raise _nested_call()
-
-    def _issue_warnings(self, stacklevel: int) -> None:
-        if self._communicator.warnings:
-            for message in self._take_warnings():
-                warnings.warn(f"{self._path}: {message}", stacklevel=stacklevel)
-
-    def _take_warnings(self) -> list[str]:
-        with self._lock:
-            taken = self._communicator.warnings[:]
-            del self._communicator.warnings[: len(taken)]
-        return taken
-
-    def _close(self, patient: bool = True) -> None:
-        """Unless `patient`, wait only a while for the other ranks, and leave the rest for later.
-
-        They may be waiting for this one in the solver's own code.
-        """
-        if os.getpid() == self._pid:
-            self._check_caller()
-            with self._lock:
-                self._timed(partial(self._meet_and_shut, patient), collective=True)
-
-    def _meet_and_shut(self, patient: bool) -> None:
-        if self not in _open_writers:
-            return
-        self._closed.set()
-        try:
-            if self._communicator.meet_to_close(patient):
-                self._shut()
-            else:
-                self._communicator.warnings.append(
-                    "the other ranks did not come to close it; its flushed steps are safe."
-                )
-        except ClosedElsewhere as closing:
-            self._shut()
-            raise InputError(str(closing)) from None
-
-    def _shut(self) -> None:
-        self._closed.set()
-        try:
-            self._engine.close()
-        finally:
-            try:
-                self._engine.release()
-            finally:
-                del _open_writers[self]  # only now, so that an exit waits for all of this
-                if self._thread:
-                    self._thread.stop()
-
-    def _close_unasked(self, patient: bool) -> None:
-        """Close where there is no caller to raise an error to."""
-        if os.getpid() != self._pid:
-            return
-        try:
-            self._close(patient)
-            messages = self._take_warnings()
-        except Exception as error:
-            messages = [] if is_echo(error) else [str(error)]
-        for message in messages:
-            print(f"tuckerstream: {self._path}: {message}", file=sys.stderr, flush=True)
-
-    def _keep_time(self) -> None:
-        """Start the timed flushes that fall due while the solver is busy elsewhere."""
-        interval = min(self._options.flush_seconds or 0, threading.TIMEOUT_MAX)
-        nap = interval
-        while not self._closed.wait(max(nap, _SHORTEST_NAP)):
-            with self._lock:
-                self._run(self._flush_if_due)
-                remaining = self._communicator.until_flush()
-            nap = remaining if 0 < remaining < interval else interval
-
-    def _flush_if_due(self) -> None:
-        if self._communicator.until_flush() <= 0 and not self._closed.is_set():
-            self._engine.begin_flush()
-
-
-def _nested_call() -> InputError:
-    return InputError(
-        "the writer was called from within one of its own calls. A signal handler may flush, "
-        "close, set a flag or raise an exception."
-    )
-
-
-def _as_path(path: Any) -> str:
-    try:
-        text = os.fsdecode(path)
-    except TypeError:
-        raise InputTypeError(f'the path must be text, such as "run.bp", not {path!r}.') from None
-    if not text or "\0" in text:
-        raise InputError(f'{text!r} is not a path. Name the archive, such as "run.bp".')
-    return text
-
-
-@atexit.register
-def close_all() -> None:
-    """Close the writers that are still open as the process exits. Errors go to stderr.
-
-    A Python program goes on to MPI_Finalize, and would wait for the other ranks there anyway. Any
-    other exit may be one rank's alone, and must not keep the job alive for ever.
-    """
-    may_abort = "mpi4py.run" in sys.modules  # under `python -m mpi4py`
-    for writer in reversed(list(_open_writers)):
-        writer._close_unasked(patient=not (writer._hosted or may_abort))

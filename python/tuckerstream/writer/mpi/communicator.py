@@ -8,9 +8,8 @@ import dataclasses
 import math
 import time
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import numpy as np
@@ -18,16 +17,15 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ... import store
-from ...bound import Allowance
+from ...bound import Allowance, Bound
 from ...errors import InputError, InputTypeError
 from ...options import Options
 from ...store.records import FieldRecord, Record, SegmentRecord
 from ...track import Measure
 from .. import budget
 from ..blocks import check_tiling
-from ..communicator import Communicator, storage_error
+from ..communicator import Communicator, T, Verdict, storage_error
 from ..field_block import FieldBlock
-from ..refusal import Refusal
 from ..store_queue import Item, StoreQueue, records
 from ..wording import Wording
 from . import finalize
@@ -45,7 +43,7 @@ class MpiCommunicator(Communicator):
         _check(comm)
         self._comm = RelayedComm(MPI.Intracomm(comm).Dup())  # without a topology or a subclass
         self._comm.Set_errhandler(MPI.ERRORS_RETURN)
-        self.rank = self._comm.rank
+        self.rank, self.size = self._comm.rank, self._comm.size
         self.alone = False
         self._meetings = Meetings(self._comm)
         self._group: Group | None = None
@@ -118,15 +116,6 @@ class MpiCommunicator(Communicator):
                 "for MPI_THREAD_SERIALIZED."
             )
 
-    @contextmanager
-    def together(self, call: str) -> Iterator[None]:
-        """If the block fails on any rank, it fails on all."""
-        try:
-            yield
-        except Exception as error:
-            self.refuse(error)
-        self.agree(call)
-
     def agree_on_put(
         self,
         verb: str,
@@ -137,21 +126,41 @@ class MpiCommunicator(Communicator):
         wording: Wording,
     ) -> list[Allowance]:
         numbers = [variable.number for variable in local.variables[: len(measures)]]
+
+        def summed(terms: NDArray[Any]) -> NDArray[Any]:
+            aboard = terms[0].tolist() if len(terms) == 1 else []
+            call = _describe(verb, local, replica, wording)
+            any_moved, *first = self._meetings.meet(call, [moved, *aboard])
+            if any_moved and replica is None:
+                self.decide(local.block, lambda blocks: check_tiling(blocks, wording))
+            # Only now is it certain that the ranks have as many numbers.
+            return self.sum(terms) if len(terms) > 1 else np.array([first])
+
+        bound, count = local.field.bound, local.global_variables
+        return self._allowances(bound, measures, local.levels, numbers, count, summed)
+
+    def share(
+        self, bound: Bound, measures: Sequence[Measure], levels: list[float]
+    ) -> list[Allowance]:
+        count = len(measures)
+        return self._allowances(bound, measures, levels, range(count), count, self.sum)
+
+    def _allowances(
+        self,
+        bound: Bound,
+        measures: Sequence[Measure],
+        levels: list[float],
+        numbers: Sequence[int],
+        count: int,
+        summed: Callable[[NDArray[Any]], NDArray[Any]],
+    ) -> list[Allowance]:
+        """For the variables with these `numbers`, of `count` in all. Updates their `levels`."""
         weights = []
-        terms = np.zeros((local.global_variables, budget.TERMS))
-        for number, level, measure in zip(numbers, local.levels, measures, strict=False):
+        terms = np.zeros((count, budget.TERMS))
+        for number, level, measure in zip(numbers, levels, measures, strict=False):
             weights.append(budget.weight(budget.usable(measure), level))
             terms[number] = budget.terms(measure.rms, measure.cells, weights[-1])
-        aboard = terms[0].tolist() if len(terms) == 1 else []
-        call = _describe(verb, local, replica, wording)
-        any_moved, *first = self._meetings.meet(call, [moved, *aboard])
-        if any_moved and replica is None:
-            self._check_tiling(local, wording)
-        sums = [first]
-        if len(terms) > 1:  # only now is it certain that the ranks have as many numbers
-            self._comm.Allreduce(MPI.IN_PLACE, terms)
-            sums = terms.tolist()
-        bound = local.field.bound
+        sums = summed(terms).tolist()
         ends = np.full((len(terms), 2), -math.inf)  # of the range, the lower one negated
         if bound.max_error_of_range:
             for number, measure in zip(numbers, measures, strict=True):
@@ -162,31 +171,38 @@ class MpiCommunicator(Communicator):
             lowest, highest = -float(ends[number, 0]), float(ends[number, 1])
             allowance = bound.allowance(budget.global_rms(sums[number]), lowest, highest)
             if bound.on_norm:
-                local.levels[index] = budget.level(allowance.rms, sums[number])
-                allowance = allowance._replace(rms=budget.share(local.levels[index], weight))
+                levels[index] = budget.level(allowance.rms, sums[number])
+                allowance = allowance._replace(rms=budget.share(levels[index], weight))
             allowances.append(allowance)
         return allowances
 
-    def _check_tiling(self, local: FieldBlock, wording: Wording) -> None:
-        fault = None
-        if blocks := self._comm.gather(local.block):
-            try:
-                check_tiling(blocks, wording)
-            except Refusal as refusal:
-                fault = refusal.cause, refusal.remedy
-        if fault := self._comm.bcast(fault):
-            raise Refusal(*fault)
+    def sum(self, numbers: NDArray[Any]) -> NDArray[Any]:
+        self._comm.Allreduce(MPI.IN_PLACE, numbers)
+        return numbers
 
-    def agree_on_step(self, verb: str) -> bool:
+    def decide(self, own: T, judge: Callable[[list[T]], Verdict]) -> Verdict:
+        verdict: Any = None
+        if values := self._comm.gather(own):
+            try:
+                verdict = judge(values)
+            except Exception as error:
+                verdict = error
+        if isinstance(verdict := self._comm.bcast(verdict), Exception):
+            raise verdict
+        return verdict
+
+    def agree_on_step(self, verb: str, flags: Sequence[bool]) -> tuple[bool, list[bool]]:
         # A flush can only begin here, so it is due if it would be overdue by the next step.
         now = time.monotonic()
         pace, self._stepped_at = now - self._stepped_at, now
         due = self.rank == 0 and self.until_flush() <= pace
         encoded = any(future.done() for future in self._encoding)
-        any_due, any_busy, any_encoded = self._meet(verb, due, self._flushing(), encoded)
+        any_due, any_busy, any_encoded, *sums = self._meet(
+            verb, due, self._flushing(), encoded, *flags
+        )
         if any_encoded:
             self._deliver()
-        return bool(any_due and not any_busy)
+        return bool(any_due and not any_busy), list(map(bool, sums))
 
     def send(self, item: Item) -> Future[Any] | None:
         if isinstance(item, Future):

@@ -1,0 +1,93 @@
+"""The writer's choices for a window of patches: each level's bricks, and which share a stack.
+
+Both weigh filler, which is what a stack holds beyond the patches, against the cost of finer cuts.
+Filler repeats real cells, so it takes few bytes, but a codec spends as long on it as on any cell.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .bricks import BrickGrid, Lives, cut
+from .layout import Ints
+
+# No codec sees across a brick's faces. Each axis adds about this much, over its side, to the cost.
+_FACE_COST = 1.0
+# The cells that could be coded in the time that starting one more stack takes.
+_STACK_COST = 1 << 19
+
+
+def choose_grids(patches: Lives, most_cells: int) -> dict[int, BrickGrid]:
+    """For each level, the cheapest grid whose bricks have at most so many cells."""
+    grids = {}
+    for level in np.unique(patches.boxes.levels).tolist():
+        own = patches.some(patches.boxes.levels == level)
+        real, least = own.cells(), math.inf
+        for grid in sorted(set(_grids(own, most_cells)), key=lambda grid: (_faces(grid), grid)):
+            if real * _faces(grid) >= least:  # even without any filler
+                break
+            cost = cut(own, {level: grid}).bricks.cells() * _faces(grid)
+            if cost < least:
+                grids[level], least = grid, cost
+    return grids
+
+
+def _faces(grid: BrickGrid) -> float:
+    return 1 + _FACE_COST * sum(1 / side for side in grid.brick)
+
+
+def _grids(patches: Lives, most_cells: int) -> Iterator[BrickGrid]:
+    """The box around the patches in even parts, and the doublings of a cell and of their unit."""
+    boxes = patches.boxes
+    low = boxes.starts.min(axis=0)
+    span = (boxes.starts + boxes.shapes).max(axis=0) - low
+    corner, sides = tuple(low.tolist()), span.tolist()
+    while math.prod(sides) > most_cells:
+        sides[sides.index(max(sides))] = -(-max(sides) // 2)
+    yield BrickGrid(corner, tuple(sides))
+    unit = np.gcd.reduce(np.concatenate([boxes.starts - low, boxes.shapes]))
+    for brick in (unit, np.ones_like(unit)):
+        while (brick < span).any() and math.prod(np.minimum(brick, span).tolist()) <= most_cells:
+            sides = tuple(np.minimum(brick, span).tolist())
+            yield BrickGrid(corner, sides)
+            yield BrickGrid(tuple(np.where(brick < span, low - low % brick, low).tolist()), sides)
+            brick = np.minimum(2 * brick, span)
+
+
+def choose_stacks(bricks: Lives, most_cells: int, by_level: bool) -> Ints:
+    """Each brick's stack. One has about `most_cells` over all its steps, at most."""
+    boxes = bricks.boxes
+    kinds = np.column_stack([boxes.shapes, boxes.levels * by_level])
+    stack_of, count = np.zeros(len(boxes), np.int64), 0
+    for kind in np.unique(kinds, axis=0):
+        rows, cells = np.flatnonzero((kinds == kind).all(axis=1)), int(kind[:-1].prod())
+        groups = _grouped(bricks.first[rows], bricks.end[rows], _STACK_COST / cells)
+        for own in (rows[groups == group] for group in np.unique(groups)):
+            steps = int(bricks.end[own].max() - bricks.first[own].min())
+            parts = min(len(own), -(-len(own) * cells * steps // most_cells))
+            stack_of[own] = count + np.arange(len(own)) * parts // len(own)
+            count += parts
+    return stack_of
+
+
+def _grouped(first: Ints, end: Ints, most_filler: float) -> Ints:
+    """A group for each span of steps. The smallest joins another, while that adds little filler."""
+    base = int(end.max()) + 1
+    spans, group_of, counts = np.unique(first * base + end, return_inverse=True, return_counts=True)
+    first, end = np.divmod(spans, base)
+    joined = np.arange(len(spans))
+    undecided = np.ones(len(spans), bool)
+    while undecided.any():
+        sizes = counts * (end - first)
+        own = np.flatnonzero(undecided)[sizes[undecided].argmin()]
+        undecided[own] = False
+        firsts, ends = np.minimum(first, first[own]), np.maximum(end, end[own])
+        filler = np.where(counts, (counts + counts[own]) * (ends - firsts) - sizes, math.inf)
+        filler[own] = math.inf
+        other = filler.argmin()
+        if filler[other] - sizes[own] < most_filler:
+            first[other], end[other], undecided[other] = firsts[other], ends[other], True
+            counts[other], counts[own] = counts[other] + counts[own], 0
+            joined[joined == own] = other
+    return joined[group_of]

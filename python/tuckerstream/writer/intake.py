@@ -1,0 +1,181 @@
+"""Patches on their way into a step. Each rank takes its own, and all check them at `end_step`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..errors import Error, InputError
+from ..patches.layout import Ints
+from ..patches.stream import PatchStep
+from ..store.records import FieldRecord, Mesh
+from ..track import Measure
+from . import mesh_checks
+from .arrays import as_array
+from .communicator import Communicator
+from .field_block import _not_finite
+from .fields import Definitions
+from .patched_field import PatchedField
+from .refusal import Refusal
+from .wording import Wording
+
+
+class PatchIntake:
+    def __init__(
+        self, communicator: Communicator, definitions: Definitions, threads: int, wording: Wording
+    ) -> None:
+        self._communicator, self._definitions = communicator, definitions
+        self._threads, self._wording = threads, wording
+        self._mesh = definitions.stored_mesh()
+        self.fields: dict[str, PatchedField] = {}
+        self._agreed: list[str] = []  # the fields that all ranks know, in the same order
+
+    def set_mesh(self, shape: Any, lower: Any, upper: Any, ratio: Any) -> None:
+        mesh = mesh_checks.as_mesh(shape, lower, upper, ratio, self._wording)
+        if self._mesh and mesh != self._mesh and (self.fields or self._definitions.stored_mesh()):
+            before, after = (
+                mesh_checks.describe_mesh(m, self._wording) for m in (self._mesh, mesh)
+            )
+            raise InputError(
+                f"the archive's patches lie on a mesh of {before}, which cannot become one of "
+                f"{after}. Give the same mesh, or open another archive."
+            )
+        self._mesh = mesh
+
+    def put(self, name: str, array: Any, start: Any, level: Any) -> None:
+        if self._mesh is None:
+            raise Refusal("there is no mesh", "Call set_mesh first.")
+        local, options = self.fields.get(name), self._definitions.options(name)
+        values = as_array(array, local.field.missing if local else options.missing)
+        if not values.size:
+            return
+        shape = mesh_checks.step_shape(
+            self._mesh, values.shape, options.variable_axis, self._wording
+        )
+        if local is None:
+            local = self._new_field(self._definitions.define(name, values, shape, self._mesh))
+        field = local.field
+        self._definitions.check(field, values, shape)
+        start, level = mesh_checks.place_patch(field, values.shape, start, level, self._wording)
+        if not field.exact and (bad := mesh_checks.first_bad_cell(values, field.missing)):
+            raise _not_finite(complex(values[bad]), f"{self._wording.index(bad)} of it", field)
+        if not local.buffer.add(np.asarray(values, field.dtype), start, level):
+            raise Refusal("a missing cell has a part that is infinite", "Make both parts NaN.")
+        self.fields[name] = local
+
+    def _new_field(self, field: FieldRecord) -> PatchedField:
+        ranks, options = self._communicator, self._definitions.options(field.name)
+        return PatchedField(field, options, self._threads, ranks.rank, ranks.size)
+
+    def waiting(self) -> tuple[bool, bool]:
+        """Whether the open step has patches, and whether any are of a field that is new."""
+        has_patches = any(len(local.buffer) for local in self.fields.values())
+        return has_patches, len(self.fields) > len(self._agreed)
+
+    def stage(self, has_new: bool, step: str) -> list[tuple[PatchedField, list[Measure]]]:
+        """The fields that have patches on any rank, ready to be committed. Collective.
+
+        If it fails, it does so on all ranks, and the open step's patches are gone.
+        """
+        known = len(self._agreed)
+        try:
+            if has_new:
+                self._agree_on_fields(step)
+            return self._stage(step)
+        except BaseException:
+            del self._agreed[known:]
+            for name, local in list(self.fields.items()):
+                local.take(())
+                if name not in self._agreed:  # so that it may come again in another form
+                    self.fields.pop(name).buffer.close()
+            raise
+
+    def _agree_on_fields(self, step: str) -> None:
+        own = [local.field for name, local in self.fields.items() if name not in self._agreed]
+        mesh = self.fields[self._agreed[0]].field.mesh if self._agreed else None
+        for field in self._communicator.decide(own, partial(self._common_fields, mesh, step)):
+            self._mesh = field.mesh
+            if field.name in self.fields:
+                self.fields[field.name].define(field)
+            else:
+                self.fields[field.name] = self._new_field(field)
+            self._agreed.append(field.name)
+
+    def _common_fields(
+        self, mesh: Mesh | None, step: str, given: Sequence[Sequence[FieldRecord]]
+    ) -> list[FieldRecord]:
+        """From each rank's new fields. A marker of missing cells need be declared on only one."""
+        found: dict[str, tuple[int, FieldRecord]] = {}
+        for rank, field in ((rank, field) for rank, own in enumerate(given) for field in own):
+            assert field.mesh and field.shape
+            first, other = found.setdefault(field.name, (rank, field))
+            assert other.shape
+            mesh = mesh or field.mesh
+            if field.mesh != mesh:
+                own, usual = (
+                    mesh_checks.describe_mesh(m, self._wording) for m in (field.mesh, mesh)
+                )
+                cause = f"rank {rank} has a mesh of {own}, and another rank one of {usual}"
+                raise _dropped(field.name, step, Refusal(cause, "Give all ranks the same mesh."))
+            if (field.dtype, field.shape) != (other.dtype, other.shape):
+                cause = (
+                    f"it is {other.dtype} {self._wording.shape(other.shape)} on rank {first}, but "
+                    f"{field.dtype} {self._wording.shape(field.shape)} on rank {rank}"
+                )
+                remedy = "Give all its patches the same type and variables."
+                raise _dropped(field.name, step, Refusal(cause, remedy))
+            if other.missing is None:
+                found[field.name] = first, replace(other, missing=field.missing)
+        return [field for _, field in found.values()]
+
+    def _stage(self, step: str) -> list[tuple[PatchedField, list[Measure]]]:
+        taken: dict[str, PatchStep] = {}
+        with self._communicator.together("end_step"):
+            table = None
+            for name in self._agreed:
+                taken[name] = self.fields[name].take([table, self.fields[name].table])
+                table = taken[name].table
+            measures = {name: self.fields[name].measure(held) for name, held in taken.items()}
+        news = [
+            (len(held.table) > 0, not np.array_equal(held.table, self.fields[name].table))  # type: ignore[arg-type]
+            for name, held in taken.items()
+        ]
+        counts = dict(zip(taken, self._communicator.sum(np.array(news, float)), strict=True))
+        taken = {name: held for name, held in taken.items() if counts[name][0]}
+        if changed := {name: held.table for name, held in taken.items() if counts[name][1]}:
+            self._communicator.decide(changed, partial(self._check_layouts, step))
+        staged = []
+        for name, held in taken.items():
+            local = self.fields[name]
+            allowances = self._communicator.share(local.field.bound, measures[name], local.levels)
+            local.stage(held, measures[name], allowances)
+            staged.append((local, measures[name]))
+        return staged
+
+    def _check_layouts(self, step: str, given: Sequence[Mapping[str, Ints]]) -> None:
+        """Fields with the same patches have the very same tables, and are checked once."""
+        checked = set()
+        for name in given[0]:
+            field, tables = self.fields[name].field, [own[name] for own in given]
+            if (key := (field.missing is None, *map(id, tables))) not in checked:
+                checked.add(key)
+                try:
+                    mesh_checks.check_layout(field, tables, self._wording)
+                except Refusal as refusal:
+                    raise _dropped(name, step, refusal) from None
+
+    def seconds(self) -> float:
+        return sum(local.buffer.seconds() for local in self.fields.values())
+
+    def release(self) -> None:
+        for local in self.fields.values():
+            local.buffer.close()
+
+
+def _dropped(name: str, step: str, refusal: Refusal) -> Error:
+    return refusal.kind(
+        f'field "{name}", {step}: {refusal.cause}; the step has not ended, and all that was put '
+        f"in it is dropped. {refusal.remedy}"
+    )
