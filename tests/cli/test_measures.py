@@ -12,7 +12,7 @@ import tuckerstream as ts
 from support.commands import command
 from support.samples import write_netcdf
 from tuckerstream.archive import Coordinate
-from tuckerstream.cli.grid import Grid, rulers_of
+from tuckerstream.cli.grid import StepGrid, rulers_of
 from tuckerstream.cli.measures import Measures, measures_of
 
 Z = np.sinh(np.linspace(0, 3, 12))
@@ -21,7 +21,7 @@ X = np.arange(32) / 50
 
 def grid_for(shape, coords=(), dims=None, **options):
     coords = {n: Coordinate(v, (n,), {}) for n, v in dict(coords).items()}
-    return Grid(rulers_of("u", shape, dims, {}, coords), **options)
+    return StepGrid(rulers_of("u", shape, dims, {}, coords), **options)
 
 
 def noise(*shape, seed=0):

@@ -14,7 +14,7 @@ from ..sinks.claims import step_bounds
 from ..sources import Source
 from ..sources.model import Array, Report, listing, same, shape_text
 from ..sources.steps import Batch, joined
-from .grid import Grid, coordinates_in, is_missing, rulers_of
+from .grid import StepGrid, coordinates_in, is_missing, rulers_of
 from .input_flags import request_from
 from .losses import find_loss
 from .measures import Measures, given_and_error, measures_of
@@ -230,10 +230,12 @@ class Comparison:
         found = np.flatnonzero(self.steps == step)
         return self.source.read(name, int(found[0])) if len(found) else None
 
-    def _grid(self, field: Field, coords: Mapping[str, Coordinate]) -> Grid:
+    def _grid(self, field: Field, coords: Mapping[str, Coordinate]) -> StepGrid:
         dims = field.dims or self.source.fields[field.name].dims
         rulers = rulers_of(field.name, field.shape[1:], dims, field.attrs, coords)
-        return Grid(rulers, field.missing, field.variable_axis, getattr(field, "layer_axis", None))
+        return StepGrid(
+            rulers, field.missing, field.variable_axis, getattr(field, "layer_axis", None)
+        )
 
     def _compare(self, batch: Batch, bounds: list[Bound]) -> Iterator[tuple[int, Deviation]]:
         """Steps that follow one another in the field, under one bound, are measured together."""

@@ -12,7 +12,7 @@ from ..archive import Coordinate, Field
 from ..sinks.view import Array, Item, View, texts
 from ..tucker.optional import require
 from .comparison import Deviation
-from .grid import Grid, coordinate_along, is_missing, positions_of
+from .grid import StepGrid, coordinate_along, is_missing, positions_of
 from .history import draw_history
 from .measure_panels import STYLE, draw_measures
 from .measures import Measures
@@ -31,7 +31,7 @@ def draw(
     row: int,
     original: Array | None,
     errors: Mapping[int, Deviation],
-    measured: tuple[Array, Measures, Grid] | None,
+    measured: tuple[Array, Measures, StepGrid] | None,
 ) -> Figure:
     """`row` is the field's index to show. `errors` and `measured` go by the archive's step."""
     heights = (5, 4, 4) if measured else (5, 4)

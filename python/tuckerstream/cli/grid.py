@@ -33,7 +33,7 @@ class Ruler:
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class StepGrid:
     rulers: tuple[Ruler, ...]
     missing: float | None = None
     variable_axis: int | None = None
@@ -52,7 +52,7 @@ class Grid:
             if ruler.is_space and len(ruler.positions) > 1 and axis != self.variable_axis
         ]
 
-    def cut(self, box: tuple[slice, ...]) -> "Grid":
+    def cut(self, box: tuple[slice, ...]) -> "StepGrid":
         pairs = zip(self.rulers, box, strict=True)
         return replace(self, rulers=tuple(replace(r, positions=r.positions[c]) for r, c in pairs))
 

@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.ticker import LogLocator, MaxNLocator, PercentFormatter
 
 from ..sources.model import Array
-from .grid import Grid
+from .grid import StepGrid
 from .measures import SPECTRUM_HOLDS, Measures, percent
 
 STYLE: dict[Any, Any] = {"text.parse_math": False, "axes.formatter.useoffset": False}
 
 
-def draw_measures(panel: Any, steps: Array, measures: Measures, grid: Grid) -> None:
+def draw_measures(panel: Any, steps: Array, measures: Measures, grid: StepGrid) -> None:
     """Only what the field has gets a panel."""
     histories = {
         f"worst layer's error (at {measures.worst_layer_text(grid)})": measures.layer,
@@ -50,7 +50,7 @@ def weakest_spectrum(measures: Measures) -> tuple[int, int] | None:
 
 
 def draw_spectra(
-    axes: Any, copies: dict[str, Measures], grid: Grid, axis: int, variable: int
+    axes: Any, copies: dict[str, Measures], grid: StepGrid, axis: int, variable: int
 ) -> None:
     """The original's spectrum, and that of each copy under its label."""
     ruler = grid.rulers[axis]

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..sources.model import Array
-from .grid import Grid, is_missing
+from .grid import StepGrid, is_missing
 
 HEADS = ("worst cell", "worst layer", "sum drift", "gradient", "spectrum")
 SPECTRUM_HOLDS = 0.1
@@ -88,7 +88,7 @@ class Measures:
         ]
         return ["-" if text.startswith("nan") else text for text in texts]
 
-    def worst_layer_text(self, grid: Grid) -> str:
+    def worst_layer_text(self, grid: StepGrid) -> str:
         """Where it lies, as in "z[0]"."""
         if not _most(self.layer) > 0:
             return "-"
@@ -100,7 +100,7 @@ def percent(share: float) -> str:
     return f"{100 * share:.3g}%" if not 9.995 <= share < 1e4 else f"{100 * share:.0f}%"
 
 
-def measures_of(original: Array, decoded: Array, grid: Grid) -> Measures:
+def measures_of(original: Array, decoded: Array, grid: StepGrid) -> Measures:
     """The steps lie along the first axis. Their cells are finite, unless they are missing."""
     steps, rounding = len(original), float(np.finfo(original.dtype).eps)
     if grid.variable_axis is not None:  # each variable becomes a step, with the same axes
@@ -146,7 +146,7 @@ def given_and_error(original: Array, decoded: Array, counted: Array) -> tuple[Ar
     return given, error
 
 
-def gradient_energy(steps: Array, grid: Grid) -> Array:
+def gradient_energy(steps: Array, grid: StepGrid) -> Array:
     """‖∇Y‖² of each step, in units of the finest spacing. Differences with a NaN are left out."""
     energy = np.zeros(len(steps))
     finest = min((np.abs(np.diff(grid.rulers[a].positions)).min() for a in grid.space), default=1)
@@ -159,7 +159,9 @@ def gradient_energy(steps: Array, grid: Grid) -> Array:
     return energy
 
 
-def _layers(given: Array, error: Array, grid: Grid, rounding: float) -> tuple[Array, Array, Array]:
+def _layers(
+    given: Array, error: Array, grid: StepGrid, rounding: float
+) -> tuple[Array, Array, Array]:
     """For each step: its worst layer's error, where that lies, and its lost layers of zeros."""
     axes = [a for a in grid.space if given[0].size >= _SMALLEST_LAYER * given.shape[1 + a]]
     worst, zeros_lost = np.full(len(given), np.nan), np.zeros(len(given), int)
@@ -180,7 +182,7 @@ def _layers(given: Array, error: Array, grid: Grid, rounding: float) -> tuple[Ar
     return worst, places, zeros_lost
 
 
-def _spectral_axes(grid: Grid) -> list[int]:
+def _spectral_axes(grid: StepGrid) -> list[int]:
     """A stretched axis has no wavenumbers."""
     return [a for a in grid.space if grid.shape[a] >= _SHORTEST_LINE and grid.rulers[a].spacing]
 

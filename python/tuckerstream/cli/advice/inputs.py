@@ -19,7 +19,7 @@ from ...sources.model import Array, Report, listing
 from ...sources.selection import match
 from ...store.layout import marks_an_archive
 from ..compress import checked, with_options
-from ..grid import Grid, coordinates_in, rulers_of
+from ..grid import StepGrid, coordinates_in, rulers_of
 from ..input_flags import request_from
 from ..opening import open_archive
 from ..writer_flags import flag, writer_options
@@ -36,7 +36,7 @@ class Subject:
     name: str
     dtype: np.dtype[Any]
     steps: int
-    grid: Grid
+    grid: StepGrid
     options: FieldOptions  # what the user and the input have settled
     read: Callable[[range, Box], Array]
 
@@ -117,7 +117,7 @@ class _Flags:
         options = replace(options, exact=is_exact, **axes)
         rulers = rulers_of(name, shape, field.dims, field.attrs, coords)
         return Subject(
-            name, field.dtype, steps, Grid(rulers, options.missing, **axes), options, read
+            name, field.dtype, steps, StepGrid(rulers, options.missing, **axes), options, read
         )
 
     def checked_against(self, run: SampledRun) -> SampledRun:

@@ -30,7 +30,7 @@ def _draw_spectra(axes: Any, ladder: Ladder) -> None:
     axes.set_title(f"{ladder.subject.name}: spectrum")
     if weakest := weakest_spectrum(ladder.advised.measures):
         copies = {bounds_text(trial): trial.measures for trial in rungs(ladder)}
-        draw_spectra(axes, copies, ladder.grid.cut(ladder.excerpts[0].box), *weakest)
+        draw_spectra(axes, copies, ladder.grid.cut(ladder.cutouts[0].box), *weakest)
     else:
         axes.text(0.5, 0.5, "no evenly spaced line has one", ha="center", transform=axes.transAxes)
         axes.set(xticks=[], yticks=[])

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...options import TIGHTEST_TOLERANCE, FieldOptions
 from ...sources.model import Array
-from ..grid import Grid
+from ..grid import StepGrid
 from .inputs import AXIS_KEYS, Subject
 from .survey import Glimpse, mean_of, means_along
 
@@ -50,7 +50,7 @@ class Recipe:
         digits = 2 if level != 1 else 17
         return {key: float(f"{value * level:.{digits}g}") for key, value in self.middle.items()}
 
-    def grid(self, plain: Grid) -> Grid:
+    def grid(self, plain: StepGrid) -> StepGrid:
         axes: dict[str, Any] = {key: self.fixed.get(key) for key in AXIS_KEYS}
         return replace(plain, **axes)
 
@@ -86,7 +86,7 @@ def _with(recipe: Recipe, key: str, reason: str, middle: Any = None, **fixed: An
     return Recipe(middle or recipe.middle, recipe.fixed | fixed, recipe.tightest, reasons)
 
 
-def _for_variables(recipe: Recipe, grid: Grid, glimpses: list[Glimpse]) -> Recipe | None:
+def _for_variables(recipe: Recipe, grid: StepGrid, glimpses: list[Glimpse]) -> Recipe | None:
     """Along a direction in space, sizes change gradually, or else a front moves on."""
     for axis, ruler in enumerate(grid.rulers):
         if axis == grid.layer_axis or len(ruler.positions) < 2 or len(grid.shape) < 2:
@@ -107,7 +107,7 @@ def _for_variables(recipe: Recipe, grid: Grid, glimpses: list[Glimpse]) -> Recip
     return None
 
 
-def _for_layers(recipe: Recipe, grid: Grid, glimpses: list[Glimpse]) -> Recipe | None:
+def _for_layers(recipe: Recipe, grid: StepGrid, glimpses: list[Glimpse]) -> Recipe | None:
     """Layers that are small at one end of an axis, stay so, and are each of one size throughout."""
     steps = [_by_variable(glimpse.values, grid.variable_axis) for glimpse in glimpses]
     found = []

@@ -67,7 +67,7 @@ def bounds_text(trial: Trial) -> str:
 
 def _field_text(ladder: Ladder) -> str:
     subject, grid = ladder.subject, ladder.grid
-    sampled = " and ".join(f"{e.rows[0]} to {e.rows[-1]}" for e in ladder.excerpts)
+    sampled = " and ".join(f"{e.rows[0]} to {e.rows[-1]}" for e in ladder.cutouts)
     lines = [
         f"{subject.name}: {subject.dtype}, {shape_text(grid.shape)}, tried on steps {sampled} "
         f"of {subject.steps}"
@@ -103,7 +103,7 @@ def _field_data(ladder: Ladder) -> dict[str, Any]:
         "suggestions": ladder.recipe.reasons,
         "sample": [
             {"steps": [e.rows.start, e.rows.stop], "box": [[c.start, c.stop] for c in e.box]}
-            for e in ladder.excerpts
+            for e in ladder.cutouts
         ],
         "advised": row(ladder.advised),
         "ladder": list(map(row, rungs(ladder))),

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ...sources.model import Array
-from ..grid import Grid
+from ..grid import StepGrid
 from .inputs import Box, Subject
 from .survey import Glimpse, mean_of, means_along, read_finite, real_values
 
@@ -22,7 +22,7 @@ Cuts = Callable[[tuple[int, ...]], dict[int, int]]  # from a box's shape to shor
 
 
 @dataclass(frozen=True, eq=False)
-class Excerpt:
+class Cutout:
     """Consecutive steps of a box."""
 
     rows: range
@@ -36,19 +36,19 @@ class Excerpt:
         return self.values[0].size
 
 
-def _steepness(values: Array, whole: Glimpse | None, grid: Grid) -> Array:
+def _steepness(values: Array, whole: Glimpse | None, grid: StepGrid) -> Array:
     if whole is None or not (typical := mean_of(whole.roughness())):
         return np.ones(len(values))
     steps = (real_values(step, grid) / whole.unit for step in values)
     return np.sqrt([mean_of(whole.roughness(step)) / typical for step in steps])
 
 
-def excerpts_of(
-    subject: Subject, grid: Grid, glimpses: list[Glimpse], budget: int, window: int
-) -> list[Excerpt]:
+def cutouts_of(
+    subject: Subject, grid: StepGrid, glimpses: list[Glimpse], budget: int, window: int
+) -> list[Cutout]:
     """All the steps, if they fit. Else whole steps around the quartiles or the middle; else boxes.
 
-    An excerpt is a step longer than a `window` or two, so that a trial shows where one ends.
+    A cutout is a step longer than a `window` or two, so that a trial shows where one ends.
     """
     length = min(2 * window, WINDOW) + 1
     fitting = budget // max(subject.cells, _STEP_COST)
@@ -61,7 +61,7 @@ def excerpts_of(
         count = 2
     else:
         count, length = 1, subject.steps
-    excerpts = []
+    cutouts = []
     cuts: Cuts = partial(_cuts_down_to, budget // (count * length), grid)
     for k in range(count):
         middle = int((k + 0.5) / count * subject.steps)
@@ -70,9 +70,9 @@ def excerpts_of(
         box = _typical_box(glimpse, grid.shape, cuts)
         whole = None if box == subject.whole else glimpse
         values = read_finite(subject, rows, box)
-        excerpts.append(Excerpt(rows, box, values, whole, _steepness(values, whole, grid)))
+        cutouts.append(Cutout(rows, box, values, whole, _steepness(values, whole, grid)))
         cuts = partial(_cuts_to_match, values.shape[1:])  # so that their spectra add up
-    return excerpts
+    return cutouts
 
 
 def _typical_box(glimpse: Glimpse, shape: tuple[int, ...], cuts: Cuts) -> Box:
@@ -105,7 +105,7 @@ def _typical_box(glimpse: Glimpse, shape: tuple[int, ...], cuts: Cuts) -> Box:
     return tuple(box)
 
 
-def _cuts_down_to(most: int, grid: Grid, shape: tuple[int, ...]) -> dict[int, int]:
+def _cuts_down_to(most: int, grid: StepGrid, shape: tuple[int, ...]) -> dict[int, int]:
     """Variables and layers differ by their nature, so they are cut last, as are single tiles."""
     cells = math.prod(shape)
     lengths = {axis: n for axis, n in enumerate(shape) if n >= 4 and cells > most}

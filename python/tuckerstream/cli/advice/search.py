@@ -17,7 +17,7 @@ from ..measures import percent
 from ..progress import Progress
 from .inputs import SampledRun, Subject
 from .recipe import given_recipe, suggested_recipe
-from .sample import WINDOW, excerpts_of
+from .sample import WINDOW, cutouts_of
 from .survey import survey
 from .trials import ARCHIVE_BYTES, Bench, Trial
 
@@ -56,9 +56,9 @@ class Ladder:
         glimpses = survey(subject, budget)
         self.subject, self.recipe, self._bench = subject, suggested_recipe(subject, glimpses), bench
         self.grid = self.recipe.grid(subject.grid)
-        self.excerpts = excerpts_of(subject, self.grid, glimpses, budget, bench.window(subject))
+        self.cutouts = cutouts_of(subject, self.grid, glimpses, budget, bench.window(subject))
         self.has_gaps = any(np.isnan(glimpse.values).any() for glimpse in glimpses)
-        self.is_boxed = any(excerpt.whole for excerpt in self.excerpts)
+        self.is_boxed = any(cutout.whole for cutout in self.cutouts)
         self.margin = _MARGIN * (1 + self.is_boxed)
         self.trials: dict[float, Trial] = {}
         self.plain: Trial | None = None
@@ -72,7 +72,7 @@ class Ladder:
         bounds, fixed = self.recipe.bounds(level), self.recipe.fixed if level else {}
         same = (trial for trial in self.trials.values() if trial.bounds == bounds)
         self.trials[level] = next(same, None) or self._bench.run(
-            self.subject, self.excerpts, self.grid, bounds, fixed
+            self.subject, self.cutouts, self.grid, bounds, fixed
         )
         return self.trials[level]
 
@@ -80,12 +80,12 @@ class Ladder:
         """Its errors are measured as the suggestion's are, by variable and by layer."""
         given = given_recipe(self.subject)
         self.plain = self._bench.run(
-            self.subject, self.excerpts, self.grid, given.bounds(1), given.fixed
+            self.subject, self.cutouts, self.grid, given.bounds(1), given.fixed
         )
 
     def doubts(self, steps: float) -> Iterator[str]:
         """What the sample cannot tell about a run in which the field has so many steps."""
-        trial, sampled = self.advised, len(self.excerpts[0].rows)
+        trial, sampled = self.advised, len(self.cutouts[0].rows)
         is_all = sampled >= steps and not self.is_boxed
         changes = {
             "size": _change(trial.sizes),
@@ -107,7 +107,7 @@ class Ladder:
                 "the compressor. It cannot tell the size of a longer run, which is likely smaller."
             )
         if self.is_boxed:
-            box = shape_text(self.excerpts[0].values.shape[1:])
+            box = shape_text(self.cutouts[0].values.shape[1:])
             yield (
                 f"is too large to try whole, so a box of {box} stands for it. The sample cannot "
                 "tell the worst cell and layer outside the box, and overstates the sum's drift."
@@ -167,7 +167,7 @@ class _Adviser:
         for done, subject in enumerate(sorted(subjects, key=lambda s: s.cells * s.steps)):
             budget = min(left // (len(subjects) - done), _FIELD_CELLS)
             ladder = ladders[subject.name] = Ladder(subject, self._bench, budget)
-            left -= min(sum(excerpt.values.size for excerpt in ladder.excerpts), budget)
+            left -= min(sum(cutout.values.size for cutout in ladder.cutouts), budget)
             deadline = _LADDER_SECONDS * (done + 1) / len(subjects)
             self._progress.advance()
             if not done or (ladder.recipe.reasons and self._is_before(deadline)):

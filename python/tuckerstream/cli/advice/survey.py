@@ -7,7 +7,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...sources.model import Array
-from ..grid import Grid, is_missing
+from ..grid import StepGrid, is_missing
 from .inputs import Box, Subject
 
 _SLABS = 8  # that stand for a step too large to read
@@ -82,7 +82,7 @@ def read_finite(subject: Subject, rows: range, box: Box) -> Array:
     return values
 
 
-def real_values(values: Array, grid: Grid) -> Array:
+def real_values(values: Array, grid: StepGrid) -> Array:
     """With NaN where a cell is missing; of a complex field, the moduli."""
     real = np.abs(values) if values.dtype.kind == "c" else values
     return np.where(is_missing(values, grid.missing), np.nan, real)

@@ -14,10 +14,10 @@ from ...archive import open as open_archive
 from ...sources.model import Array
 from ...track import MemoryPlan
 from ...writer import Writer
-from ..grid import Grid
+from ..grid import StepGrid
 from ..measures import Measures, measures_of
 from .inputs import SampledRun, Subject
-from .sample import Excerpt
+from .sample import Cutout
 
 ARCHIVE_BYTES = 2500  # of an archive with nothing in it
 _SEGMENT_BYTES = 300  # that the container adds to each
@@ -34,7 +34,7 @@ class Trial:
     seconds: float
     measures: Measures
     sizes: Array  # the bytes of each sampled step, but for those of a last and shorter window
-    window: int | None  # the steps of the longest that ended before its excerpt did
+    window: int | None  # the steps of the longest that ended before its cutout did
 
     @property
     def gradient(self) -> float:
@@ -58,24 +58,24 @@ class Bench:
     def run(
         self,
         subject: Subject,
-        excerpts: list[Excerpt],
-        grid: Grid,
+        cutouts: list[Cutout],
+        grid: StepGrid,
         bounds: dict[str, Any],
         fixed: Mapping[str, Any],
     ) -> Trial:
         sizes, extras, seconds, windows, measures = [], [], [], [], []
         is_split = grid.variable_axis is not None or grid.layer_axis is not None
-        for excerpt in excerpts:
-            share = excerpt.cells / subject.cells
-            options = {**fixed, **(bounds if is_split else _for_box(bounds, excerpt))}
+        for cutout in cutouts:
+            share = cutout.cells / subject.cells
+            options = {**fixed, **(bounds if is_split else _for_box(bounds, cutout))}
             limit = _limit_giving(self._memory[subject.name] * share)
-            seconds.append(self._write({subject.name: excerpt.values}, limit, options) / share)
+            seconds.append(self._write({subject.name: cutout.values}, limit, options) / share)
             with open_archive(self._path) as archive:
                 field = archive[subject.name]
                 each = _bytes_by_step(field) / share
                 last = max(segment.steps.start for segment in field.segments)
                 windows += [len(s.steps) for s in field.segments if s.steps.start < last]
-                measures.append(_measure(excerpt, field[:], grid, not is_split))
+                measures.append(_measure(cutout, field[:], grid, not is_split))
             # A run has one last window, however many full ones come before it.
             sizes.append(each[: last or None])
             extras.append(each.sum() - sizes[-1].mean() * len(each))
@@ -83,7 +83,7 @@ class Bench:
         return Trial(
             bounds,
             float(np.mean([own.mean() for own in sizes]) + np.mean(extras) / max(steps, len(each))),
-            sum(seconds) / sum(len(excerpt.rows) for excerpt in excerpts),
+            sum(seconds) / sum(len(cutout.rows) for cutout in cutouts),
             Measures.joined(measures),
             np.concatenate(sizes),
             max(windows, default=None),
@@ -123,14 +123,14 @@ class Bench:
         return time.process_time() - began
 
 
-def _for_box(bounds: dict[str, Any], excerpt: Excerpt) -> dict[str, Any]:
+def _for_box(bounds: dict[str, Any], cutout: Cutout) -> dict[str, Any]:
     """A box gets the error that it would have in the whole step, whatever its own size."""
-    if excerpt.whole is None or not excerpt.whole.range:
+    if cutout.whole is None or not cutout.whole.range:
         return bounds
     bounds = dict(bounds)
     for relative, absolute, size in (
-        ("tolerance", "abs_tolerance", excerpt.whole.rms),
-        ("max_error_of_range", "max_error", excerpt.whole.range),
+        ("tolerance", "abs_tolerance", cutout.whole.rms),
+        ("max_error_of_range", "max_error", cutout.whole.range),
     ):
         if relative in bounds:
             bounds[absolute] = max(bounds.pop(relative) * size, bounds.get(absolute, 0))
@@ -153,10 +153,10 @@ def _bytes_by_step(field: Field) -> Array:
     return sizes
 
 
-def _measure(excerpt: Excerpt, decoded: Array, grid: Grid, is_even: bool) -> Measures:
+def _measure(cutout: Cutout, decoded: Array, grid: StepGrid, is_even: bool) -> Measures:
     """`is_even` if the box has the whole step's error, which then counts against its gradient."""
-    grid, stride = grid.cut(excerpt.box), max(_AT_ONCE // excerpt.cells, 1)
+    grid, stride = grid.cut(cutout.box), max(_AT_ONCE // cutout.cells, 1)
     parts = (slice(at, at + stride) for at in range(0, len(decoded), stride))
-    found = Measures.joined([measures_of(excerpt.values[k], decoded[k], grid) for k in parts])
-    gradient = found.gradient * excerpt.steepness if is_even else found.gradient
+    found = Measures.joined([measures_of(cutout.values[k], decoded[k], grid) for k in parts])
+    gradient = found.gradient * cutout.steepness if is_even else found.gradient
     return replace(found, gradient=gradient)
