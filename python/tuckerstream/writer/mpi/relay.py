@@ -33,12 +33,24 @@ class RelayedComm:
         on_caller(next, map(MPI.Request.Wait, map(self._comm.Iallreduce, [mine], [sums])))
 
     def bcast(self, value: Any, root: int = 0) -> Any:
-        return pickle.loads(on_caller(self._comm.bcast, pickle.dumps(value), root))
+        """The root's object, of any size."""
+        data = pickle.dumps(value, pickle.HIGHEST_PROTOCOL) if self.rank == root else b""
+        size = on_caller(self._comm.bcast, len(data), root)
+        view = memoryview(data if self.rank == root else bytearray(size))
+        for at in range(0, size, _MESSAGE_BYTES):
+            self.Bcast(view[at : at + _MESSAGE_BYTES], root)
+        return pickle.loads(view)
 
     def gather(self, value: Any) -> list[Any]:
-        """Every rank's value on rank 0, and none on the others."""
-        pickles = on_caller(self._comm.gather, pickle.dumps(value))
-        return [pickle.loads(each) for each in pickles or ()]
+        """Every rank's value on rank 0, and none on the others. They may be of any size."""
+        data = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        if self.allreduce(len(data)) < _MESSAGE_BYTES:
+            return [pickle.loads(each) for each in on_caller(self._comm.gather, data) or ()]
+        del data
+        if self.rank == 0:
+            return [value, *map(self.recv, range(1, self.size))]
+        self.ssend(value, 0)
+        return []
 
     def ssend(self, value: Any, rank: int) -> None:
         """Send an object of any size, and return once `rank` is receiving it."""
