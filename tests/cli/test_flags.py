@@ -9,16 +9,19 @@ from tuckerstream.cli import compress, stage
 from tuckerstream.cli.writer_flags import writer_options
 
 INPUT = "--var --quiet --time-axis --shape --dtype --order"
-WRITER = """--tolerance --abs-tolerance --variable-axis --exact --missing --mode --resume-step
-    --flush-seconds --flush-every --memory-limit --threads --writers --overwrite
-    --max-error --max-error-of-range --max-error-of-value --keep-range --keep-zeros
-    --compress-complex --effort --codec --resume-time --keep-sum --layer-axis"""
+BOUNDS = """--tolerance --abs-tolerance --max-error --max-error-of-range --max-error-of-value
+    --keep-range --keep-zeros --keep-sum --effort"""
+OF_FIELDS = f"{BOUNDS} --variable-axis --layer-axis --exact --missing --compress-complex --codec"
+WRITER = f"""{OF_FIELDS} --mode --resume-step --resume-time --flush-seconds --flush-every
+    --memory-limit --threads --writers --overwrite"""
 FLAGS = {
     "demo": "--keep",
+    "advise": f"""{INPUT} {OF_FIELDS} --memory-limit --overwrite --gradient-error --quota
+        --total-steps --output --json""",
     "compress": f"{INPUT} {WRITER}",
-    "decompress": "--var --steps --box --format --factors --virtual --overwrite --quiet",
-    "copy": """--var --steps --box --overwrite --quiet --tolerance --abs-tolerance --max-error
-        --max-error-of-range --max-error-of-value --keep-range --keep-zeros --keep-sum --effort""",
+    "decompress": """--var --steps --box --format --factors --virtual --overwrite --quiet
+        --keep-compressed""",
+    "copy": f"{BOUNDS} --var --steps --box --overwrite --quiet",
     "info": "--json",
     "verify": f"{INPUT} --against",
     "plot": f"{INPUT} --against --output --step --box --overwrite",
@@ -30,7 +33,7 @@ FLAGS = {
 
 @pytest.mark.parametrize("name", FLAGS)
 def test_a_command_has_its_promised_flags_and_no_others(name):
-    listed = re.findall(r"^  (?:-\w[^,\n]*, )?(--[a-z-]+)", command(name, "--help").out, re.M)
+    listed = re.findall(r"^  (?:-\w[^,\n]*, )?(--[a-z0-9-]+)", command(name, "--help").out, re.M)
     assert set(listed) == {"--help", *FLAGS[name].split()}
 
 

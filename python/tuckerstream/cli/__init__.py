@@ -6,7 +6,7 @@ and heavy imports wait until `run`, since build scripts call `tuckerstream confi
 """
 
 import argparse
-import importlib.util
+import importlib
 import os
 import re
 import sys
@@ -19,7 +19,7 @@ from .common import Exit, tell
 from .switches import spare_paths
 
 # In the order of the help.
-_NAMES = (
+_COMMANDS = (
     "demo",
     "advise",
     "compress",
@@ -31,7 +31,6 @@ _NAMES = (
     "stage",
     "config",
 )
-_COMMANDS = [name for name in _NAMES if importlib.util.find_spec(f"{__name__}.{name}")]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
