@@ -38,6 +38,7 @@ class Backend(BackendEntrypoint):
         filename_or_obj: str | os.PathLike[str],
         *,
         group: str | None = None,
+        level: int = 0,
         drop_variables: str | Iterable[str] | None = None,
         mask_and_scale: Any = True,
         decode_times: Any = True,
@@ -51,7 +52,7 @@ class Backend(BackendEntrypoint):
 
         # Never closed: it holds no file open, and xarray's users expect to read after a close.
         archive = open_archive(os.path.expanduser(filename_or_obj))
-        view = View(archive)
+        view = View(archive, level=level)
         dropped = {drop_variables} if isinstance(drop_variables, str) else set(drop_variables or ())
         items = {name: item for name, item in view.items.items() if name not in dropped}
         for name in [name for name, item in items.items() if item.is_ragged]:
@@ -105,11 +106,10 @@ class Backend(BackendEntrypoint):
         return xr.DataTree.from_dict(self.open_groups_as_dict(filename_or_obj, **options))
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
-        if not isinstance(filename_or_obj, str | os.PathLike) or not os.path.isdir(filename_or_obj):
-            return False
-        from .store.layout import marks_an_archive
+        from .store.finding import holds_an_archive
 
-        return any(map(marks_an_archive, os.listdir(filename_or_obj)))
+        is_path = isinstance(filename_or_obj, str | os.PathLike)
+        return is_path and holds_an_archive(os.fsdecode(filename_or_obj))
 
 
 class _LazyField(BackendArray):

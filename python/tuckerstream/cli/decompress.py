@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -34,6 +35,7 @@ def add_parser(subparsers: Subparsers) -> None:
             tuckerstream decompress run.bp run.nc
             tuckerstream decompress run.bp T.npy --var T --steps 100:200:10 --box 0:64,32:96
             tuckerstream decompress run.bp surface.h5 --box depth=0
+            tuckerstream decompress amr.bp fine.nc --level 2 --steps -1
             tuckerstream decompress run.bp models.bp --factors
             tuckerstream decompress run.bp view.bp --virtual
             tuckerstream decompress run.bp run.h5 --keep-compressed
@@ -43,6 +45,13 @@ def add_parser(subparsers: Subparsers) -> None:
     parser.add_argument("output", metavar="OUT", type=Path, help="ends in .bp, .nc, .h5 or .npy")
     add_var_flag(parser, "write only this field, with its coordinates")
     ranges.add_range_flags(parser)
+    parser.add_argument(
+        "--level",
+        type=int,
+        default=0,
+        metavar="N",
+        help="write patches on this level's whole grid, whose cells --box counts (default: 0)",
+    )
     parser.add_argument("--format", choices=list(_SUFFIXES), help="if OUT's ending does not say")
     instead = parser.add_mutually_exclusive_group()
     instead.add_argument(
@@ -72,7 +81,7 @@ def run(args: argparse.Namespace) -> int:
     form = _format(args)
     with open_archive(args.archive) as archive:
         names = match(args.var, [*archive, *archive.coords], args.archive)
-        view = View(archive, names, args.steps, args.box)
+        view = View(archive, names, args.steps, args.box, args.level)
         if not len(view.steps):
             have = f"has steps 0 to {len(archive.times) - 1}" if len(archive.times) else "has none"
             raise InputError(f"no step is chosen: {args.archive} {have}")
@@ -124,6 +133,13 @@ def _format(args: argparse.Namespace) -> str:
         raise InputError(f"--factors writes BP, not {form}; name the output as in models.bp")
     if args.virtual and form not in ("bp", None):
         raise InputError(f"--virtual writes BP, not {form}; name the output as in view.bp")
+    if args.virtual and args.level:
+        raise InputError("--virtual gives level 0 only; leave it out to write another level")
+    if args.virtual and (os.path.isfile(args.archive) or "://" in args.archive):
+        raise InputError(
+            "--virtual needs the archive as a directory on this machine; unpack or download "
+            f"{args.archive} first"
+        )
     if args.keep_compressed and form != "hdf5":
         raise InputError("--keep-compressed writes HDF5; name the output as in run.h5")
     if form is None and not (args.factors or args.virtual):

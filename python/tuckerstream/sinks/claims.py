@@ -20,6 +20,7 @@ _PREFIX = "tuckerstream_"  # and before each option's key, as numbers
 _KEYS = [each.name for each in dataclasses.fields(Bound)]
 _OURS = "Compressed by tuckerstream, with loss."
 _AGAIN = "The values were compressed more than once, and all those errors are counted."
+_RESAMPLED = "That is true of the patches, from which these values are averaged or repeated."
 _A_PART = "These values are only a part of each step."
 
 # Attributes that were true of the values before they were compressed.
@@ -84,6 +85,13 @@ def in_a_box(attrs: dict[str, Any], cut_axes: Collection[int]) -> dict[str, Any]
         return attrs
     words = str(attrs[LOSSY]).removesuffix(f" {_A_PART}")
     return _with_bound(attrs, within_box(bound)) | {LOSSY: f"{words} {_A_PART}"}
+
+
+def resampled(attrs: dict[str, Any]) -> dict[str, Any]:
+    """Exported attributes, for a field with several levels that is read on the grid of one."""
+    if _stated(attrs) is None:
+        return attrs
+    return _with_bound(attrs, Bound()) | {LOSSY: f"{attrs[LOSSY]} {_RESAMPLED}"}
 
 
 def earlier_bound(

@@ -38,7 +38,7 @@ def plain_bytes(view: View, warn: Callable[[str], None]) -> int:
     total = 0
     for item in (item for item in view.items.values() if item.is_lossy):
         shares = list(_shares(item))
-        sizes = [math.prod(map(len, share.cells)) for share in shares if not share.segment.ranks]
+        sizes = [math.prod(map(len, share.cells)) for share in shares if not share.has_model]
         if sizes:
             warn(
                 f'"{item.name}" has no Tucker model in {len(sizes)} of its {len(shares)} segments, '
@@ -57,9 +57,13 @@ def plain_bytes(view: View, warn: Callable[[str], None]) -> int:
 class _Share(NamedTuple):
     """What is chosen of one segment."""
 
-    segment: Segment
+    segment: Segment | None  # patches have none that is a box of the field
     start: list[int]  # in the output
     cells: list[Array]  # the field's indices along each axis
+
+    @property
+    def has_model(self) -> bool:
+        return bool(self.segment and self.segment.ranks)
 
 
 def _shares(item: Item) -> Iterator[_Share]:
@@ -67,6 +71,9 @@ def _shares(item: Item) -> Iterator[_Share]:
     assert isinstance(field, Field) and item.rows is not None
     cuts = zip(field.shape[1:], item.cuts[1:], strict=True)
     wanted = [item.rows, *(np.arange(size)[cut] for size, cut in cuts)]
+    if field.mesh:
+        yield _Share(None, [0] * len(wanted), wanted)
+        return
     for segment in field.segments:
         places = [
             np.flatnonzero((span.start <= axis) & (axis < span.stop))
@@ -93,16 +100,16 @@ def _spans(segment: Segment) -> list[range]:
 
 
 def _put_segment(
-    file: BpFile, name: str, field: Field, segment: Segment, cells: list[Array]
+    file: BpFile, name: str, field: Field, segment: Segment | None, cells: list[Array]
 ) -> None:
-    decoded = segment._cache.get(segment._stored) if segment.ranks else None
     shape = tuple(map(len, cells))
     steps = (field[np.ix_([row], *cells[1:])] for row in cells[0])
-    if decoded is None:
+    if segment is None or not segment.ranks:
         for number, values in enumerate(steps):
             file.put(f"{name}/values", values, shape, number)
             file.engine.PerformDataWrite()
         return
+    decoded = segment._cache.get(segment._stored)
     rows = [axis - span.start for axis, span in zip(cells, _spans(segment), strict=True)]
     if banded := decoded.banded_model():
         core, time, space = banded

@@ -25,7 +25,7 @@ from ..conventions import (
     with_descriptions,
 )
 from ..errors import InputError
-from .claims import exported_attrs, in_a_box
+from .claims import exported_attrs, in_a_box, resampled
 from .names import legal_paths, unused
 
 Array = NDArray[Any]
@@ -102,6 +102,8 @@ class Item:
 class View:
     """The archive's fields, times and coordinates, side by side as NetCDF would have them.
 
+    With a `level`, fields of patches are arrays on its grid, whose positions become coordinates.
+
     Attributes:
         items: the chosen variables, and those that describe them.
         chosen: the names of those asked for; by default, all that describe no other.
@@ -115,12 +117,15 @@ class View:
         names: Sequence[str] = (),
         steps: slice = slice(None),
         box: Box = (),
+        level: int | None = None,
     ) -> None:
+        if level and not archive.mesh:
+            raise InputError(f"there is no level {level}: the archive has arrays, and no patches")
         self.attrs = archive.attrs
         self.steps = np.arange(len(archive.times))[steps]
         self._axes = AxisNames()
         self.time_dim = self._axes.claim(_time_name(archive), len(archive.times))
-        self.items = self._everything(archive, steps)
+        self.items = self._everything(archive, steps, level)
         describing = {
             other
             for name, item in self.items.items()
@@ -163,7 +168,7 @@ class View:
         items = [item for item in self.items.values() if not item.is_ragged]
         return {d: n for item in items for d, n in zip(item.dims, item.data.shape, strict=True)}
 
-    def _everything(self, archive: Archive, steps: slice) -> dict[str, Item]:
+    def _everything(self, archive: Archive, steps: slice, level: int | None) -> dict[str, Item]:
         items = {}
         clocks = {np.arange(len(archive.times)).tobytes(): self.time_dim}
         time_attrs = {k: v for k, v in archive.time_attrs.items() if k not in (*FILLS, TIME_TYPE)}
@@ -178,8 +183,13 @@ class View:
                 attrs = units_of(time_attrs)
                 times = typed_times(field.times[rows], archive.time_attrs)
                 items[dim] = Item(dim, times, (dim,), attrs, (slice(None),))
-            dims = (clocks[key], *self._dims(field.dims, field.shape[1:]))
             attrs = (time_attrs if name == self.time_dim else {}) | exported_attrs(field)
+            if field.mesh and level is not None:
+                field = field.at_level(level)
+                attrs = resampled(attrs) if field.levels > 1 else attrs
+                dims = (clocks[key], *self._on_mesh(field, archive, items))
+            else:
+                dims = (clocks[key], *self._dims(field.dims, field.shape[1:]))
             items[name] = Item(name, field, dims, attrs, (slice(None),) * len(dims), rows)
         for name, coordinate in archive.coords.items():
             dims = self._dims(coordinate.dims, coordinate.values.shape)
@@ -195,6 +205,22 @@ class View:
             )  # xarray refuses a scalar named like a dimension
             items[other] = replace(items.pop(name), name=other)
         return items
+
+    def _on_mesh(self, field: Field, archive: Archive, items: dict[str, Item]) -> tuple[str, ...]:
+        """The dimensions of a step. Each gets the cells' centres, unless it has a coordinate."""
+        assert field.mesh
+        axes = [axis for axis in range(field.ndim - 1) if axis != field.variable_axis]
+        unnamed = dict(zip(reversed(axes), "xyz", strict=False))
+        names = field.dims or [
+            unnamed.get(k, f"{field.name}_variable") for k in range(field.ndim - 1)
+        ]
+        dims = self._dims(names, field.shape[1:])
+        for axis, positions in zip(axes, field.mesh.centres(field.level), strict=True):
+            dim, given = dims[axis], archive.coords.get(dims[axis])
+            if dim not in archive and (given is None or field.level):
+                attrs = units_of(given.attrs) if given else {}
+                items[dim] = Item(dim, positions, (dim,), attrs, (slice(None),))
+        return dims
 
     def _dims(self, dims: Sequence[str] | None, shape: Sequence[int | None]) -> tuple[str, ...]:
         if dims is None or len(dims) != len(shape):

@@ -86,13 +86,17 @@ def fingerprint(field: Field, index: int, box: Box) -> str:
     `DamagedError` if the archive lacks some of the cells.
     """
     axes = (range(index, index + 1), *(range(s.start, s.stop, s.step) for s in slices(box)))
+    if field.mesh:  # any of a step's segments may have patches in the box
+        stored = list(map(field._stored.segment, field._stored.during(index, index).tolist()))
+    else:
+        stored = list(field._assembler.cover(axes) if all(axes) else ())
     segments = sorted(
         (
             *map(int, (index - s.indices.start, *s.label.start, *s.label.count)),
             int(s.payload.checksum),
             0 if s.mask is None else int(s.mask.checksum),
         )
-        for s in (field._assembler.cover(axes) if all(axes) else ())
+        for s in stored
     )
     missing = None if field.missing is None else float(field.missing)
     summary = json.dumps([field.dtype.str, missing, segments])
