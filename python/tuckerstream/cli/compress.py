@@ -54,7 +54,7 @@ def add_parser(subparsers: Subparsers) -> None:
     parser = add_command(
         subparsers,
         "compress",
-        "compress BP, NetCDF, HDF5, Zarr, NumPy or raw files into an archive",
+        "compress BP, NetCDF, HDF5, Zarr, NumPy, raw, AMReX or Athena++ files into an archive",
         details="""A bound is required: --tolerance or --abs-tolerance on each step's norm, or
             --max-error, --max-error-of-range or --max-error-of-value on each cell. If one array
             stacks variables of different sizes, such as species, give --variable-axis: each then
@@ -66,6 +66,7 @@ def add_parser(subparsers: Subparsers) -> None:
             tuckerstream compress out_*.h5 run.bp --var T,p --tolerance 1e-3 --tolerance p=1e-5
             tuckerstream compress u.npy run.bp --time-axis -1 --max-error 0.01
             tuckerstream compress flame.h5 run.bp --tolerance 1e-3 --variable-axis Y=species
+            tuckerstream compress plt0* run.bp --max-error-of-range 1e-3
             tuckerstream compress step*.raw run.bp --shape 256,128 --order F --tolerance 1e-3
         """,
     )
@@ -79,7 +80,7 @@ def add_parser(subparsers: Subparsers) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ..sources import Source
+    from ..snapshots import SnapshotSeries, open_source
     from ..sources.transfer import check_continues, transfer
     from ..writer import Writer
     from ..writer.fill_watch import FAR_BEYOND
@@ -97,10 +98,11 @@ def run(args: argparse.Namespace) -> int:
     earlier = open_archive(path) if existed and options.mode == "append" else None
 
     request = with_options(request_from(args, earlier), options, keywords, own)
+    request = replace(request, variables=tuple(args.var), stacked=bool(args.variable_axis))
     report = reporter(args.quiet)
-    with Source(args.inputs, replace(request, variables=tuple(args.var)), report) as source:
+    with open_source(args.inputs, request, report) as source:
         if earlier is not None:
-            check_continues(source, earlier, _steps_kept(earlier, options), report)
+            check_continues(source, earlier, _steps_kept(earlier, path, options, source), report)
         fields = field_options(source, own, dimensions, options)
         _explain_exact(source, request, options, report)
         settled = {name: _settled(options.of(name), given) for name, given in fields.items()}
@@ -113,7 +115,10 @@ def run(args: argparse.Namespace) -> int:
         first = writer.stats().steps
         try:
             with writer, Progress(len(source), quiet=args.quiet) as progress:
-                transfer(source, writer, earlier, watches, progress.advance, report)
+                if isinstance(source, SnapshotSeries):
+                    source.transfer(writer, earlier, progress.advance)
+                else:
+                    transfer(source, writer, earlier, watches, progress.advance, report)
         except BaseException:
             if writer.stats().steps > first:
                 tell("note", f"{path} is incomplete: it ends after {writer.stats().steps} steps")
@@ -168,10 +173,13 @@ def with_options(
     )
 
 
-def _steps_kept(earlier: Archive, options: Options) -> int | None:
-    if options.resume_time is None:
+def _steps_kept(earlier: Archive, path: Path, options: Options, source: Source) -> int | None:
+    from ..store.resuming import find_seam
+
+    if options.resume_time is None or not len(earlier.times):
         return options.resume_step
-    return int(1 + (earlier.times <= options.resume_time).nonzero()[0].max(initial=-1))
+    seam = find_seam(str(path), earlier.times, options.resume_time)
+    return seam.likely if source.times is None else seam.steps_before(source.times[0])
 
 
 def _explain_exact(source: Source, request: Request, options: Options, report: Report) -> None:

@@ -91,7 +91,11 @@ def request_from(args: argparse.Namespace, archive: Archive | None = None) -> Re
         attrs = (time_units if name == bounds and not units_of(field.attrs) else {}) | field.attrs
         stored[name] = Stored(field.shape[1:], field.dtype, field.exact, field.missing, attrs)
     return replace(
-        request, stored=stored, stored_time_name=archive.time_name, stored_time_attrs=time_units
+        request,
+        stored=stored,
+        mesh=archive.mesh,
+        stored_time_name=archive.time_name,
+        stored_time_attrs=time_units,
     )
 
 

@@ -84,7 +84,7 @@ def build(
         if name in candidates and step.dims == (name,) and not isinstance(step.key, np.ndarray):
             report("warning", f'the coordinate "{name}" differs between the files')
         parts = _converted(name, found[name], name in coordinates, request)
-        field = _field(name, parts, known_roles.get(name), request)
+        field = field_of(name, parts, known_roles.get(name), request)
         attrs = {key: value for key, value in field.attrs.items() if key != timeline.time_attr}
         fields[name] = replace(field, attrs=attrs)
     changes.note(_changed_attrs(fields), report)
@@ -99,7 +99,7 @@ def build(
 
 def kept_exact(name: str, field: InputField, role: Role, request: Request) -> InputField:
     """A field whose values have shown that it must not be compressed."""
-    exact = _field(name, field.parts, role, request)
+    exact = field_of(name, field.parts, role, request)
     return replace(exact, dims=field.dims, attrs={key: exact.attrs[key] for key in field.attrs})
 
 
@@ -165,7 +165,7 @@ def _changing(names: set[str], found: dict[str, list[Part]], cursor: OpenFiles) 
     return changing
 
 
-def _field(name: str, parts: Sequence[Part], role: Role | None, request: Request) -> InputField:
+def field_of(name: str, parts: Sequence[Part], role: Role | None, request: Request) -> InputField:
     first, stored = parts[0], request.stored.get(name)
     types = {part.variable.dtype.newbyteorder("=") for part in parts}
     if len({dtype.kind in "SU" for dtype in types}) > 1:

@@ -9,6 +9,8 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from ..store.records import Mesh
+
 T = TypeVar("T")
 Array = NDArray[Any]
 Attrs = dict[str, Any]
@@ -40,7 +42,9 @@ class Request:
     exact: frozenset[str] = frozenset()
     compressed: frozenset[str] = frozenset()  # whatever `roles` would make of them
     compress_complex: Mapping[str, bool] = field(default_factory=dict)
+    stacked: bool = False  # some array is said to have an axis of variables
     stored: Mapping[str, Stored] = field(default_factory=dict)
+    mesh: Mesh | None = None  # of the archive, if it has patches
     only_stored: bool = False  # leave out the variables that the archive lacks
     survey_bytes: int | None = None  # the most to read in search of fields that must stay exact
     stored_time_name: str | None = None

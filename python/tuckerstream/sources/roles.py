@@ -150,7 +150,7 @@ class ValueSurvey:
     def see(self, steps: Array) -> None:
         """The next steps, time first."""
         self._steps += len(steps)
-        self._is_whole = self._is_whole and _holds_whole_numbers(steps, self._missing)
+        self._is_whole = self._is_whole and holds_whole_numbers(steps, self._missing)
         if self._first is None:
             self._first = steps[0].copy()
         if self._is_unchanging:
@@ -163,7 +163,7 @@ class ValueSurvey:
         return Role.UNCHANGING if self._is_unchanging and self._steps > 1 else None
 
 
-def _holds_whole_numbers(values: Array, missing: float | None) -> bool:
+def holds_whole_numbers(values: Array, missing: float | None) -> bool:
     """Numbers too large to have fractions do not count, but for one that may be a fill value."""
     if values.dtype.kind == "c":
         return False

@@ -43,21 +43,26 @@ def _match_one(pattern: str, names: Collection[str], where: str) -> list[str]:
     return found
 
 
-def select(pieces: Sequence[Piece], request: Request) -> list[Piece]:
-    """The pieces, with only the variables that are wanted."""
-    names = dict.fromkeys(name for piece in pieces for name in piece.variables)
+def wanted(names: Collection[str], request: Request) -> list[str]:
+    """Those of the input's variables that are asked for."""
     if request.variables:
-        wanted = match(request.variables, names, "the input")
-    elif request.only_stored:
-        wanted = [name for name in request.stored if name in names]
-        if not wanted:
-            raise InputError(
-                f"the input has none of the archive's fields ({listing(request.stored)}). "
-                f"It has: {listing(names)}"
-            )
-    else:
+        return match(request.variables, names, "the input")
+    if not request.only_stored:
+        return list(names)
+    if found := [name for name in request.stored if name in names]:
+        return found
+    raise InputError(
+        f"the input has none of the archive's fields ({listing(request.stored)}). "
+        f"It has: {listing(names)}"
+    )
+
+
+def select(pieces: Sequence[Piece], request: Request) -> list[Piece]:
+    """The pieces, with only the variables that are wanted, and those that describe them."""
+    if not (request.variables or request.only_stored):
         return list(pieces)
-    return [_keep(piece, wanted) for piece in pieces]
+    names = wanted(dict.fromkeys(name for piece in pieces for name in piece.variables), request)
+    return [_keep(piece, names) for piece in pieces]
 
 
 def _keep(piece: Piece, wanted: Sequence[str]) -> Piece:

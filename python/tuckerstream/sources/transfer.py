@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..writer import Writer
 from . import changes
 from .gaps import agree
-from .model import Array, Attrs, Report, shape_text
+from .model import Array, Attrs, Report, Shape, shape_text
 from .source import Source
 from .swamping import SwampWatch
 
@@ -74,7 +74,7 @@ def transfer(
         name: {} for name, field in source.fields.items() if field.dtype.kind in "SU"
     }
     first = writer.stats().steps
-    _describe(source, writer, earlier)
+    describe(source, writer, earlier)
     streams = {name: _each_step(source, name, watches.get(name), report) for name in source.fields}
     try:
         for step in range(len(source)):
@@ -134,7 +134,7 @@ def _store_texts(
             writer.set_coordinate(name, values, dims=(source.time_name, *dims), attrs=field.attrs)
 
 
-def _describe(source: Source, writer: Writer, earlier: Archive | None) -> None:
+def describe(source: Source, writer: Writer, earlier: Archive | None) -> None:
     """What the archive already says stays, as its stored steps depend on that."""
     if earlier is None or not len(earlier.times):
         if source.attrs:
@@ -159,17 +159,22 @@ def _push(writer: Writer, source: Source, arrays: Mapping[str, Array], step: int
     except InputError:
         for name, values in arrays.items():
             if not source.fields[name].exact:
-                _refuse_if_not_finite(name, values, step, source.fields[name].missing)
+                refuse_if_not_finite(
+                    name, values, f"step {step} of the input", source.fields[name].missing
+                )
         raise
 
 
-def _refuse_if_not_finite(name: str, values: Array, step: int, missing: float | None) -> None:
+def refuse_if_not_finite(
+    name: str, values: Array, where: str, missing: float | None, start: Shape | int = 0
+) -> None:
     """In terms of flags, and of the input's own steps."""
     bad = ~np.isfinite(values) if missing is None else np.isinf(values) & (values != missing)
     if bad.any():
         index = tuple(map(int, np.unravel_index(bad.argmax(), bad.shape)))
+        place = tuple(np.add(index, start).tolist())
         raise InputError(
-            f'"{name}" is {values[index]} at step {step} of the input, index {index}. If that '
+            f'"{name}" is {values[index]} at {where}, index {place}. If that '
             f"marks missing cells, give --missing {name}={values[index].real}. To keep the field "
             f"as it is, give --exact {name}."
         ) from None
