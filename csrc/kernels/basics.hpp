@@ -41,6 +41,8 @@ enum Codec : uint8_t {
   kUniform = 6,
   kCorrected = 7,
   kComplex = 8,
+  kCorrectedV2 = 12,
+  kLayered = 13,
 };
 
 // An allocator for arrays that vector loads go through, so that no load straddles two cache lines.

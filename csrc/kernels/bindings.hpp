@@ -48,6 +48,7 @@ inline Factor factor_of(const FactorParts &parts) {
   return {transform, levels.shape(1), rungs, {levels.data(), levels.data() + levels.size()}};
 }
 
+void define_kept(py::module_ &module);
 void define_tiled(py::module_ &module);
 void define_readers(py::module_ &module);
 

@@ -213,6 +213,7 @@ PYBIND11_MODULE(_kernels, module) {
   define_survey(module);
   define_tiled(module);
   define_readers(module);
+  define_kept(module);
   define_wavelet<float>(module);
   define_wavelet<double>(module);
   define_cells<float>(module);

@@ -202,6 +202,8 @@ std::unique_ptr<Reader> open_reader(Span payload, const Shape &shape, bool float
     case kTiled:
       return TiledReader::open(payload, shape);
     case kCorrected:
+    case kCorrectedV2:
+    case kLayered:
       return open_corrected(payload, shape, float32);
   }
   throw Corrupt("the payload's codec has no native decoder");

@@ -150,7 +150,7 @@ void define_tiled(py::module_ &module) {
            })
       .def("finish", [](WindowEncoder &self) { return joined(self.finish()); });
 
-  using Limits = std::tuple<double, double, bool, bool, double>;
+  using Limits = std::tuple<double, double, bool, bool, double, bool>;
   module.def("correct", [](const py::buffer &base, const std::vector<py::array> &steps,
                            const std::vector<Limits> &limits, std::optional<int64_t> knee,
                            double marker, double unit) {
@@ -164,8 +164,8 @@ void define_tiled(py::module_ &module) {
       if (view.shape != first.shape || view.float32 != first.float32 || view.swapped ||
           !(step.flags() & py::array::c_style))
         throw py::value_error("the steps must be C-ordered, and of one shape and type");
-      const auto [absolute, relative, range, zeros, rms] = limits.at(cells.size());
-      cells.push_back(view.data), bounds.push_back({absolute, relative, range, zeros, rms});
+      const auto [absolute, relative, range, zeros, rms, sum] = limits.at(cells.size());
+      cells.push_back(view.data), bounds.push_back({absolute, relative, range, zeros, rms, sum});
     }
     const Span payload = span_of(base);
     Correcting done = without_gil(

@@ -47,5 +47,5 @@ def test_a_run_can_go_on_from_it(tmp_path):
 def test_it_has_every_codec():
     codecs = set().union(*map(codecs_of, ts.open(frozen.PATH).values()))
     words = {word for codec in codecs for word in codec.split()}
-    assert words == {codec.name.lower() for codec in CodecId} | {"companded"}
+    assert words == {codec.name.lower() for codec in CodecId if codec <= 8} | {"companded"}
     assert {"corrected tiled", "corrected tucker", "corrected wavelet32"} <= codecs

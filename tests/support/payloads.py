@@ -4,7 +4,7 @@ import numpy as np
 
 from tuckerstream.bound import Bound, Ledger
 from tuckerstream.codec import _kernels, choice, decode
-from tuckerstream.codec.basics import CodecId
+from tuckerstream.codec.basics import CORRECTING, CodecId
 from tuckerstream.codec.cells import BufferedStep, CellSteps, Units
 from tuckerstream.codec.policy import Policy
 from tuckerstream.codec.tiled.encoder import TiledEncoder
@@ -65,7 +65,7 @@ def corrected(name, dtype):
         assert not stream.commit(index)
     [window] = stream.finish()
     [part] = stream.encoder(window)().parts
-    assert part.payload[0] == CodecId.CORRECTED
+    assert part.payload[0] in CORRECTING
     return part.payload, values.shape
 
 
@@ -90,7 +90,7 @@ def codec_of(segment):
     steps, float32 = len(stored.label.steps), stored.definition.dtype.char in "fF"
     if payload[0] == CodecId.COMPLEX:
         words, payload = ["complex"], payload[1:]
-    if payload[0] == CodecId.CORRECTED:
+    if payload[0] in CORRECTING:
         start, companded = _kernels.base_of(payload, steps, float32)
         words, payload = [*words, "corrected", *["companded"] * companded], payload[start:]
     return " ".join([*words, CodecId(payload[0]).name.lower()])

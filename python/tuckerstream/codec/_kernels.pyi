@@ -113,7 +113,7 @@ def compand(cells: _Cells, knee: int, float32: bool, /) -> NDArray[Any]:
 def correct(
     base: bytes,
     steps: Sequence[_Cells],
-    bounds: Sequence[tuple[float, float, bool, bool, float]],
+    bounds: Sequence[tuple[float, float, bool, bool, float, bool]],
     knee: int | None,
     marker: float,
     unit: float,
@@ -121,12 +121,40 @@ def correct(
 ) -> tuple[bytes, _Array]:
     """What goes before `base` in a corrected payload, and the norm of each step's error in units.
 
-    A bound is: absolute, relative, keep_range, keep_zeros, and the root-mean-square error. The
-    norms are measured only where that last one is finite.
+    A bound is: absolute, relative, keep_range, keep_zeros, the root-mean-square error, keep_sum.
+    The norms are measured only where that error is finite.
     """
 
 def base_of(payload: bytes | memoryview, steps: int, float32: bool, /) -> tuple[int, bool]:
     """Where a corrected payload's base starts, and whether that is companded."""
+
+def total(cells: _Cells, /) -> tuple[float, float, float]:
+    """The sum of contiguous cells, as two parts that together round nothing, and of their sizes."""
+
+def layer_sizes(layers: _Cells, marker: float, /) -> _Array:
+    """For each row: its valid cells, their rms (NaN if one is not finite), lowest and highest."""
+
+def swap_axes(cells: _Cells, shape: Sequence[int], /) -> NDArray[Any]:
+    """A flat copy of contiguous cells with this shape of four axes, the middle two swapped."""
+
+def shift_steps(
+    base: bytes, shape: Sequence[int], float32: bool, shifts: Sequence[tuple[int, int]], /
+) -> bytes:
+    """What goes before `base` to add multiple · 2^exponent to every cell of each step."""
+
+def correct_layers(
+    base: bytes,
+    steps: Sequence[_Cells],
+    axes: tuple[int, int],
+    limits: _Array,
+    rules: tuple[float, bool, bool, bool],
+    marker: float,
+    /,
+) -> tuple[bytes, float]:
+    """What goes before `base` in a layered payload, and the largest share of its norm's bound."""
+
+def layers_of(payload: bytes, shape: Sequence[int], float32: bool, /) -> tuple[int, int, _Array]:
+    """How many axes index the layers, the place of the last, and each step's scale for each."""
 
 class Reader:
     """Decodes any payload but a lossless or a complex one. Positions ascend, and time is first."""

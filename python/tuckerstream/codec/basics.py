@@ -28,7 +28,13 @@ class CodecId(IntEnum):
     UNIFORM = 6
     CORRECTED = 7
     COMPLEX = 8
+    CORRECTED_V2 = 12
+    LAYERED = 13
     CROPPED = 15  # unwrapped by archive/crop.py
+
+
+CORRECTING = CodecId.CORRECTED, CodecId.CORRECTED_V2, CodecId.LAYERED
+"""The payloads that end with that of another codec, whose cells they correct."""
 
 
 @dataclass(frozen=True)

@@ -143,6 +143,7 @@ class _Correcting:
                 bound.keep_range,
                 bound.keep_zeros or not step.allowance.cell,
                 step.allowance.rms,
+                bound.keep_sum,
             )
             for step in self._steps
         ]

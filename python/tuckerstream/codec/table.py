@@ -8,9 +8,10 @@ from numpy.typing import DTypeLike
 
 from ..errors import DamagedError
 from . import _kernels
-from .basics import CodecId
+from .basics import CORRECTING, CodecId
 from .complex import ComplexDecoded
 from .decoded import Decoded, NativeDecoded, StoredSteps, reporting_damage
+from .kept import LayeredDecoded
 from .lossless import LosslessDecoded
 from .tiled.decoded import TiledDecoded
 from .tucker.decoded import TuckerDecoded
@@ -56,6 +57,8 @@ CODECS: dict[int, Codec] = {
     CodecId.TILED: Codec("tucker", TiledDecoded),
     CodecId.UNIFORM: Codec("uniform", NativeDecoded),
     CodecId.CORRECTED: Codec("", CorrectedDecoded),
+    CodecId.CORRECTED_V2: Codec("", CorrectedDecoded),
+    CodecId.LAYERED: Codec("", lambda stored: LayeredDecoded(stored, _open)),
     CodecId.COMPLEX: Codec("", lambda stored: ComplexDecoded(stored, _open)),
 }
 
@@ -78,7 +81,7 @@ def codec_name(payload: bytes, steps: int, dtype: DTypeLike) -> str:
     rest, dtype = memoryview(payload), np.dtype(dtype)
     while not _codec(rest).name:
         start = 1
-        if rest[0] == CodecId.CORRECTED:
+        if rest[0] in CORRECTING:
             with reporting_damage():
                 start, _ = _kernels.base_of(rest, steps, dtype.char in "fF")
         rest = rest[start:]

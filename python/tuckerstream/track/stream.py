@@ -368,9 +368,11 @@ def lossy_stream(spec: StreamSpec) -> LossyStream:
     return ComplexStream(spec) if spec.dtype.kind == "c" else LossyStream(spec)
 
 
-def encode_alone(spec: StreamSpec, values: NDArray[Any]) -> Encoded | None:
+def encode_alone(
+    spec: StreamSpec, values: NDArray[Any], make: Callable[[StreamSpec], Any] = lossy_stream
+) -> Encoded | None:
     """One step as one payload, or None if a cell is neither finite nor missing."""
-    stream = lossy_stream(spec._replace(policy=replace(spec.policy, alone=True)))
+    stream = make(spec._replace(policy=replace(spec.policy, alone=True)))
     stream.memory = Memory(0)  # so that no bases are grown for steps that will never come
     measure = stream.measure(values)
     if measure.bad is not None:

@@ -16,3 +16,9 @@ def require(module: str, purpose: str, extra: str | None = None) -> Any:
         raise MissingDependencyError(
             f"{purpose} needs {library} ({error}). Install it with `pip install {library}`{bundle}."
         ) from error
+    except Exception as error:  # it is there, but does not fit this Python or NumPy
+        library = module.partition(".")[0]
+        raise MissingDependencyError(
+            f"{purpose} needs {library}, which fails to import ({type(error).__name__}: {error}). "
+            f"Repair it with `pip install --upgrade --force-reinstall {library}`."
+        ) from error

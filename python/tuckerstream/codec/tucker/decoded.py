@@ -1,19 +1,16 @@
 """Reading a Tucker payload, by matrix products on the rows that are asked for."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...tucker import Tucker
-from ...tucker.linalg import expand
 from .. import _kernels
 from ..basics import Box
-from ..decoded import Index, LossyDecoded, StoredSteps
+from ..decoded import NativeDecoded, StoredSteps
 
 
-class TuckerDecoded(LossyDecoded):
+class TuckerDecoded(NativeDecoded):
     def __init__(self, stored: StoredSteps) -> None:
         super().__init__(stored)
         self._exponent, core, columns = _kernels.decode_tucker(stored.payload, self._coded)
@@ -32,11 +29,3 @@ class TuckerDecoded(LossyDecoded):
     def tile_models(self) -> Iterable[tuple[Box, Tucker]]:
         model = self._in_physical_units(self._exponent, self._unscaled.core, self._factors)
         return [(tuple(slice(0, n) for n in self._stored.shape[1:]), model)]
-
-    def _rebuild(self, index: Index) -> NDArray[Any]:
-        model = self._unscaled
-        rows = [factor[part] for factor, part in zip(model.factors, index, strict=False)]
-        with np.errstate(all="ignore"):
-            values = np.asarray(expand(model.core, rows), order="C")
-        rounded = _kernels.round_values(values, self._exponent, self._stored.dtype.itemsize == 4)
-        return rounded.reshape([len(part) for part in rows])
