@@ -41,10 +41,6 @@ def unpack_stored_type(cursor: wire.Cursor) -> tuple[np.dtype[Any], str | None]:
     raise DamagedError(f"the type {text!r} is unknown")
 
 
-def unpack_type(cursor: wire.Cursor) -> np.dtype[Any]:
-    return unpack_stored_type(cursor)[0]
-
-
 def pack_shape(shape: tuple[int, ...]) -> bytes:
     wire.number(len(shape), wire.MAX_AXES, "the number of axes")
     wire.number(wire.cells(shape), wire.MAX_CELLS, "the number of cells")

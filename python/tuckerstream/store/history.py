@@ -107,7 +107,3 @@ def _lost(root: str, session: int, is_last: bool) -> DamagedError:
         f"{id.data_file(root)} are lost, and with them the steps that this session stood for. "
         + remedy
     )
-
-
-def read_history(root: str, birth: int | None, ids: set[PartId]) -> list[Chapter]:
-    return read_chapters(Directory(root), max(ids).session + 1)

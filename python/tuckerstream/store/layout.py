@@ -77,15 +77,3 @@ def copied_through_adios2(root: str) -> StorageError:
         f"{root} is a copy of an archive that was made through ADIOS2, as by adios2_reorganize, "
         f"and cannot be read. {HOW_TO_COPY}."
     )
-
-
-def birth(root: str) -> int | None:
-    from .folder import Directory
-
-    return Directory(root).birth
-
-
-def find_parts(root: str) -> set[PartId]:
-    from . import finding
-
-    return finding.find_parts(finding.Directory(root))  # type: ignore[attr-defined]

@@ -93,18 +93,18 @@ def find_seam(path: str, stored: Times, resume_time: float) -> Seam:
     interval = float(distances.min(where=distances > 0, initial=math.inf))
 
     digits, rounding = _digits(time), _rounding(time, times)
-    doubt = max(rounding, min(_half_a_digit(time, digits), interval / 2))
-    belief = doubt if digits >= _FEWEST_DIGITS else rounding
-    if digits < _USUAL_DIGITS:
-        belief = min(belief, interval / 2)
-    if exact == len(times) and time - times[-1] > _longest_wait(times) + belief:
+    printed = _half_a_digit(time, digits) + _SUMMING * abs(time)
+    doubt = max(rounding, min(printed, interval / 2))
+    # Zeros that are not shown may well be meant, so they excuse no missing output.
+    excused = doubt if digits >= _USUAL_DIGITS else min(doubt, interval / 2)
+    if exact == len(times) and time - times[-1] > _longest_wait(times) + excused:
         raise OptionError(
             f"resume_time={resume_time}, but {path} ends at time {stored[-1]}, so an output that "
             "was due by then is missing; nothing was changed. Resume from an earlier checkpoint, "
             "and flush at each checkpoint. To go on with a gap, leave resume_time out."
         )
-    likely = exact
-    if nearest == exact and times[nearest] - time <= belief:
+    likely, believed = exact, excused if digits >= _FEWEST_DIGITS else min(excused, rounding)
+    if nearest == exact and times[nearest] - time <= believed:
         likely = _after_last(times == times[nearest])
 
     # Steps that share a time cannot be told apart, so they are never in doubt.
@@ -131,15 +131,14 @@ def _longest_wait(times: Times) -> float:
     longest = float(intervals.max())
     if longest - intervals.min() <= _EVEN * longest:
         return longest
-    return 2 * _next_interval(intervals)
+    return 2 * max(longest, _next_interval(intervals[-_RECENT:]))
 
 
 def _next_interval(intervals: Times) -> float:
-    """The longest to expect after these, which may be growing, as on a logarithmic axis."""
-    longest = float(intervals.max())
-    if len(intervals) < 2 or intervals[-2] <= 0:
-        return longest
-    return max(longest, float(intervals[-1] / intervals[-2] * intervals[-1]))
+    """The longest to expect after these."""
+    if len(intervals) > 1 and (np.diff(intervals, prepend=0) > 0).all():  # as on a logarithmic axis
+        return float(intervals[-1] / intervals[-2] * intervals[-1])
+    return float(intervals.max())
 
 
 def _rounding(time: float, times: Times) -> float:

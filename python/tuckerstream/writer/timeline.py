@@ -18,7 +18,7 @@ class Timeline:
     def __init__(self, plan: Plan, communicator: Communicator) -> None:
         self.steps = plan.first_step
         self._plan = plan
-        self._communicator = getattr(communicator, "__self__", communicator)
+        self._communicator = communicator
         self._times: list[float] = []
         self._present: dict[str, list[int]] = {}
 
