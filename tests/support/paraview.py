@@ -14,6 +14,7 @@ import pytest
 import tuckerstream as ts
 
 from . import compilers, loopback
+from .meshes import write_run
 from .samples import waves
 
 _SCRIPT = Path(__file__).parents[1] / "sinks/paraview/in_paraview.py"
@@ -97,6 +98,14 @@ def write(
             arrays = {name: steps[step] for name, steps in fields.items()}
             writer.push({name: a for name, a in arrays.items() if a is not None}, time)
     return ts.open("a.bp")
+
+
+def write_patches(run, shape, dims=None, **mesh):
+    """Exactly, as the field "rho" at the times 0, 1, ..."""
+    with ts.Writer("a.bp", exact=True) as writer:
+        writer.set_mesh(shape, **mesh)
+        writer.describe("rho", dims=dims)
+        write_run(writer, run)
 
 
 def mesh(x, y, z):

@@ -104,6 +104,22 @@ def look_at_rank(time, rank):
     return _blocks(servermanager.Fetch(readers[-1], rank))
 
 
+def cells(time, rank=0):
+    """Of an unstructured grid: each cell's corners, and the arrays."""
+    readers[-1].UpdatePipeline(time)
+    grid = servermanager.Fetch(readers[-1], rank)
+    if not grid.GetNumberOfCells():
+        return None
+    corners = vtk_to_numpy(grid.GetCells().GetConnectivityArray())
+    points = vtk_to_numpy(grid.GetPoints().GetData())[corners.reshape(grid.GetNumberOfCells(), -1)]
+    return _arrays(grid.GetCellData()) | {"corners": points.tolist()}
+
+
+def count(time):
+    readers[-1].UpdatePipeline(time)
+    return readers[-1].GetDataInformation().GetNumberOfCells()
+
+
 def _blocks(output):
     if not output.IsA("vtkMultiBlockDataSet"):
         return [_about(output)]

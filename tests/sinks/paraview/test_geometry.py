@@ -1,10 +1,13 @@
 """Cell edges, descending coordinates and vectors, as ParaView's filters find them."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tuckerstream as ts
+from support import compilers, loopback
 from support.commands import command
 from support.paraview import CUBE, X, Y, Z, mesh, write
 from tuckerstream.conventions import centres
@@ -169,3 +172,16 @@ def test_a_vector_can_be_declared_afterwards_and_a_wrong_one_is_explained(paravi
     messages = paraview("messages")
     for words in ('no array "V"', "the same directions", "not staggered", "in the form"):
         assert messages.count(words) == 1
+
+
+@pytest.mark.mpi
+@pytest.mark.fortran
+def test_a_fortran_solver_gives_its_edges_in_blocks_and_names_its_velocity(paraview, tmp_path):
+    solver = compilers.build(Path(__file__).with_name("staggered.f90"), tmp_path, mpi=True)
+    done = loopback.run([*compilers.mpiexec(2), solver], check=True)
+    assert "tuckerstream" not in done.stderr
+    paraview.open()
+    x, y = np.arange(1.0, 10) ** 2, np.arange(4) / 2
+    values, points, _ = paraview.look(0)["velocity"]
+    assert_array_equal(points, mesh(x, y, [0]))
+    assert_array_equal(values, mesh(centres(x), -centres(y), [0]))

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from support.paraview import write
+from support.meshes import random_run
+from support.paraview import write, write_patches
 from support.samples import waves
 
 pytestmark = pytest.mark.mpi
@@ -39,3 +40,20 @@ def test_gradients_at_the_seam_are_those_of_one_rank(paraview, parallel, kind):
     totals = [each("look", 1.0)[0]["arrays"] for each in (paraview, parallel)]
     for name in ("Volume", "Gradient"):
         assert_allclose(totals[1][name], totals[0][name], rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(("shape", "leaves"), [((6, 7, 9), True), ((9, 14), False), ((40,), False)])
+def test_the_ranks_share_a_refined_mesh_and_agree_at_the_seam(paraview, parallel, shape, leaves):
+    write_patches(random_run(shape, 1, leaves=leaves, most=4), shape)
+    for each in (paraview, parallel):
+        each.open()
+        each("apply", "Gradient", {"ScalarArray": ["CELLS", "rho"]})
+
+    def by_place(cells):
+        ghosts = cells.get("vtkGhostType", np.zeros(len(cells["rho"])))
+        found = zip(np.mean(cells["corners"], 1), cells["Gradient"], ghosts, strict=True)
+        return [(*centre, *gradient) for centre, gradient, is_ghost in found if not is_ghost]
+
+    first, second = (by_place(parallel("cells", 0, rank)) for rank in range(2))
+    assert first and second
+    assert_allclose(sorted(first + second), sorted(by_place(paraview("cells", 0))), atol=1e-12)

@@ -7,6 +7,7 @@ scene       an archive's fields, as named arrays
 quantities  one such array: a scalar, or a vector
 sites       which coordinates place an array, and whether on points or in cells
 grids       structured grids, and the reading of values on them
+refined     a mesh of patches, as an unstructured grid
 """
 
 import shutil

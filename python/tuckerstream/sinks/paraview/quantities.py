@@ -20,6 +20,11 @@ class Quantity:
     def first(self) -> Layer:
         return next(filter(None, self.layers))
 
+    @property
+    def levels(self) -> int:
+        """Above 1, it is shown on the refined mesh, and its site is that of level 0."""
+        return min(getattr(layer.item.data, "levels", 1) for layer in self.layers if layer)
+
     def read(self, step: int, spans: Sequence[slice]) -> Array:
         """On the grid's points in `spans`, or in the cells between them."""
         cuts = self.site.grid.cells(spans) if self.site.in_cells else spans
@@ -90,6 +95,8 @@ def _places(source: Site, target: Site, direction: int) -> Array | None:
         if known is None or asked is None:
             shift = (own.size - wanted.size) / 2  # one face more than cells, or the inner ones
             return np.arange(wanted.size) + shift if shift else None
+        if np.array_equal(known, asked):
+            return None
         if known[0] > known[-1]:
             known, asked = -known, -asked
         # A periodic solver leaves a face out, so a centre may lie beyond the first or the last.

@@ -14,7 +14,7 @@ from ..names import unused
 from ..view import Item, View, texts
 from .grids import Grid, Layer
 from .quantities import Quantity, vector
-from .sites import Dimension, Locator
+from .sites import Dimension, Locator, mesh_of
 
 _MOST_NAMES = 256  # an axis with more names than this is a list of places, and not of variables
 
@@ -43,7 +43,8 @@ class Scene:
         for name, quantity in quantities.items():
             grid = quantity.site.grid
             if any(quantity.site.dimensions):
-                grids.setdefault(grid.identity, (grid, {}))[1][name] = quantity
+                key = grid.identity, quantity.levels > 1
+                grids.setdefault(key, (grid, {}))[1][name] = quantity
             else:
                 self.numbers[name] = quantity
         self.grids = sorted(grids.values(), key=lambda entry: -math.prod(entry[0].sizes))
@@ -116,7 +117,7 @@ class Scene:
         split = {}
         for axis, dimension in enumerate(dimensions):
             names = self._entry_names(*dimension)
-            is_named = names is not None and len(names) <= _MOST_NAMES
+            is_named = names is not None and len(names) <= _MOST_NAMES and not mesh_of(item)
             if is_named or axis == getattr(item.data, "variable_axis", None):
                 split[axis] = names
         # Of more than three that remain, the shortest are most likely to be components.

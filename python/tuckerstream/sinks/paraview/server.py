@@ -21,6 +21,7 @@ from ..bp import NEAREST
 from ..view import Array
 from .grids import EVERYWHERE, Grid
 from .quantities import Quantity
+from .refined import FinestCells
 from .scene import Scene
 
 Reply = tuple[dict[str, Any], list[Array]]
@@ -54,6 +55,27 @@ class Server:
         cuts = [slice(*span) for span in spans]
         arrays = [quantities[name].read(step, cuts) for name in names]
         return {}, [*chosen.coordinates(step, cuts), *arrays]
+
+    def cells(
+        self,
+        step: int,
+        grid: int,
+        spans: list[list[int]],
+        own: list[list[int]],
+        levels: list[int],
+        names: list[str],
+    ) -> Reply:
+        """Of a refined mesh, unless it has no cell there: the points, each cell's corners, its
+        level and whether it is outside `own`, and then the arrays `names`. Spans are of level 0.
+        """
+        root, quantities = self._opened().grids[grid]
+        box, own_box = (root.cells([slice(*span) for span in each]) for each in (spans, own))
+        layers = [each for n in names or quantities for each in quantities[n].layers if each]
+        cells = FinestCells(layers, step, range(*levels), box)
+        if not cells:
+            return {}, []
+        arrays = [quantities[name].gather(cells.read) for name in names]
+        return {}, [*cells.geometry(), cells.levels(), cells.outside(own_box), *arrays]
 
     def numbers(self, step: int, names: list[str]) -> Reply:
         return {}, [self._opened().numbers[name].read(step, EVERYWHERE) for name in names]
@@ -92,6 +114,7 @@ def _about(grid: Grid, quantities: Mapping[str, Quantity]) -> dict[str, Any]:
         "curvilinear": grid.is_curvilinear,
         "lattice": grid.lattice(),
         "descending": grid.descending(),
+        "levels": max(quantity.levels for quantity in quantities.values()),
         "arrays": list(quantities),
         "in_cells": [name for name, quantity in quantities.items() if quantity.site.in_cells],
     }

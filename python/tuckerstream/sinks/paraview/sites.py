@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...conventions import are_edges, centres, references
+from ...store.records import Mesh
 from ..directions import X, Y, Z, direction_of
 from ..view import Array, Item
 from .grids import EVERYWHERE, Grid, Layer
@@ -64,6 +65,12 @@ class Locator:
             role = direction_of(scale.name, scale.attrs) if scale else None
             roles[axis] = direction_of(space[axis].name, {}) if role is None else role
         axes = _directions(roles, preferred=set(curves))
+        if mesh := mesh_of(owner):
+            if getattr(owner.data, "levels", 1) > 1:  # no coordinate places finer cells
+                scales, curves = dict.fromkeys(scales), {}
+            for number, (axis, (dim, size)) in enumerate(space.items()):
+                edges = np.linspace(mesh.lower[number], mesh.upper[number], size + 1)
+                scales[axis] = scales[axis] or Item(f"mesh axis {number}", edges, (dim,), {}, ())
 
         # For each direction, its coordinate, and the axis of that which runs along each of ours.
         sources: dict[int, tuple[Item, dict[int, int]]] = {}
@@ -151,6 +158,10 @@ class Locator:
         elif unknown and len(space) == 3:
             curves.setdefault(Z, unknown[0])
         return curves
+
+
+def mesh_of(item: Item) -> Mesh | None:
+    return getattr(item.data, "mesh", None)
 
 
 def _is_position(item: Item) -> bool:

@@ -54,6 +54,7 @@ So this plugin is XML. It declares the same reader, and a script that imports it
       <IntVectorProperty name="Stride" command="SetStride" number_of_elements="1" default_values="1">
         <IntRangeDomain name="range" min="1"/>
       </IntVectorProperty>
+      <IntVectorProperty name="Levels" command="SetLevels" number_of_elements="2" default_values="0 -1"/>
       <DoubleVectorProperty name="TimestepValues" information_only="1" si_class="vtkSITimeStepsProperty"/>
       <Hints>
         <ReaderFactory extensions="bp" file_description="tuckerstream archives" is_directory="1"/>

@@ -39,6 +39,8 @@ _START = (
     "import sys; sys.path.append(sys.argv[1]); "
     "from tuckerstream.sinks.paraview.server import serve; serve(sys.argv[2])"
 )
+_CELL_TYPES = {2: models.VTK_LINE, 4: models.VTK_QUAD, 8: models.VTK_HEXAHEDRON}  # by corners
+_LEVEL = "amr_level"  # the array that gives each cell its level
 _NOTHING: dict[str, Any] = {
     key: [] for key in ("steps", "times", "grids", "numbers", "components", "warnings")
 }
@@ -151,7 +153,19 @@ def _add_array(data: Any, values: Any, name: str) -> None:
         data.SetActiveVectors(name)
 
 
+def _points(positions: Any) -> Any:
+    points = vtkPoints()
+    points.SetData(numpy_to_vtk(positions.reshape(-1, 3)))
+    return points
+
+
+def _is_refined(grid: dict[str, Any]) -> bool:
+    return bool(grid["levels"] > 1)
+
+
 def _dataset_type(grid: dict[str, Any]) -> Any:
+    if _is_refined(grid):
+        return models.vtkUnstructuredGrid
     if grid["lattice"]:
         return models.vtkImageData
     return models.vtkStructuredGrid if grid["curvilinear"] else models.vtkRectilinearGrid
@@ -159,6 +173,32 @@ def _dataset_type(grid: dict[str, Any]) -> Any:
 
 def _extent(indices: list[range]) -> list[int]:
     return [end for axis in indices for end in (0, len(axis) - 1)]
+
+
+def _between(first: int, last: int, size: int) -> range:
+    """At least one index. Negative ones count from the end."""
+    first, last = (min(max(end + size if end < 0 else end, 0), size - 1) for end in (first, last))
+    return range(first, max(first, last) + 1)
+
+
+def _parts(indices: list[range], extent: Any) -> list[range]:
+    return [axis[low : high + 1] for axis, low, high in zip(indices, extent[::2], extent[1::2])]
+
+
+def _spans(parts: list[range]) -> list[tuple[int, int, int]]:
+    """As the server takes them: in the order in which they are stored."""
+    return [(min(part), max(part) + 1, abs(part.step)) for part in parts]
+
+
+def _piece(indices: list[range], info: Any, ghosts: int) -> list[int]:
+    """The extent of this process in a parallel ParaView, with layers of ghost cells."""
+    translator = vtkExtentTranslator()
+    translator.SetWholeExtent(_extent(indices))
+    translator.SetPiece(info.Get(Pipeline.UPDATE_PIECE_NUMBER()))
+    translator.SetNumberOfPieces(max(info.Get(Pipeline.UPDATE_NUMBER_OF_PIECES()), 1))
+    translator.SetGhostLevel(ghosts)
+    translator.PieceToExtent()
+    return list(translator.GetExtent())
 
 
 def _geometry(grid: dict[str, Any], indices: list[range]) -> tuple[list[float], list[float]]:
@@ -187,6 +227,7 @@ class TuckerstreamReader(VTKPythonAlgorithmBase):
         self._told: set[str] = set()
         self._wanted = (0, -1) * 3
         self._stride = 1
+        self._levels = (0, -1)
         self._fields = vtkDataArraySelection()
         reader = weakref.ref(self)  # or the observer would keep it for ever
         self._fields.AddObserver("ModifiedEvent", lambda *_: (it := reader()) and it.Modified())
@@ -221,6 +262,12 @@ class TuckerstreamReader(VTKPythonAlgorithmBase):
         self._stride = max(stride, 1)
         self.Modified()
 
+    @smproperty.intvector(name="Levels", default_values=[0, -1])
+    def SetLevels(self, coarsest: int, finest: int) -> None:
+        """The first and last level of a refined mesh to read. -1 is the last there is."""
+        self._levels = (coarsest, finest)
+        self.Modified()
+
     @smproperty.doublevector(
         name="TimestepValues", information_only="1", si_class="vtkSITimeStepsProperty"
     )
@@ -253,7 +300,7 @@ class TuckerstreamReader(VTKPythonAlgorithmBase):
             info.Set(Pipeline.TIME_STEPS(), times, len(times))
             info.Set(Pipeline.TIME_RANGE(), [times[0], times[-1]], 2)
         grids = list(self._chosen().values())
-        if len(grids) != 1:
+        if len(grids) != 1 or _is_refined(grids[0]):
             info.Set(self.CAN_HANDLE_PIECE_REQUEST(), 1)
             return 1
         indices = self._indices(grids[0])
@@ -318,10 +365,9 @@ class TuckerstreamReader(VTKPythonAlgorithmBase):
 
         They go the way in which their coordinate rises, since VTK can find no cell otherwise.
         """
-        indices = []
-        for size, *ends in zip(grid["sizes"], self._wanted[::2], self._wanted[1::2]):
-            first, last = (min(max(end + size if end < 0 else end, 0), size - 1) for end in ends)
-            indices.append(range(first, max(first, last) + 1, self._stride))
+        stride = 1 if _is_refined(grid) else self._stride
+        ends = zip(self._wanted[::2], self._wanted[1::2], grid["sizes"])
+        indices = [_between(*each)[::stride] for each in ends]
         return [axis[::-1] if falls else axis for axis, falls in zip(indices, grid["descending"])]
 
     def _row(self, info: Any) -> int:
@@ -337,15 +383,12 @@ class TuckerstreamReader(VTKPythonAlgorithmBase):
 
     def _read(self, output: Any, info: Any, step: int) -> None:
         chosen = self._chosen()
-        if len(chosen) == 1:
-            self._read_grid(output, step, next(iter(chosen)), info.Get(Pipeline.UPDATE_EXTENT()))
+        if not output.IsA("vtkMultiBlockDataSet"):
+            self._read_share(output, info, step, next(iter(chosen)))
         else:
             for place, (number, grid) in enumerate(chosen.items()):
                 block = _dataset_type(grid)()
-                ghosts = info.Get(Pipeline.UPDATE_NUMBER_OF_GHOST_LEVELS())
-                self._read_grid(block, step, number, self._piece(info, grid, ghosts))
-                if ghosts and block.GetNumberOfPoints():  # VTK does this for a single grid
-                    block.GenerateGhostArray(self._piece(info, grid, 0))
+                self._read_share(block, info, step, number)
                 output.SetBlock(place, block if block.GetNumberOfPoints() else None)
                 name = ", ".join(self._enabled(grid["arrays"])[:3])
                 output.GetMetaData(place).Set(output.NAME(), name)
@@ -353,27 +396,60 @@ class TuckerstreamReader(VTKPythonAlgorithmBase):
         for name, value in zip(names, self._server.ask("numbers", step=step, names=names)[1]):
             output.GetFieldData().AddArray(_vtk_array(value, name))
 
-    def _piece(self, info: Any, grid: dict[str, Any], ghosts: int) -> Any:
-        """This process's share of a grid in a parallel ParaView, with layers of ghost cells."""
-        translator = vtkExtentTranslator()
-        translator.SetWholeExtent(_extent(self._indices(grid)))
-        translator.SetPiece(info.Get(Pipeline.UPDATE_PIECE_NUMBER()))
-        translator.SetNumberOfPieces(max(info.Get(Pipeline.UPDATE_NUMBER_OF_PIECES()), 1))
-        translator.SetGhostLevel(ghosts)
-        translator.PieceToExtent()
-        return list(translator.GetExtent())
+    def _read_share(self, dataset: Any, info: Any, step: int, number: int) -> None:
+        """This process's share of a grid, with the layers of ghost cells that are asked for."""
+        if info.Has(self.CAN_PRODUCE_SUB_EXTENT()):  # then VTK finds it, and marks the ghosts
+            self._read_grid(dataset, step, number, info.Get(Pipeline.UPDATE_EXTENT()))
+            return
+        grid = self._about["grids"][number]
+        ghosts = info.Get(Pipeline.UPDATE_NUMBER_OF_GHOST_LEVELS())
+        own, extent = (_piece(self._indices(grid), info, layers) for layers in (0, ghosts))
+        if not all(_parts(self._indices(grid), own)):
+            return
+        if _is_refined(grid):
+            self._read_mesh(dataset, step, number, extent, own)
+        else:
+            self._read_grid(dataset, step, number, extent)
+            if extent != own:
+                dataset.GenerateGhostArray(own)
+
+    def _read_mesh(self, dataset: Any, step: int, number: int, extent: Any, own: Any) -> None:
+        grid = self._about["grids"][number]
+        indices, names = self._indices(grid), self._enabled(grid["arrays"])
+        levels = _between(*self._levels, grid["levels"])
+        _, found = self._server.ask(
+            "cells",
+            step=step,
+            grid=number,
+            spans=_spans(_parts(indices, extent)),
+            own=_spans(_parts(indices, own)),
+            levels=(levels.start, levels.stop),
+            names=names,
+        )
+        if not found:
+            return
+        positions, corners, level, is_ghost, *arrays = found
+        dataset.SetPoints(_points(positions))
+        cells, count = models.vtkCellArray(), corners.shape[1]
+        cells.SetData(count, numpy_to_vtk(corners.reshape(-1), deep=True))
+        dataset.SetCells(_CELL_TYPES[count], cells)
+        data = dataset.GetCellData()
+        for name, values in [*zip(names, arrays), (_LEVEL, level)]:
+            _add_array(data, values[None, None], name)
+        if extent != own:
+            data.AddArray(
+                _vtk_array(is_ghost * np.uint8(data.DUPLICATECELL), data.GhostArrayName())
+            )
 
     def _read_grid(self, dataset: Any, step: int, number: int, extent: Any) -> None:
         grid = self._about["grids"][number]
         indices, names = self._indices(grid), self._enabled(grid["arrays"])
-        parts = [
-            axis[low : high + 1] for axis, low, high in zip(indices, extent[::2], extent[1::2])
-        ]
+        parts = _parts(indices, extent)
         dataset.GetPointData().Initialize()  # an image keeps its scalars from one read to the next
         dataset.SetExtent(extent)
         if not all(parts):
             return
-        spans = [(min(part), max(part) + 1, abs(part.step)) for part in parts]
+        spans = _spans(parts)
         stored = self._server.ask("points", step=step, grid=number, spans=spans, names=names)[1]
         falling = tuple(axis for axis, part in enumerate(parts[::-1]) if part.step < 0)
         x, y, z, *arrays = (np.flip(values, falling) for values in stored)
@@ -384,9 +460,7 @@ class TuckerstreamReader(VTKPythonAlgorithmBase):
         elif grid["curvilinear"]:
             positions = np.empty([*map(len, parts[::-1]), 3])
             positions[..., 0], positions[..., 1], positions[..., 2] = x, y, z
-            points = vtkPoints()
-            points.SetData(numpy_to_vtk(positions.reshape(-1, 3)))
-            dataset.SetPoints(points)
+            dataset.SetPoints(_points(positions))
         else:
             dataset.SetXCoordinates(_vtk_array(x.astype(np.float64), "x"))
             dataset.SetYCoordinates(_vtk_array(y.astype(np.float64), "y"))
