@@ -114,6 +114,13 @@ def test_only_a_bound_that_still_holds_is_recorded(first, box, second, expected)
     command("verify", "a.bp", "--against", "first.nc")
 
 
+def test_an_export_that_a_script_has_written_again_claims_both_errors():
+    write(ROUGH, {}, max_error=0.25)
+    first = xr.load_dataset("a.bp").u
+    write(first.values, first.attrs, max_error=0.5, mode="overwrite")
+    assert bounds(exported("nc", "u")) == pytest.approx({"max_error": 0.75})
+
+
 def test_of_several_exports_the_loosest_counts_and_an_exact_copy_keeps_it():
     for k, tolerance in enumerate((1e-3, 1e-1)):
         with ts.Writer(f"{k}.bp", tolerance=tolerance) as writer:

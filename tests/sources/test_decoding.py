@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import tuckerstream as ts
 from support.commands import command, refusal
-from support.samples import Loaded, waves, write_hdf5, write_netcdf
+from support.samples import Loaded, waves, write_bp, write_hdf5, write_netcdf
 from tuckerstream.cli import main
 from tuckerstream.sources import Request, Source
 
@@ -204,6 +204,15 @@ def test_an_openpmd_window_that_moves_keeps_its_place():
         offsets = dataset[f"{field.name}:gridGlobalOffset"]
         assert offsets.values.tolist() == [[-30, 0], [-30, 7], [-30, 14]]
         assert "gridGlobalOffset" not in field.attrs
+
+
+def test_an_openpmd_vector_in_a_bp_file_has_its_grid_at_every_step():
+    grid = {"axisLabels": ["x", "z"], "gridSpacing": np.array([2, 0.5])}
+    grid["gridGlobalOffset"] = np.array([-30.0, 7])
+    steps = [{"/data/fields/E/x": step} for step in U]
+    loaded = Loaded(write_bp("a.bp", steps, {f"/data/fields/E/{k}": v for k, v in grid.items()}))
+    assert loaded.fields["data/fields/E/x"].dims == ("x", "z")
+    assert_array_equal(loaded.statics["z"], 7 + np.arange(8) / 2)
 
 
 def test_a_lone_spike_is_no_fill_value_and_nanoseconds_do_not_repeat():

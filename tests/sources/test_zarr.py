@@ -1,6 +1,7 @@
 """Zarr, as xarray and as zarr itself write it."""
 
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import xarray as xr
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
+import tuckerstream as ts
 from support.samples import Loaded, waves
 
 U = waves()
@@ -46,3 +48,20 @@ def test_plain_arrays_and_groups(tmp_path, version):
     assert_array_equal(loaded["u"], U)
     assert_array_equal(loaded.times, np.arange(6) / 4)
     assert np.isnan(loaded.fields["u"].missing)
+
+
+def test_a_library_that_fails_to_import_is_not_taken_for_damage(tmp_path, monkeypatch):
+    zarr.create_array(tmp_path / "u.zarr", data=U)
+    (tmp_path / "zarr.py").write_text("raise ValueError('numpy.dtype size changed')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "zarr")
+    with pytest.raises(ts.MissingDependencyError, match="zarr, which fails to import"):
+        Loaded(tmp_path / "u.zarr")
+
+
+def test_a_codec_that_is_not_installed_is_not_taken_for_damage(tmp_path):
+    zarr.create_array(tmp_path / "u.zarr", data=U, zarr_format=2, compressors={"id": "zlib"})
+    header = tmp_path / "u.zarr/.zarray"
+    header.write_text(header.read_text().replace("zlib", "exotic"))
+    with pytest.raises(ts.InputError, match="Install the package that provides this codec"):
+        Loaded(tmp_path / "u.zarr")

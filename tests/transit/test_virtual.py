@@ -80,6 +80,18 @@ def test_it_reads_as_the_plain_export_does(plugged):
         assert file.read_attribute("tuckerstream_tolerance", "T") == 1e-3
 
 
+def test_patches_read_as_level_0(tmp_path):
+    archive, view = tmp_path / "run.bp", tmp_path / "view.bp"
+    with ts.Writer(archive, tolerance=1e-3) as writer:
+        writer.set_mesh(T.shape[1:])
+        for step in T:
+            writer.put_patch("T", step, (0, 0))
+            writer.put_patch("T", -step[:8, :10], (4, 6), 1)
+            writer.end_step()
+    command("decompress", archive, view, "--virtual")
+    assert_array_equal(read(view), ts.open(archive)["T"][:])
+
+
 def test_python_and_cxx_read_any_step_and_box(plugged, pair, box_reader):
     archive, view = pair
     with ts.open(archive) as stored:

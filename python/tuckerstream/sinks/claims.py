@@ -1,6 +1,5 @@
 """What an export says about a field: that it is lossy, within which bound, and nothing untrue."""
 
-import dataclasses
 import functools
 import math
 import re
@@ -10,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ..archive import Field, Segment
-from ..archive.composition import over_all_parts, within_box
-from ..bound import Bound
+from ..archive.composition import compose, over_all_parts, within_box
+from ..bound import LIMITS, RULES, Bound
 from ..conventions import FILLS, VALID_LIMITS
 from ..options import AXES
 
 LOSSY = "lossy_compression"  # the bound, in words
 _PREFIX = "tuckerstream_"  # and before each option's key, as numbers
-_KEYS = [each.name for each in dataclasses.fields(Bound)]
+_KEYS = (*LIMITS, *RULES)
 _OURS = "Compressed by tuckerstream, with loss."
 _AGAIN = "The values were compressed more than once, and all those errors are counted."
 _RESAMPLED = "That is true of the patches, from which these values are averaged or repeated."
@@ -62,20 +61,20 @@ def exported_attrs(field: Field) -> dict[str, Any]:
     attrs = field.attrs | _fill(field)
     if field.exact:
         return attrs
-    attrs = {key: value for key, value in attrs.items() if not _OUTDATED.fullmatch(key)}
-    attrs |= _as_attrs(bound_of(field))
-    attrs |= {
-        _PREFIX + key: np.int8(axis)
-        for key in AXES
-        if (axis := getattr(field, key, None)) is not None
-    }
+    splits = {key: axis for key in AXES if (axis := getattr(field, key)) is not None}
     bounds = [bound_of(field)]
     if not (bounds[0].on_norm or bounds[0].on_cells):
-        bounds = list(dict.fromkeys(map(segment_bound, field.segments)))
-    earlier = str(attrs.get(LOSSY, ""))
-    if earlier and earlier != _AGAIN:
-        earlier = f"Before that: {earlier}"
-    return attrs | {LOSSY: f"{_in_words(bounds, _split_names(attrs))} {earlier}".strip()}
+        bounds = list(dict.fromkeys(map(segment_bound, field.segments))) or bounds
+    # A writer that was given an export's values and attributes has recorded only its own bound.
+    if (earlier := earlier_bound([attrs], splits.values())) is not None:
+        bounds, attrs = [compose(earlier, bound) for bound in bounds], recoded_attrs(attrs)
+    attrs = {key: value for key, value in attrs.items() if not _OUTDATED.fullmatch(key)}
+    attrs |= _as_attrs(functools.reduce(Bound.loosest, bounds))
+    attrs |= {_PREFIX + key: np.int8(axis) for key, axis in splits.items()}
+    before = str(attrs.get(LOSSY, ""))
+    if before and before != _AGAIN:
+        before = f"Before that: {before}"
+    return attrs | {LOSSY: f"{_in_words(bounds, list(splits))} {before}".strip()}
 
 
 def in_a_box(attrs: dict[str, Any], cut_axes: Collection[int]) -> dict[str, Any]:
@@ -127,7 +126,7 @@ def _stated(attrs: Mapping[str, Any]) -> Bound | None:
     if not str(attrs.get(LOSSY)).startswith(_OURS):
         return None
     given = {key: np.ravel(attrs[_PREFIX + key])[0] for key in _KEYS if _PREFIX + key in attrs}
-    return Bound(**{key: type(getattr(Bound, key))(value) for key, value in given.items()})
+    return Bound(**{key: bool(v) if key in RULES else v.item() for key, v in given.items()})
 
 
 def _as_attrs(bound: Bound) -> dict[str, Any]:

@@ -84,7 +84,9 @@ class Marking:
             self._unite([Gaps.of(variable.attrs, variable.dtype) for variable in variables])
         is_new = stored is None and self.missing not in cf.markers(first, dtype)
         if self.missing is not None and dtype.kind in ("iuf" if is_new else "f"):
-            self.attrs |= dict.fromkeys(first.keys() & FILLS, dtype.type(self.missing))
+            # An integer needs the attribute, since the archive's `missing` is a float64.
+            keys = first.keys() & FILLS or ["_FillValue"] * (dtype.kind != "f")
+            self.attrs |= dict.fromkeys(keys, dtype.type(self.missing))
 
     def apply(self, values: Array, variable: Variable, mask_invalid: bool) -> tuple[Array, int]:
         """One file's values as the field has them, and how many lay outside the valid limits."""

@@ -20,10 +20,15 @@ Axis = tuple[str, int, float, float, float]  # label, length, offset, spacing, p
 def add_grids(pieces: Sequence[Piece]) -> None:
     """Meshes share a coordinate if it fits them at every step. The next along x is x_2."""
     meshes: dict[str, dict[int, list[Axis]]] = defaultdict(dict)
+    offsets: dict[tuple[str, int], Array] = {}
+    latest: dict[str, Any] = {}  # a step of a BP file lists only the attributes that have changed
     for number, piece in enumerate(pieces):
-        for name in piece.variables:
-            if axes := _axes(piece, name):
-                meshes[name][number] = axes
+        latest |= {key.lstrip("/"): value for key, value in piece.attrs.items()}
+        for name, variable in piece.variables.items():
+            paths = {key: f"{group_of(name)}/{key}" for key in _GRID}  # a vector's, for a component
+            attrs = {key: latest[path] for key, path in paths.items() if path in latest}
+            if axes := _axes(variable, attrs := attrs | variable.attrs):
+                meshes[name][number], offsets[name, number] = axes, np.array(attrs[_OFFSET])
     taken = {name for piece in pieces for name in piece.variables}
     names: dict[Any, str] = {}
     for mesh, steps in meshes.items():
@@ -37,28 +42,19 @@ def add_grids(pieces: Sequence[Piece]) -> None:
         moves = len({tuple(axis[2] for axis in axes) for axes in steps.values()}) > 1
         for number, axes in steps.items():
             variables = pieces[number].variables
-            own, offsets = variables[mesh], np.array(_attrs(pieces[number], mesh)[_OFFSET])
+            own = variables[mesh]
             attrs = {key: v for key, v in own.attrs.items() if key != _OFFSET or not moves}
             variables[mesh] = replace(own, dims=dims, attrs=attrs)
             for dim, (_, length, offset, spacing, place) in zip(dims, axes, strict=True):
-                variables[dim] = _beside(
-                    own, offset + spacing * (np.arange(length) + place), (dim,)
-                )
+                positions = offset + spacing * (np.arange(length) + place)
+                variables[dim] = _beside(own, positions, (dim,))
             if moves:
-                variables[f"{mesh}:{_OFFSET}"] = _beside(own, offsets, None)
+                variables[f"{mesh}:{_OFFSET}"] = _beside(own, offsets[mesh, number], None)
 
 
-def _attrs(piece: Piece, name: str) -> dict[str, Any]:
-    """A component of a vector has those of its group."""
-    paths = {key: f"{group_of(name)}/{key}" for key in _GRID}
-    shared = {key: piece.attrs[path] for key, path in paths.items() if path in piece.attrs}
-    return shared | piece.variables[name].attrs
-
-
-def _axes(piece: Piece, name: str) -> list[Axis]:
-    """None unless it is a mesh. In a cylinder, the azimuthal modes come first."""
-    variable = piece.variables[name]
-    if variable.dims is not None or _OFFSET not in (attrs := _attrs(piece, name)):
+def _axes(variable: Variable, attrs: dict[str, Any]) -> list[Axis]:
+    """Empty unless it is a mesh. In a cylinder, the azimuthal modes come first."""
+    if variable.dims is not None or _OFFSET not in attrs:
         return []
     labels = [str(label) for label in np.ravel(attrs.get("axisLabels", []))]
     offsets, spacings, places = (cf.numbers(attrs, k) for k in (_OFFSET, "gridSpacing", "position"))
