@@ -73,6 +73,7 @@ def site(shelf, monkeypatch):
 
 PLACES = ["{}/run.zip", "{}/run-deflated.zip", "{}/run.tar", "{}/run.tar/run.bp", "{}/download"]
 URLS = ["{url}/run.bp", "{url}/run.bp/?token=1", "{url}/run.zip/run.bp?token=1", "file://{}/run.bp"]
+URLS += ["zip://run.bp::{}/run.zip"]
 
 
 @pytest.mark.parametrize("place", [*PLACES, *(p.replace("{}", "{url}") for p in PLACES), *URLS])
@@ -281,6 +282,8 @@ def test_xarray_and_the_commands_read_it(shelf, site, tmp_path, place, capsys):
     assert cli.main(["verify", place]) == 0
     assert cli.main(["decompress", place, str(tmp_path / "u.npy"), "--steps", "2:4"]) == 0
     np.testing.assert_array_equal(np.load(tmp_path / "u.npy"), right[2:4])
+    assert cli.main(["copy", place, str(tmp_path / "copy.bp"), "--steps", "2:4"]) == 0
+    np.testing.assert_array_equal(ts.open(tmp_path / "copy.bp")["u"][:], right[2:4])
 
 
 def test_only_a_url_needs_fsspec(shelf, site, monkeypatch):

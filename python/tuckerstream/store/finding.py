@@ -29,6 +29,7 @@ def open_folder(path: str) -> Folder:
         except PermissionError as error:
             raise StorageError(f"cannot read {file}: {error.strerror}") from error
     directory = Directory(root)
+    list_archive(directory)
     directory.nbytes  # noqa: B018 - measured now, before a writer adds to it
     return directory
 

@@ -88,7 +88,8 @@ class Directory(Folder):
             raise PathNotFoundError(f"there is no archive at {self.root}") from None
         except NotADirectoryError:
             raise NotAnArchiveError(
-                f"{self.root} is not a tuckerstream archive, which is a directory"
+                f"{self.root} is not a tuckerstream archive, which is a directory, or a zip or "
+                "tar file of one"
             ) from None
         except OSError as error:
             raise StorageError(f"cannot read {self.root}: {error.strerror}") from error

@@ -20,6 +20,8 @@ _KEPT_BYTES = 1 << 19  # of a file's latest answers
 _WHOLE_BYTES = 1 << 28  # the largest file that is taken from a server that cannot send parts
 _PAUSES = (0.1, 1.0)  # seconds before each further attempt, if a failure may pass
 _SILENCE = 30.0  # seconds after which a server is given up
+# A file's name goes before a query, which may hold a token, and before the rest of a chain of URLs.
+_DIRECTORY_AND_REST = re.compile(r"(.*?://.*?)/*((?:\?|::(?![^[]*])).*)?", re.DOTALL)
 _TOO_MANY_REQUESTS, _BEYOND_THE_END = 429, 416
 
 
@@ -96,10 +98,9 @@ class RemoteFolder(Folder):
         return False
 
     def _url(self, path: str) -> str:
-        """A query, which may hold a token, goes behind the name of each file."""
-        base, mark, query = self.root.partition("?")
         name = path.removeprefix(self.root).lstrip("/")
-        return f"{base.rstrip('/')}/{name}{mark}{query}" if name else self.root
+        parts = _DIRECTORY_AND_REST.fullmatch(self.root)
+        return f"{parts[1]}/{name}{parts[2] or ''}" if name and parts else self.root
 
 
 class _RemoteFile(OpenFile):

@@ -61,7 +61,8 @@ class Seam:
         new, last = self.direction * np.array(new_times), self.ending[-1]
         usual = _next_interval(np.diff(self.ending if len(self.ending) > 1 else new))
         was_due = self.time + self.rounding - last >= (1 - _SAME_OUTPUT) * usual > 0
-        if not was_due or new[0] - last <= 1.5 * usual:  # nearer to one interval than to two
+        is_skipped = new[0] - last > 1.5 * usual  # nearer to two intervals than to one
+        if not (was_due and is_skipped):
             return None
         return (
             f"steps seem to be missing: the stored ones end at time {self.direction * last:.12g}, "
@@ -95,7 +96,7 @@ def find_seam(path: str, stored: Times, resume_time: float) -> Seam:
     digits, rounding = _digits(time), _rounding(time, times)
     printed = _half_a_digit(time, digits) + _SUMMING * abs(time)
     doubt = max(rounding, min(printed, interval / 2))
-    # Zeros that are not shown may well be meant, so they excuse no missing output.
+    # A time such as 2e6 may have been printed from 1,999,996, but that must not excuse a gap.
     excused = doubt if digits >= _USUAL_DIGITS else min(doubt, interval / 2)
     if exact == len(times) and time - times[-1] > _longest_wait(times) + excused:
         raise OptionError(
@@ -103,7 +104,8 @@ def find_seam(path: str, stored: Times, resume_time: float) -> Seam:
             "was due by then is missing; nothing was changed. Resume from an earlier checkpoint, "
             "and flush at each checkpoint. To go on with a gap, leave resume_time out."
         )
-    likely, believed = exact, excused if digits >= _FEWEST_DIGITS else min(excused, rounding)
+    believed = excused if digits >= _FEWEST_DIGITS else min(excused, rounding)
+    likely = exact
     if nearest == exact and times[nearest] - time <= believed:
         likely = _after_last(times == times[nearest])
 
