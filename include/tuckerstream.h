@@ -7,7 +7,8 @@
  *
  * Every call returns a tks_status, and none exits, aborts or throws. Any thread may call; calls on
  * one handle take turns. Strings are UTF-8. Strings and arrays are borrowed for the call alone.
- * Indices count from 0, and shapes are given slowest axis first.
+ * Arrays must be in host memory, not on a GPU. Indices count from 0, and shapes are given slowest
+ * axis first.
  *
  * Build with:  cc solver.c $(tuckerstream config --cflags --libs)
  */
@@ -23,22 +24,22 @@ extern "C" {
 #define TKS_MAX_DIMS 15
 
 typedef enum tks_status {
-    TKS_OK = 0,
-    TKS_ERR_REFUSED = 1,     /* a bad argument, option or value; the handle stays usable */
-    TKS_ERR_STORAGE = 2,     /* the path or the disk failed; flushed steps are safe */
-    TKS_ERR_DAMAGED = 3,     /* stored bytes are missing or wrong; other steps may be intact */
-    TKS_ERR_MEMORY = 4,      /* out of memory; flushed steps are safe */
-    TKS_ERR_ENVIRONMENT = 5, /* Python or a package cannot be used; nothing was done */
-    TKS_ERR_INTERNAL = 6     /* a fault of ours, or an interrupt; flushed steps are safe */
+  TKS_OK = 0,
+  TKS_ERR_REFUSED = 1,     /* a bad argument, option or value; the handle stays usable */
+  TKS_ERR_STORAGE = 2,     /* the path or the disk failed; flushed steps are safe */
+  TKS_ERR_DAMAGED = 3,     /* stored bytes are missing or wrong; other steps may be intact */
+  TKS_ERR_MEMORY = 4,      /* out of memory; flushed steps are safe */
+  TKS_ERR_ENVIRONMENT = 5, /* Python or a package cannot be used; nothing was done */
+  TKS_ERR_INTERNAL = 6     /* a fault of ours, or an interrupt; flushed steps are safe */
 } tks_status;
 
 typedef enum tks_type {
-    TKS_FLOAT32 = 1,
-    TKS_FLOAT64 = 2,
-    TKS_INT32 = 3,
-    TKS_INT64 = 4,
-    TKS_COMPLEX64 = 5, /* two floats, the real part first, as in C's float complex */
-    TKS_COMPLEX128 = 6 /* two doubles; complex fields are exact without compress_complex */
+  TKS_FLOAT32 = 1,
+  TKS_FLOAT64 = 2,
+  TKS_INT32 = 3,
+  TKS_INT64 = 4,
+  TKS_COMPLEX64 = 5, /* two floats, the real part first, as in C's float complex */
+  TKS_COMPLEX128 = 6 /* two doubles; complex fields are exact without compress_complex */
 } tks_type;
 
 /* The message of this thread's latest failure, or "". It stays valid until the next one.
@@ -56,15 +57,15 @@ int tks_open(tks_writer **w,       /* receives the writer, or NULL on failure */
 
 /* Hand over one field of the current step. The array is only read, and may be overwritten as soon
  * as the call returns. If it is refused, nothing of it is stored and the step stays open. */
-int tks_put(tks_writer *w,
-            const char *name,             /* at most once in a step */
-            const void *data,             /* the first element; may be NULL if there is none */
-            tks_type type,                /* integers are stored exactly */
-            int ndim,                     /* 0 for a scalar, which is stored exactly */
-            const int64_t *shape,         /* ndim extents, without ghost cells */
-            const int64_t *byte_strides); /* ndim distances of any sign, or NULL for C order */
+int tks_put(tks_writer *w, const char *name, /* at most once in a step */
+            const void *data,                /* the first element; may be NULL if there is none */
+            tks_type type,                   /* integers are stored exactly */
+            int ndim,                        /* 0 for a scalar, which is stored exactly */
+            const int64_t *shape,            /* ndim extents, without ghost cells */
+            const int64_t *byte_strides);    /* ndim distances of any sign, or NULL for C order */
 
-/* End the current step. Only ended steps are stored. */
+/* End the current step. Only ended steps are stored. If patches overlap or leave a hole, the step
+ * does not end, and all that was put in it is dropped. */
 int tks_end_step(tks_writer *w, double time);
 
 /* Return once every ended step is on the disk. Call it at each of the solver's checkpoints. */
@@ -74,19 +75,18 @@ int tks_flush(tks_writer *w);
 int tks_close(tks_writer *w);
 
 typedef struct tks_stats {
-    int64_t steps;        /* ended steps */
-    int64_t raw_bytes;    /* handed over in those steps */
-    int64_t stored_bytes; /* on the disk so far, which lags behind until a flush */
-    double seconds;       /* that the solver has spent in the writer's calls */
+  int64_t steps;        /* ended steps, with those that mode=append has kept */
+  int64_t raw_bytes;    /* that this rank has handed over in the steps that it ended */
+  int64_t stored_bytes; /* that this rank has written, which lags behind until a flush */
+  double seconds;       /* that the solver has spent in the writer's calls */
 } tks_stats;
 
 int tks_get_stats(tks_writer *w, tks_stats *stats);
 
-/* The ranks of a field's current bases, one for each axis of a step. Exact, masked, very small and
- * noise-like fields have none. */
-int tks_get_ranks(tks_writer *w, const char *name,
-                  int *count,                   /* receives 0 if there are none */
-                  int64_t ranks[TKS_MAX_DIMS]); /* receives `count` ranks */
+/* The ranks of a field's current bases, one for each axis of a step. A field has none if it is
+ * exact, is put as patches, or is not being coded as a Tucker model. */
+int tks_get_ranks(tks_writer *w, const char *name, int *count, /* receives 0 if there are none */
+                  int64_t ranks[TKS_MAX_DIMS]);                /* receives `count` ranks */
 
 /* ---- Labels, which are optional and may come in any order ---------------------------------- */
 
@@ -106,12 +106,12 @@ int tks_set_coordinate(tks_writer *w, const char *name, const void *data, tks_ty
                        const char *dims); /* such as "y,x"; NULL if it lies along the axis `name` */
 
 /* Name the entries along an axis, such as the variables of variable_axis. */
-int tks_set_names(tks_writer *w,
-                  const char *dim,    /* the axis, as tks_describe names it */
-                  const char *names); /* such as "H2,O2,OH" */
+int tks_set_names(tks_writer *w, const char *dim, /* the axis, as tks_describe names it */
+                  const char *names);             /* such as "H2,O2,OH" */
 
 /* Attach text such as units. A _FillValue or missing_value, as text or as a number, counts as the
- * option `missing` if it comes before the field's first put. */
+ * option `missing` if it comes before the field's first put. The archive's attribute "vectors",
+ * as in "velocity: u, v, w", names vectors for ParaView. */
 int tks_set_attribute(tks_writer *w,
                       const char *name, /* a field, coordinate or time axis; NULL: the archive */
                       const char *key, const char *value);
@@ -125,7 +125,7 @@ int tks_set_numeric_attribute(tks_writer *w, const char *name, const char *key, 
  * on every rank. A failure on one rank comes back from the same call on all of them. MPI is
  * called on the calling thread alone, so MPI_THREAD_FUNNELED will do. Labels are rank 0's. */
 int tks_open_mpi(tks_writer **w, const char *path, const char *options,
-                 int fortran_comm); /* MPI_Comm_c2f(comm); it is duplicated */
+                 int fortran_comm); /* MPI_Comm_c2f(comm), or MPI 5's MPI_Comm_toint; duplicated */
 
 /* Say where this rank's later puts of a field lie in the global array. Before
  * tks_set_coordinate it does the same for a coordinate, whose blocks may overlap.
@@ -133,15 +133,36 @@ int tks_open_mpi(tks_writer **w, const char *path, const char *options,
 int tks_set_block(tks_writer *w, const char *name, int ndim, const int64_t *global_shape,
                   const int64_t *start);
 
+/* ---- Writing patches: many blocks from each rank, and meshes that refine ------------------- */
+
+/* Give the mesh before the first patch, and the same one on all ranks. Not collective. */
+int tks_set_mesh(tks_writer *w, int ndim, /* 1, 2 or 3 */
+                 const int64_t *shape,    /* the cells of level 0 */
+                 const double *lower,     /* the domain's lower corner, or NULL for 0 */
+                 const double *upper,     /* its upper corner, or NULL for cells of width 1 */
+                 int ratio);              /* of each level's cells to the one's before, such as 2 */
+
+/* Hand over one patch of a field, as an array is given to tks_put. Not collective: any rank and
+ * thread may put any number, in any order. Patches of one level must not overlap. Finer ones may
+ * lie over coarser ones or replace them, and all together must cover the mesh unless `missing` is
+ * set. Bounds hold for all the patches of a step together. If a patch is refused, the others stay.
+ */
+int tks_put_patch(tks_writer *w, const char *name, const void *data, tks_type type,
+                  int ndim,                    /* the mesh's, or one more under variable_axis */
+                  const int64_t *shape,        /* ndim extents, without ghost cells */
+                  const int64_t *byte_strides, /* or NULL for C order */
+                  const int64_t *start, /* ndim indices in its own level; 0 along variable_axis */
+                  int level);           /* 0 is the coarsest */
+
 /* ---- Reading ------------------------------------------------------------------------------- */
 
 typedef struct tks_reader tks_reader;
 
 typedef struct tks_field {
-    int64_t steps;               /* that have this field; the calls below count these alone */
-    int type;                    /* the narrowest tks_type that holds its values, or 0 if none */
-    int ndim;                    /* of one step */
-    int64_t shape[TKS_MAX_DIMS]; /* of one step; -1 where an exact field's extent changes */
+  int64_t steps;               /* that have this field; the calls below count these alone */
+  int type;                    /* the narrowest tks_type that holds its values, or 0 if none */
+  int ndim;                    /* of one step */
+  int64_t shape[TKS_MAX_DIMS]; /* of one step; -1 where an exact field's extent changes */
 } tks_field;
 
 int tks_reader_open(tks_reader **r, /* receives the reader, or NULL on failure */
@@ -160,13 +181,42 @@ int tks_step_info(tks_reader *r, const char *name, int64_t step,
                   int64_t shape[TKS_MAX_DIMS]); /* receives its shape, unless NULL */
 
 /* Read one step, or a box of it, into the caller's array. A failure leaves the array untouched. */
-int tks_read(tks_reader *r, const char *name, int64_t step,
-             void *data,                  /* the first element */
+int tks_read(tks_reader *r, const char *name, int64_t step, void *data, /* the first element */
              tks_type type,               /* the field's type, or the wider one of its kind */
              int ndim,                    /* of one step */
              const int64_t *shape,        /* of the array, and so of the box */
              const int64_t *byte_strides, /* or NULL for C order */
              const int64_t *start);       /* of the box, or NULL for the whole step */
+
+/* To the calls above, a field of patches is an array on level 0. */
+
+typedef struct tks_mesh {
+  int ndim, ratio;
+  int levels; /* one more than the field's finest level at any step */
+  int64_t shape[3];
+  double lower[3], upper[3];
+} tks_mesh;
+
+typedef struct tks_patch {
+  int level, ndim;
+  int64_t start[4], shape[4]; /* as they were given to tks_put_patch */
+} tks_patch;
+
+/* Refused for a field that was not put as patches, as are the next two calls. */
+int tks_get_mesh(tks_reader *r, const char *name, tks_mesh *mesh);
+
+/* List a step's patches, by level and then by start. Nothing is decoded. */
+int tks_get_patches(tks_reader *r, const char *name, int64_t step,
+                    tks_patch *patches, /* receives the first `capacity` of them */
+                    int64_t capacity,   /* may be 0, to ask for the count */
+                    int64_t *count);    /* receives how many there are, unless NULL */
+
+/* Read a patch, or any other box of a level, as tks_read does. Where the level has no patch, finer
+ * cells are averaged, or else coarser ones repeated. Patches are fastest in the order of the list.
+ */
+int tks_read_patch(tks_reader *r, const char *name, int64_t step, void *data, tks_type type,
+                   int ndim, const int64_t *shape, const int64_t *byte_strides,
+                   const int64_t *start, int level);
 
 /* The labels, as they were given. Each string lasts until the reader closes. */
 

@@ -55,6 +55,8 @@ SURFACE = {
         "end_step(self, time)",
         "flush(self)",
         "put(self, name, array)",
+        "put_patch(self, name, array, start, level=0)",
+        "set_mesh(self, shape, lower=None, upper=None, ratio=2)",
         "stats(self)",
     ],
     "Stats": ["ranks", "raw_bytes", "seconds", "steps", "stored_bytes"],

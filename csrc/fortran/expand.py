@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 STRIDED_RANK = 7  # a section with more axes is copied by the compiler, which keeps the module small
 GRID_RANK = 3  # of a coordinate
+PATCH_RANK = 4  # with the axis of its variables
 MAX_RANK = 15
 
 
@@ -76,6 +77,7 @@ def sets_of(kinds: Sequence[Kind]) -> dict[str, list[Array]]:
         "array": arrays,
         "strided": [array for array in arrays if array.strided],
         "coordinate": [array for array in not_complex if array.rank <= GRID_RANK],
+        "patch": [array for array in arrays if 0 < array.rank <= PATCH_RANK],
         "attribute": [array for array in not_complex if array.rank <= 1],
         "quad": [array for array in not_complex if array.kind.is_quad and not array.rank],
     }

@@ -92,7 +92,7 @@ class Buffer {
     step_.variables.resize(rules.variables);
   }
 
-  // Copies a patch, or else changes nothing. `start` has an entry for each axis of the mesh.
+  // Copies a patch, or else changes nothing. `start` has an entry for each axis of the array.
   bool add(const Borrowed &array, const int64_t *start, int64_t level) {
     Entry entry{level, {0, 0, 0}, {1, 1, 1}, 0};
     Triple strides{};
@@ -160,11 +160,11 @@ class Buffer {
       if (extent <= 0 || extent > MOST_CELLS / cells) return false;
       cells *= extent;
       if (own == rules.variable_axis) {
-        if (extent != rules.variables) return false;
+        if (extent != rules.variables || start[own]) return false;
         variable_stride = stride;
         continue;
       }
-      const int64_t at = start[axis - (AXES - rules.axes)];
+      const int64_t at = start[own];
       if (at < 0 || at > rules.shapes[entry.level][axis] - extent) return false;
       entry.start[axis] = at, entry.shape[axis] = extent, strides[axis--] = stride;
     }

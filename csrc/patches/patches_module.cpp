@@ -57,13 +57,16 @@ bool add(Buffer &buffer, py::handle values, py::handle start, py::handle level) 
   const py::dtype dtype = array.dtype();
   const py::tuple entries(py::reinterpret_borrow<py::object>(start));
   if (dtype.byteorder() != '=' && dtype.byteorder() != '|') return false;
-  if (static_cast<int>(entries.size()) != buffer.rules.axes) return false;
-  int64_t at[AXES], number;
-  for (int axis = 0; axis < buffer.rules.axes; ++axis)
-    if (!as_integer(entries[axis].ptr(), at[axis])) return false;
+  // Along the variables' axis, the start may be left out.
+  const int ndim = array.ndim(), count = entries.size();
+  const int skipped = count < ndim ? buffer.rules.variable_axis : -1;
+  if (ndim > AXES + 1 || count != ndim - (skipped >= 0) || skipped >= ndim) return false;
+  int64_t at[AXES + 1] = {}, number;
+  for (int axis = 0, given = 0; axis < ndim; ++axis)
+    if (axis != skipped && !as_integer(entries[given++].ptr(), at[axis])) return false;
   return as_integer(level.ptr(), number) &&
-         buffer.add({static_cast<const char *>(array.data()), dtype.kind(), dtype.itemsize(),
-                     static_cast<int>(array.ndim()), array.shape(), array.strides()},
+         buffer.add({static_cast<const char *>(array.data()), dtype.kind(), dtype.itemsize(), ndim,
+                     array.shape(), array.strides()},
                     at, number);
 }
 

@@ -26,6 +26,9 @@ PUBLIC = {
     "tks_get_ranks": "int(tks_writer *, char *, int *, int64_t *)",
     "tks_open_mpi": "int(tks_writer **, char *, char *, int)",
     "tks_set_block": "int(tks_writer *, char *, int, int64_t *, int64_t *)",
+    "tks_set_mesh": "int(tks_writer *, int, int64_t *, double *, double *, int)",
+    "tks_put_patch": "int(tks_writer *, char *, void *, tks_type, int, int64_t *, int64_t *, "
+    "int64_t *, int)",
     "tks_reader_open": "int(tks_reader **, char *)",
     "tks_field_count": "int(tks_reader *, int *)",
     "tks_field_name": "int(tks_reader *, int, char **)",
@@ -33,6 +36,10 @@ PUBLIC = {
     "tks_step_info": "int(tks_reader *, char *, int64_t, double *, int64_t *)",
     "tks_read": "int(tks_reader *, char *, int64_t, void *, tks_type, int, int64_t *, int64_t *, "
     "int64_t *)",
+    "tks_get_mesh": "int(tks_reader *, char *, tks_mesh *)",
+    "tks_get_patches": "int(tks_reader *, char *, int64_t, tks_patch *, int64_t, int64_t *)",
+    "tks_read_patch": "int(tks_reader *, char *, int64_t, void *, tks_type, int, int64_t *, "
+    "int64_t *, int64_t *, int)",
     "tks_get_dims": "int(tks_reader *, char *, char **)",
     "tks_get_time_name": "int(tks_reader *, char **)",
     "tks_get_coordinates": "int(tks_reader *, char **)",
@@ -50,7 +57,7 @@ INTERNAL = {
 }
 # In Fortran these are generic: the calls for text also take numbers.
 NOT_IN_FORTRAN = {"tks_set_numeric_attribute", "tks_get_numeric_attribute"}
-FORTRAN_TYPES = {"tks_writer", "tks_reader", "tks_stats", "tks_field"}
+FORTRAN_TYPES = {"tks_writer", "tks_reader", "tks_stats", "tks_field", "tks_mesh", "tks_patch"}
 CONSTANTS = {
     "TKS_OK": 0,
     "TKS_ERR_REFUSED": 1,
@@ -102,6 +109,9 @@ def test_the_layout_of_the_structures_is_pinned():
     stats = {"steps": 0, "raw_bytes": 8, "stored_bytes": 16, "seconds": 24}
     assert layout("tks_stats") == (stats, 32)
     assert layout("tks_field") == ({"steps": 0, "type": 8, "ndim": 12, "shape": 16}, 136)
+    mesh = {"ndim": 0, "ratio": 4, "levels": 8, "shape": 16, "lower": 40, "upper": 64}
+    assert layout("tks_mesh") == (mesh, 88)
+    assert layout("tks_patch") == ({"level": 0, "ndim": 4, "start": 8, "shape": 40}, 72)
 
 
 def test_the_library_links_only_the_c_library():

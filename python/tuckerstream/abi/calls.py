@@ -171,6 +171,18 @@ def set_block(handle: int, name: str, shape: _Shape, start: _Shape) -> None:
     _outputs[handle].blocks[name] = {"shape": shape, "start": start}
 
 
+def set_mesh(handle: int, shape: _Shape, lower: Any, upper: Any, ratio: int) -> None:
+    _outputs[handle].writer.set_mesh(shape, lower, upper, ratio)
+
+
+def put_patch(handle: int, name: str, array: NDArray[Any], start: _Shape, level: int) -> object:
+    """Returns the field's buffer in a capsule, to which the bridge adds further patches itself."""
+    writer = _outputs[handle].writer
+    writer.put_patch(name, array, start, level)
+    buffer = writer._engine.patch_buffer(name)
+    return None if buffer is None else buffer.capsule()
+
+
 def stats(handle: int) -> Stats:
     return _outputs[handle].writer.stats()
 

@@ -10,6 +10,7 @@ from ..archive.field import Field
 from ..errors import InputTypeError, SelectionError
 from ..writer.wording import Wording
 from . import lists
+from .patch_list import PatchList
 
 # Narrowest first.
 _TYPES: dict[int, np.dtype[Any]] = {
@@ -33,6 +34,7 @@ class HostReader:
         self._wording = Wording(fortran)
         self.names = [name.encode() for name in self._archive]  # C holds pointers into these
         self._strings: dict[str, bytes] = {}  # and into these
+        self._lists: dict[str, PatchList] = {}  # of each field's latest step
 
     def name(self, index: int) -> bytes:
         if not 0 <= index < len(self.names):
@@ -57,9 +59,14 @@ class HostReader:
         field = self._field(name, step)
         return (field._shape_for(step) if isinstance(field, Field) else field.shape)[1:]
 
-    def read(self, name: str, step: int, out: NDArray[Any], start: tuple[int, ...] | None) -> None:
+    def read(
+        self, name: str, step: int, out: NDArray[Any], start: tuple[int, ...] | None, level: int = 0
+    ) -> None:
         field, shape, words = self._field(name, step), self.shape(name, step), self._wording
         where = f'field "{name}", {words.step(step)}'
+        if level:
+            field = self.patched(name).at_level(level)
+            shape, where = field.shape[1:], f"{where}, level {level}"
         if not _holds(out.dtype, field.dtype):
             raise InputTypeError(
                 f"{where}: its {field.dtype.name} values do not fit an array of {out.dtype.name}. "
@@ -79,6 +86,31 @@ class HostReader:
             )
         index: tuple[int | slice, ...] = (step, *box)
         out[...] = field[index]
+
+    def patched(self, name: str) -> Field:
+        field = self._archive[name]
+        if field.mesh is None:
+            raise SelectionError(f'field "{name}" was not put as patches. Use tks_read.')
+        return field
+
+    def list_patches(self, name: str, step: int) -> NDArray[np.int64]:
+        return self._patches(name, step).table
+
+    def read_patch(
+        self, name: str, step: int, out: NDArray[Any], start: tuple[int, ...], level: int
+    ) -> None:
+        values = self._patches(name, step).find((level, *start, *out.shape))
+        if values is not None and (out.dtype == values.dtype or _holds(out.dtype, values.dtype)):
+            out[...] = values
+        else:
+            self.read(name, step, out, start, level)
+
+    def _patches(self, name: str, step: int) -> PatchList:
+        known = self._lists.get(name)
+        if known is None or known.step != step:
+            self._field(name, step)
+            known = self._lists[name] = PatchList(self.patched(name), step)
+        return known
 
     def dims(self, name: str) -> bytes:
         is_field = isinstance(self._steps(name), Field)

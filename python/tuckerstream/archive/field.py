@@ -136,7 +136,7 @@ class Field:
 
         Only those are decoded that are on one of `levels`, and that the index `which` selects.
         """
-        assembler, index, layout = self._assembler, self._index(step), self.layout(step)
+        index, layout = self._index(step), self.layout(step)
         try:
             rows = np.arange(len(layout))[_ALL if which is None else which].reshape(-1)
         except IndexError as error:
@@ -144,9 +144,10 @@ class Field:
         if levels is not None:
             wanted = list(levels) if isinstance(levels, Collection) else levels
             rows = rows[np.isin(layout.levels[rows], wanted)]
-        if isinstance(assembler, LevelAssembler):
-            return assembler.following_the_writer(lambda: assembler.step(index).patches(rows))
-        return [Patch(0, tuple(start), self[index]) for start in layout.starts[rows].tolist()]
+        starts = map(tuple, layout.starts[rows].tolist())
+        return list(
+            map(Patch, layout.levels[rows].tolist(), starts, self._patch_arrays(index, rows))
+        )
 
     def at_level(self, level: int) -> "Field":
         """The field on a level's whole grid.
@@ -239,6 +240,12 @@ class Field:
         if isinstance(self._assembler, LevelAssembler):
             return [part for _, part in self._assembler.windows.parts(stored)]
         return [stored]
+
+    def _patch_arrays(self, index: int, rows: NDArray[np.intp]) -> list[NDArray[Any]]:
+        assembler = self._assembler
+        if isinstance(assembler, LevelAssembler):
+            return assembler.following_the_writer(lambda: assembler.step(index).patches(rows))
+        return [self[index] for _ in rows]
 
     def _index(self, step: int) -> int:
         if not isinstance(step, Integral) or not -len(self) <= step < len(self):

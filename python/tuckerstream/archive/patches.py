@@ -78,7 +78,9 @@ class StoredWindows:
             kept, (boxes, first, end) = _kept(segment, record), record.patches
             kept = kept[: len(segment.indices)]
             seen = np.searchsorted(kept, first) < np.searchsorted(kept, end)
-            finest = int(boxes.levels[seen].max(initial=finest))
+            assert field.definition.mesh
+            _, visible = record.on_mesh(boxes[seen], field.definition.mesh)
+            finest = int(visible.levels.max(initial=finest))
         return finest + 1
 
 
@@ -148,28 +150,32 @@ class StoredStep:
         self.variables = segments[0].label.shape[1]
         self._windows, self._cache = windows, cache
         self._number = segments[0].label.steps[index - segments[0].indices.start]
-        self._ranks = []
+        assert self.definition.mesh
+        self._mesh, self._ranks, tables = self.definition.mesh, [], []
         for first in range(0, len(segments), self.variables):
             record = windows.layout(segments[first])
             step = _kept(segments[first], record)[index - segments[first].indices.start]
             own = segments[first : first + self.variables]
-            self._ranks.append(_Rank(own, record, step, record.patches.alive(step)))
-        table = np.concatenate([as_table(r.record.patches.boxes[r.alive]) for r in self._ranks])
-        order = row_order(table) if len(self._ranks) > 1 else slice(None)
+            alive = record.patches.alive(step)
+            rows, boxes = record.on_mesh(record.patches.boxes[alive], self._mesh)
+            self._ranks.append(_Rank(own, record, step, alive[rows]))
+            tables.append(as_table(boxes))
+        table = np.concatenate(tables)
+        order = row_order(table) if len(self._ranks) > 1 or record.origin else slice(None)
         self.layout = from_table(table[order])
         counts = [len(rank.alive) for rank in self._ranks]
         self._rank_of = np.repeat(np.arange(len(counts)), counts)[order]
         self._life_of = np.concatenate([rank.alive for rank in self._ranks])[order]
 
-    def patches(self, rows: NDArray[np.intp]) -> list[Patch]:
+    def patches(self, rows: NDArray[np.intp]) -> list[NDArray[Any]]:
+        """The values of these rows of the layout."""
         once, back = np.unique(rows, return_inverse=True)
         boxes, axis = self.layout[once], self.definition.variable_axis
         each = [self.arrays(variable, once, boxes) for variable in range(self.variables)]
         arrays = (
             each[0] if axis is None else [np.stack(one, axis) for one in zip(*each, strict=True)]
         )
-        found = list(map(Patch, boxes.levels.tolist(), map(tuple, boxes.starts.tolist()), arrays))
-        return [found[i] for i in back.tolist()]
+        return [arrays[i] for i in back.tolist()]
 
     def arrays(self, variable: int, rows: NDArray[np.intp], boxes: Layout) -> list[NDArray[Any]]:
         """A box of each of these patches."""
@@ -186,7 +192,8 @@ class StoredStep:
         self, variable: int, rows: NDArray[np.intp], boxes: Layout, out: NDArray[Any], places: Ints
     ) -> None:
         """Copy a box of each of these patches, of which none comes twice, to its place in `out`."""
-        wanted, copied = _Wanted(boxes.starts, boxes.starts + boxes.shapes, places), 0
+        lows = boxes.starts + self._ranks[0].record.shifts(boxes.levels, self._mesh)
+        wanted, copied = _Wanted(lows, lows + boxes.shapes, places), 0
         ranks = self._rank_of[rows]
         order = ranks.argsort(kind="stable")
         for own in np.split(order, np.flatnonzero(np.diff(ranks[order])) + 1) if len(rows) else ():

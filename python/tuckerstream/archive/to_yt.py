@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 
 from ..codec.masks import valid_cells
 from ..errors import InputError, SelectionError
-from ..patches import _patches
-from ..patches.layout import Layout
+from ..patches.layout import Layout, as_table, carve, from_table
 from ..store.records import MESH_AXES, Mesh
 from ..tucker.optional import require
 from .field import Field
@@ -40,14 +39,7 @@ def load_step(archive: "Archive", step: int) -> Any:
         )
     yt = require("yt", "to_yt", "amr")
     layouts = (field.layout(index) for field, index in present.items())
-    layout = _nested(max(layouts, key=lambda each: each.shapes.prod(axis=1).sum()), mesh)
-    if (
-        layout.levels[:, None] * ((layout.starts % mesh.ratio) | (layout.shapes % mesh.ratio))
-    ).any():
-        raise InputError(
-            f"step {step} has a patch that ends within a cell of the level before, which yt cannot "
-            "take. Read the step with at_level instead."
-        )
+    layout = _nested(max(layouts, key=_cells), mesh)
     order = _axis_order(next(iter(present)))
 
     def in_xyz(values: Any, blank: float) -> list[Any]:
@@ -79,28 +71,41 @@ def load_step(archive: "Archive", step: int) -> Any:
     )
     # That gave each patch one parent, though it may lie over several. Now yt finds them all.
     dataset.stream_handler.parent_ids = None
+    for patch in dataset.index.grids if len(order) == 1 else ():
+        patch.dds.d[1] = 1  # yt 4.4 refines a line's width too, which would spoil its integrals
     return dataset
 
 
 def _nested(layout: Layout, mesh: Mesh) -> Layout:
-    """yt hides cells only under the next level. Where that hides too few, keep the leaves."""
-    finest = int(layout.levels.max())
-    widths = mesh.ratio ** (finest - layout.levels[:, None])
-    lows, highs = layout.starts * widths, (layout.starts + layout.shapes) * widths
+    """yt wants patches to end on the faces of the level before, and hides only that under them.
 
-    def uncovered(coarsest: int, finest_seen: int) -> Layout:
-        rows = np.flatnonzero((coarsest <= layout.levels) & (layout.levels <= finest_seen))
-        region = [0] * len(mesh.shape), mesh.shape_at(finest)
-        owners, low, high = _patches.carve(*region, lows[rows], highs[rows], -layout.levels[rows])
-        low, high, owners = low[owners >= 0], high[owners >= 0], rows[owners[owners >= 0]]
-        return Layout(layout.levels[owners], low // widths[owners], (high - low) // widths[owners])
+    Where these patches do not suit it, each level gets the boxes that it would have in AMReX.
+    """
+    levels, finer = [], layout[:0]
+    for level in range(int(layout.levels.max()), -1, -1):
+        own, unit = layout[layout.levels == level], mesh.ratio if level else 1
+        lows = np.concatenate([own.starts, finer.starts // mesh.ratio]) // unit
+        highs = np.concatenate(
+            [own.starts + own.shapes, (finer.starts + finer.shapes) // mesh.ratio]
+        )
+        boxes = Layout(np.full(len(lows), level), lows * unit, (-(-highs // unit) - lows) * unit)
+        levels.append(finer := _union(boxes, mesh))
+    nested = from_table(np.concatenate([as_table(boxes) for boxes in reversed(levels)]))
+    is_aligned = not (as_table(layout[layout.levels > 0])[:, 1:] % mesh.ratio).any()
+    suits = _cells(layout) in (_cells(nested), _cells(_union(layout, mesh)))  # or they are leaves
+    return layout if is_aligned and suits else nested
 
-    def cells(boxes: Layout, level: int) -> int:
-        return int(boxes.shapes[boxes.levels == level].prod(axis=1).sum())
 
-    leaves = uncovered(0, finest)
-    is_nested = all(cells(uncovered(n, n + 1), n) == cells(leaves, n) for n in range(finest - 1))
-    return layout if is_nested else leaves
+def _union(layout: Layout, mesh: Mesh) -> Layout:
+    """The same region with each place in only one box, and that of the coarsest level."""
+    finest, owners, lows, highs = carve(layout, mesh.ratio, 0, [0] * len(mesh.shape), mesh.shape)
+    levels, lows, highs = layout.levels[owners[owners >= 0]], lows[owners >= 0], highs[owners >= 0]
+    widths = mesh.ratio ** (finest - levels[:, None])
+    return Layout(levels, lows // widths, (highs - lows) // widths)
+
+
+def _cells(layout: Layout) -> int:
+    return int(layout.shapes.prod(axis=1).sum())
 
 
 def _axis_order(field: Field) -> list[int]:

@@ -1,17 +1,19 @@
 """A window of patches as bytes: its layout record, and the parts that its stacks were coded in."""
 
+import operator
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import DamagedError
 from ..store import arrays, wire
 from ..store.lazy import lazy
 from ..store.records import Mesh
 from .bricks import BrickGrid, Lives, Stack, cut, stacks
-from .layout import Ints, as_table, from_table
+from .layout import Ints, Layout, as_table, from_table
 
 _INTEGER = np.dtype(np.int64)
 _MOST_ROWS = 1 << 32  # patches or bricks in one record
@@ -25,6 +27,22 @@ class LayoutRecord:
     patches: Lives
     grids: Mapping[int, BrickGrid]
     stack_of: Ints  # each brick's
+    # If the mesh is a box of the one that the patches were put on: its start there, on level 0.
+    origin: Sequence[int] = ()
+
+    def shifts(self, levels: Ints, mesh: Mesh) -> Ints:
+        """For patches of these levels, their start in the record less their start on the mesh."""
+        return np.outer(mesh.ratio**levels, self.origin or [0] * len(mesh.shape))
+
+    def on_mesh(self, boxes: Layout, mesh: Mesh) -> tuple[NDArray[np.intp], Layout]:
+        """Which of these boxes of the record reach into the mesh, and their parts in it."""
+        if not self.origin:
+            return np.arange(len(boxes)), boxes
+        starts = boxes.starts - self.shifts(boxes.levels, mesh)
+        ends = np.minimum(starts + boxes.shapes, np.outer(mesh.ratio**boxes.levels, mesh.shape))
+        starts = starts.clip(0)
+        rows = np.flatnonzero((starts < ends).all(axis=1))
+        return rows, Layout(boxes.levels, starts, ends - starts)[rows]
 
     @lazy
     def stacks(self) -> list[Stack]:
@@ -50,6 +68,7 @@ def pack_layout(record: LayoutRecord) -> bytes:
     return b"".join(
         (
             wire.numbers(record.kept),
+            wire.numbers(()),  # of a box, which only `keep_box` makes
             wire.number(len(table)),
             arrays.pack_planes(_folded(np.diff(table, axis=0, prepend=0).T)),
             *(
@@ -64,7 +83,14 @@ def pack_layout(record: LayoutRecord) -> bytes:
 
 def unpack_layout(data: bytes, mesh: Mesh) -> LayoutRecord:
     cursor, axes = wire.Cursor(data), len(mesh.shape)
-    kept, rows, columns = cursor.numbers(wire.MAX_RUN), cursor.number(_MOST_ROWS), 3 + 2 * axes
+    kept, box = cursor.numbers(wire.MAX_RUN), cursor.numbers(2 * axes)
+    origin, whole = box[:axes], box[axes:]
+    if box:
+        ends = [start + count for start, count in zip(origin, mesh.shape, strict=False)]
+        if len(whole) != axes or any(map(operator.gt, ends, whole)):
+            raise DamagedError("the box of a layout record lies outside its mesh")
+        mesh = replace(mesh, shape=whole)
+    rows, columns = cursor.number(_MOST_ROWS), 3 + 2 * axes
     changes = _unfolded(arrays.unpack_planes(cursor, _INTEGER, rows * columns))
     table = changes.reshape(columns, rows).T.cumsum(axis=0)
     patches = Lives(from_table(table[:, :-2]), table[:, -2], table[:, -1])
@@ -81,7 +107,7 @@ def unpack_layout(data: bytes, mesh: Mesh) -> LayoutRecord:
             raise DamagedError("a patch of a layout record lies outside its mesh")
         grids[level] = BrickGrid(numbers[:axes], numbers[axes:])
     stack_of = arrays.unpack_planes(cursor, _INTEGER, cursor.number(_MOST_ROWS))
-    return LayoutRecord(kept, patches, grids, stack_of)
+    return LayoutRecord(kept, patches, grids, stack_of, origin)
 
 
 def keep_steps(layout: bytes, positions: Sequence[int]) -> bytes:
@@ -89,6 +115,15 @@ def keep_steps(layout: bytes, positions: Sequence[int]) -> bytes:
     cursor = wire.Cursor(layout)
     kept = cursor.numbers(wire.MAX_RUN)
     return wire.numbers([kept[i] if kept else i for i in positions]) + cursor.rest()
+
+
+def keep_box(layout: bytes, mesh: Mesh, start: Sequence[int]) -> bytes:
+    """The layout record for a copy whose mesh is a box of `mesh`, from this cell of level 0 on."""
+    cursor, axes = wire.Cursor(layout), len(mesh.shape)
+    kept = cursor.numbers(wire.MAX_RUN)
+    box = cursor.numbers(2 * axes) or (0,) * axes + mesh.shape
+    box = (*map(operator.add, box[:axes], start), *box[axes:])
+    return wire.numbers(kept) + wire.numbers(box) + cursor.rest()
 
 
 def pack_part(part: StackPart, payload: bytes, mask: bytes | None) -> bytes:

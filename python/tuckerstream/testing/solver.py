@@ -3,6 +3,7 @@
 import functools
 import os
 import re
+from collections.abc import Sequence
 from typing import Any, Self
 
 import cffi
@@ -29,6 +30,15 @@ def c_interface() -> tuple[Any, Any]:
     return ffi, ffi.dlopen(str(installation.library()))
 
 
+def _per_axis(values: Sequence[Any], axes: int, what: str) -> list[Any]:
+    """C cannot tell a list's length, so it is checked here."""
+    if len(values) != axes:
+        raise errors.InputError(
+            f"{what} has {len(values)} entries: give one for each of {axes} axes."
+        )
+    return list(values)
+
+
 class MockSolver:
     """Writes an archive as a compiled solver does: raw pointers and strides, through the C calls.
 
@@ -48,15 +58,28 @@ class MockSolver:
 
     def put(self, name: str, array: NDArray[Any]) -> None:
         """Pass the array where it lies, so a view stands for a field within its ghost cells."""
-        array = np.asarray(array)
-        if array.dtype not in self._types:
-            raise errors.InputTypeError(
-                f'field "{name}": C cannot pass {array.dtype.str!r}. '
-                "Use native float32, float64, int32, int64, complex64 or complex128."
-            )
-        data = self._ffi.cast("void *", array.ctypes.data)
-        layout = self._types[array.dtype], array.ndim, array.shape, array.strides
-        self._check(self._lib.tks_put(self._handle, name.encode(), data, *layout))
+        self._check(self._lib.tks_put(self._handle, name.encode(), *self._view(name, array)))
+
+    def set_mesh(
+        self,
+        shape: Sequence[int],
+        lower: Sequence[float] | None = None,
+        upper: Sequence[float] | None = None,
+        ratio: int = 2,
+    ) -> None:
+        corners = (
+            self._ffi.NULL if corner is None else _per_axis(corner, len(shape), "a corner")
+            for corner in (lower, upper)
+        )
+        self._check(self._lib.tks_set_mesh(self._handle, len(shape), list(shape), *corners, ratio))
+
+    def put_patch(
+        self, name: str, array: NDArray[Any], start: Sequence[int], level: int = 0
+    ) -> None:
+        """As in C, `start` has an entry for each axis of the array."""
+        place = _per_axis(start, np.ndim(array), "start"), level
+        view = self._view(name, array)
+        self._check(self._lib.tks_put_patch(self._handle, name.encode(), *view, *place))
 
     def end_step(self, time: float) -> None:
         self._check(self._lib.tks_end_step(self._handle, time))
@@ -81,6 +104,17 @@ class MockSolver:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _view(self, name: str, given: NDArray[Any]) -> tuple[Any, ...]:
+        """The arguments from `data` to `byte_strides`. The pointer keeps the array alive."""
+        array = np.asarray(given)
+        if array.dtype not in self._types:
+            raise errors.InputTypeError(
+                f'field "{name}": C cannot pass {array.dtype.str!r}. '
+                "Use native float32, float64, int32, int64, complex64 or complex128."
+            )
+        data = self._ffi.gc(self._ffi.cast("void *", array.ctypes.data), lambda _: array)
+        return data, self._types[array.dtype], array.ndim, array.shape, array.strides
 
     def _check(self, status: int) -> None:
         if status != self._lib.TKS_OK:

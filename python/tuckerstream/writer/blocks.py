@@ -91,7 +91,8 @@ def check_tiling(blocks: Sequence[Block], wording: Wording) -> None:
         )
     raise Refusal(
         f"the blocks leave a hole at {where}",
-        "Each cell belongs to one rank: check the starts and the global shape.",
+        "Each cell belongs to one rank: check the starts and the global shape. If a rank has "
+        "several blocks, use put_patch.",
     )
 
 

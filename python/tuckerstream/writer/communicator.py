@@ -135,6 +135,10 @@ class Communicator:
         """Over the ranks, which have agreed on the call and on the shape."""
         return numbers
 
+    def largest(self, numbers: NDArray[Any]) -> NDArray[Any]:
+        """The same for the maximum."""
+        return numbers
+
     def decide(self, own: T, judge: Callable[[list[T]], Verdict]) -> Verdict:
         """What rank 0 makes of every rank's value. Its error is raised on all of them."""
         return judge([own])

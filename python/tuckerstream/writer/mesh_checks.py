@@ -88,7 +88,10 @@ def place_patch(
             f"Give an integer from 0 to {mesh._most_levels - 1}.",
         )
     if axis is not None:
-        if len(start) == len(shape) and not start[axis]:
+        if len(start) == len(shape):
+            if start[axis]:
+                remedy = f"Give {int(wording.fortran)} there: each patch has all variables."
+                raise Refusal("it does not start at the first variable", remedy)
             start = start[:axis] + start[axis + 1 :]
         shape = shape[:axis] + shape[axis + 1 :]
     cells = mesh.shape_at(int(level))
@@ -99,8 +102,8 @@ def place_patch(
         )
     if any(at < 0 or at + n > end for at, n, end in zip(start, shape, cells, strict=True)):
         raise Refusal(
-            f"its shape {wording.shape(shape)} does not lie within the level's, "
-            f"{wording.shape(cells)}",
+            f"with its shape {wording.shape(shape)}, it reaches outside the level's "
+            f"{wording.shape(cells)} cells",
             "Count the start in the cells of its own level, and leave ghost cells out.",
         )
     return start, int(level)
@@ -131,7 +134,8 @@ def check_layout(field: FieldRecord, tables: Sequence[Ints], wording: Wording) -
             "Put each patch once, and leave ghost cells and shared faces out.",
         )
     if field.missing is None and (hole := first_hole(layout, field.mesh)):
-        raise Refusal(
-            f"the patches leave a hole at index {wording.index(hole[1])} of level {hole[0]}",
-            "Cover the whole mesh, on any levels, or set missing to the value that holes read as.",
-        )
+        remedy = "Cover the whole mesh, or set missing to the value that holes read as."
+        if hole[0] and 1 in field.mesh.shape:
+            remedy = "Every axis is refined, so leave the axis of one cell out of mesh and patches."
+        cause = f"the patches leave a hole at index {wording.index(hole[1])} of level {hole[0]}"
+        raise Refusal(cause, remedy)

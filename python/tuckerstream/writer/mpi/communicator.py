@@ -165,7 +165,7 @@ class MpiCommunicator(Communicator):
         if bound.max_error_of_range:
             for number, measure in zip(numbers, measures, strict=True):
                 ends[number] = -measure.lowest, measure.highest
-            self._comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
+            ends = self.largest(ends)
         allowances = []
         for index, (number, weight) in enumerate(zip(numbers, weights, strict=True)):
             lowest, highest = -float(ends[number, 0]), float(ends[number, 1])
@@ -178,6 +178,10 @@ class MpiCommunicator(Communicator):
 
     def sum(self, numbers: NDArray[Any]) -> NDArray[Any]:
         self._comm.Allreduce(MPI.IN_PLACE, numbers)
+        return numbers
+
+    def largest(self, numbers: NDArray[Any]) -> NDArray[Any]:
+        self._comm.Allreduce(MPI.IN_PLACE, numbers, MPI.MAX)
         return numbers
 
     def decide(self, own: T, judge: Callable[[list[T]], Verdict]) -> Verdict:
