@@ -68,9 +68,10 @@ def bounds_text(trial: Trial) -> str:
 def _field_text(ladder: Ladder) -> str:
     subject, grid = ladder.subject, ladder.grid
     sampled = " and ".join(f"{e.rows[0]} to {e.rows[-1]}" for e in ladder.cutouts)
+    box = f"a box of {shape_text(ladder.cutouts[0].values.shape[1:])}, in " * ladder.is_boxed
     lines = [
-        f"{subject.name}: {subject.dtype}, {shape_text(grid.shape)}, tried on steps {sampled} "
-        f"of {subject.steps}"
+        f"{subject.name}: {subject.dtype}, {shape_text(grid.shape)}, tried on {box}steps "
+        f"{sampled} of {subject.steps}"
     ]
     if bare := [grid.rulers[axis].name for axis in grid.space if not grid.rulers[axis].is_placed]:
         lines.append(f"  With no coordinate for {', '.join(bare)}, cells count as evenly spaced.")

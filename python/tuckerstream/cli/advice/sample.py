@@ -14,6 +14,7 @@ from .survey import Glimpse, mean_of, means_along, read_finite, real_values
 
 WINDOW = 32  # steps that a changing field's window has, if memory allows
 _STEP_COST = 4096  # cells; a smaller step takes as long to put
+_FAIR_BOX = 1 << 17  # cells. In a smaller box, what each segment stores once would weigh too much
 _TILE = 16  # cells along an axis. A box that cuts tiles in two would cost more than the whole
 _LONG_AXIS = 0.05  # how much less typical a box may be, to be cut along an axis twice as long
 _PLACES = 9  # that are tried for each cut
@@ -46,21 +47,8 @@ def _steepness(values: Array, whole: Glimpse | None, grid: StepGrid) -> Array:
 def cutouts_of(
     subject: Subject, grid: StepGrid, glimpses: list[Glimpse], budget: int, window: int
 ) -> list[Cutout]:
-    """All the steps, if they fit. Else whole steps around the quartiles or the middle; else boxes.
-
-    A cutout is a step longer than a `window` or two, so that a trial shows where one ends.
-    """
-    length = min(2 * window, WINDOW) + 1
-    fitting = budget // max(subject.cells, _STEP_COST)
-    if fitting >= subject.steps:
-        count, length = 1, subject.steps
-    elif fitting >= length:
-        count = 2 if fitting >= 2 * length else 1
-        length = fitting // count
-    elif subject.steps >= 2 * length:
-        count = 2
-    else:
-        count, length = 1, subject.steps
+    """Around the run's quartiles, or its middle."""
+    count, length = _spans(subject, budget, window)
     cutouts = []
     cuts: Cuts = partial(_cuts_down_to, budget // (count * length), grid)
     for k in range(count):
@@ -73,6 +61,22 @@ def cutouts_of(
         cutouts.append(Cutout(rows, box, values, whole, _steepness(values, whole, grid)))
         cuts = partial(_cuts_to_match, values.shape[1:])  # so that their spectra add up
     return cutouts
+
+
+def _spans(subject: Subject, budget: int, window: int) -> tuple[int, int]:
+    """How many cutouts, and how long: each a step more than a window, to show where that ends.
+
+    Whole steps come first, then boxes of a fair size, and only then more steps.
+    """
+    fitting = budget // max(subject.cells, _STEP_COST)
+    shortest, longest = (min(k * window, WINDOW) + 1 for k in (1, 2))
+    if fitting >= min(subject.steps, longest):
+        count = 2 if 2 * longest <= fitting < subject.steps else 1
+        return count, min(fitting // count, subject.steps)
+    for count, length in (2, longest), (2, shortest), (1, longest):
+        if count * length <= min(subject.steps, budget // _FAIR_BOX):
+            return count, length
+    return 1, min(shortest, subject.steps)
 
 
 def _typical_box(glimpse: Glimpse, shape: tuple[int, ...], cuts: Cuts) -> Box:

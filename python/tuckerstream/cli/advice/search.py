@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...sources.model import Array, listing, shape_text
+from ...sources.model import Array, listing
 from ...writer import blas
 from ..common import format_bytes
 from ..measures import percent
@@ -106,10 +106,11 @@ class Ladder:
                 f"was sampled for {sampled} step{'s' * (sampled > 1)}, too few to fill a window of "
                 "the compressor. It cannot tell the size of a longer run, which is likely smaller."
             )
+        if not self.trials.keys() >= set(_LEVELS):
+            yield "has fewer rungs, for lack of time. To see them all, choose fields with --var."
         if self.is_boxed:
-            box = shape_text(self.cutouts[0].values.shape[1:])
             yield (
-                f"is too large to try whole, so a box of {box} stands for it. The sample cannot "
+                "is too large to try whole, so a box stands for it. The sample cannot "
                 "tell the worst cell and layer outside the box, and overstates the sum's drift."
             )
         if self._bench.window(self.subject) < min(WINDOW // 2, steps) and self.level:

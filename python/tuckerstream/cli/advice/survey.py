@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -23,11 +24,11 @@ class Glimpse:
     indices: tuple[Array, ...]  # in the step, along each axis
     rough_axes: tuple[int, ...]  # the axes in space that have no gaps
 
-    @property
+    @cached_property
     def rms(self) -> float:
         return self.unit * math.sqrt(mean_of(self.values**2))
 
-    @property
+    @cached_property
     def range(self) -> float:
         ends = (reduce(self.values, axis=None) for reduce in (np.fmax.reduce, np.fmin.reduce))
         return self.unit * float(np.nan_to_num(next(ends) - next(ends)))
@@ -45,7 +46,7 @@ def survey(subject: Subject, budget: int) -> list[Glimpse]:
     """Of evenly spaced steps, those a quarter of the way from either end among them."""
     count = 6 if 6 * subject.cells <= budget else 2
     rows = dict.fromkeys(int((k + 0.5) / count * subject.steps) for k in range(count))
-    return [_glimpse(subject, row, budget) for row in rows]
+    return [_glimpse(subject, row, budget // 3) for row in rows]
 
 
 def _glimpse(subject: Subject, row: int, budget: int) -> Glimpse:
@@ -95,5 +96,9 @@ def mean_of(values: Array) -> float:
 
 def means_along(values: Array, axis: int) -> Array:
     """For each index along `axis`, as `mean_of`."""
-    others, valid = tuple(k for k in range(values.ndim) if k != axis), ~np.isnan(values)
+    others = tuple(k for k in range(values.ndim) if k != axis)
+    means = values.mean(others, np.float64)
+    if not np.isnan(means).any():
+        return means
+    valid = ~np.isnan(values)
     return np.where(valid, values, 0).sum(others, np.float64) / np.maximum(valid.sum(others), 1)

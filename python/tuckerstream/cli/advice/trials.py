@@ -72,7 +72,7 @@ class Bench:
             seconds.append(self._write({subject.name: cutout.values}, limit, options) / share)
             with open_archive(self._path) as archive:
                 field = archive[subject.name]
-                each = _bytes_by_step(field) / share
+                each = _bytes_by_step(field, share)
                 last = max(segment.steps.start for segment in field.segments)
                 windows += [len(s.steps) for s in field.segments if s.steps.start < last]
                 measures.append(_measure(cutout, field[:], grid, not is_split))
@@ -91,7 +91,7 @@ class Bench:
 
     def exact_bytes(self) -> dict[str, float]:
         """For a step of each field that stays exact, from its first steps' first planes."""
-        parts, cells = {}, {}
+        parts, shares = {}, {}
         for subject in self._run.subjects:
             if subject.options.exact and subject.cells and subject.steps:
                 rows = range(min(subject.steps, max(_EXACT_CELLS // subject.cells, 2), 256))
@@ -102,12 +102,12 @@ class Bench:
                     parts[subject.name] = subject.read(rows, box)
                 except ValueError:  # its shape changes from step to step
                     parts[subject.name] = subject.read(rows[:1], box)
-                cells[subject.name] = subject.cells / parts[subject.name][0].size
+                shares[subject.name] = parts[subject.name][0].size / subject.cells
         if not parts:
             return {}
         self._write(parts, None, {"exact": True})
         with open_archive(self._path) as archive:
-            return {name: _bytes_by_step(archive[name]).mean() * cells[name] for name in parts}
+            return {name: _bytes_by_step(archive[name], shares[name]).mean() for name in parts}
 
     def _write(
         self, arrays: Mapping[str, Array], limit: int | None, options: Mapping[str, Any]
@@ -145,11 +145,12 @@ def _limit_giving(own: float) -> int:
     return math.ceil(limit)
 
 
-def _bytes_by_step(field: Field) -> Array:
+def _bytes_by_step(field: Field, share: float) -> Array:
+    """Of whole steps, if the field holds this share of their cells."""
     sizes = np.zeros(len(field))
     for segment in field.segments:
         steps = segment.steps
-        sizes[steps.start : steps.stop] += (segment.nbytes + _SEGMENT_BYTES) / len(steps)
+        sizes[steps.start : steps.stop] += (segment.nbytes / share + _SEGMENT_BYTES) / len(steps)
     return sizes
 
 
