@@ -81,7 +81,7 @@ def test_a_box_forecasts_a_field_too_large_to_try(monkeypatch):
     nbytes, gradient, _ = full_run(flow, found["options"])
     assert found["total_bytes"] == pytest.approx(nbytes, rel=0.1)
     assert found["fields"]["u"]["advised"]["gradient_error"] == pytest.approx(gradient, rel=0.1)
-    assert gradient <= 0.01 and "so a box stands" in found["warnings"][-1]
+    assert gradient <= 0.01 and "so a part stands" in found["warnings"][-1]
 
 
 def test_a_channel_gets_layers_and_its_gradient_is_on_its_coordinates():

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..archive import Archive, Coordinate, Field
+from ..archive.patches import Patch
 from ..bound import Bound
 from ..errors import InputError
 from ..sinks.claims import step_bounds
@@ -20,6 +21,7 @@ from .losses import find_loss
 from .measures import Measures, given_and_error, measures_of
 
 ABSENT = -1
+Original = Array | list[Patch]  # one step of the input
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ def measure(original: Array, decoded: Array, field: Field, bound: Bound) -> list
         return [_beyond_measure(f"its shape is {ours}, and the input's is {theirs}")] * steps
     if field.exact and same(original, decoded):
         return [_EQUAL] * steps
-    kinds = {"variable": field.variable_axis, "layer": getattr(field, "layer_axis", None)}
+    kinds = {"variable": field.variable_axis, "layer": field.layer_axis}
     axes = {kind: 1 + axis for kind, axis in kinds.items() if axis is not None and not field.exact}
     counts = [original.shape[axis] for axis in axes.values()]
     parts, firsts = math.prod(counts), range(1, 1 + len(axes))
@@ -232,10 +234,10 @@ class Comparison:
 
     def _grid(self, field: Field, coords: Mapping[str, Coordinate]) -> StepGrid:
         dims = field.dims or self.source.fields[field.name].dims
-        rulers = rulers_of(field.name, field.shape[1:], dims, field.attrs, coords)
-        return StepGrid(
-            rulers, field.missing, field.variable_axis, getattr(field, "layer_axis", None)
+        rulers = rulers_of(
+            field.name, field.shape[1:], dims, field.attrs, coords, field.mesh, field.variable_axis
         )
+        return StepGrid(rulers, field.missing, field.variable_axis, field.layer_axis)
 
     def _compare(self, batch: Batch, bounds: list[Bound]) -> Iterator[tuple[int, Deviation]]:
         """Steps that follow one another in the field, under one bound, are measured together."""

@@ -9,13 +9,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..archive import Coordinate, Field
+from ..archive.patches import Patch
+from ..errors import InputError
 from ..sinks.view import Array, Item, View, texts
 from ..tucker.optional import require
-from .comparison import Deviation
+from .comparison import Deviation, Original
 from .grid import StepGrid, coordinate_along, is_missing, positions_of
 from .history import draw_history
 from .measure_panels import STYLE, draw_measures
 from .measures import Measures
+from .patch_figure import Section
 
 Scale = tuple[str, Coordinate] | None  # the coordinate along an axis, and its name
 _MOST_CELLS = 1500  # along an axis of a picture
@@ -29,7 +32,7 @@ def draw(
     coords: Mapping[str, Coordinate],
     field: Field,
     row: int,
-    original: Array | None,
+    original: Original | None,
     errors: Mapping[int, Deviation],
     measured: tuple[Array, Measures, StepGrid] | None,
 ) -> Figure:
@@ -62,7 +65,7 @@ def _draw_step(
     item: Item,
     field: Field,
     row: int,
-    original: Array | None,
+    original: Original | None,
 ) -> list[str]:
     """Returns where the plane lies along the axes that are not shown."""
     shape = np.shape(field[row]) if item.is_ragged else field.shape[1:]
@@ -79,38 +82,58 @@ def _draw_step(
     if shown:
         key = _with_cells(field, row, key, {axis: spans[axis] for axis in hidden})
     dims = field.dims if field.dims and len(field.dims) == len(shape) else item.dims[1:]
-    names = (
+    found = (
         coordinate_along(field.name, field.attrs, *a, coords)
         for a in zip(dims, shape, strict=False)
     )
-    scales = [None if name is None else (name, coords[name]) for name in names]
-    place = [
-        _position_text(scales[axis], dims[axis], shape[axis], key[axis])
-        for axis in hidden
-        if shape[axis] > 1
-    ]
+    scales = [None if name is None else (name, coords[name]) for name in found]
+    place = {
+        k: _position_text(scales[k], dims[k], shape[k], key[k]) for k in hidden if shape[k] > 1
+    }
 
     if not shown:  # one number a step: its history says more
         axes = panel.subplots()
         rows = slice(row, row + 1) if item.is_ragged else slice(None)
         axes.plot(field.steps[rows], _plottable(field[(rows, *key)], field), marker=".")
         axes.set(xlabel="step", ylabel=_quantity(item))
-        return place
-    decoded = field[(row, *key)]
+        return [*place.values()]
+    grid = [_positions(scales[axis], dims[axis], shape[axis], key[axis]) for axis in shown]
+    section = None
+    if field.mesh and field.variable_axis not in shown:
+        section = Section(field, row, key, _MOST_CELLS)
+        names = {k: dim if "dim_" not in dim else f"axis {k}" for k, dim in enumerate(dims)}
+        if field.levels > 1 or not any(scales):  # a coordinate has only the cells of level 0
+            grid = [(section.positions(axis), names[axis]) for axis in shown]
+            on_mesh = [axis for axis in place if axis != field.variable_axis]
+            place |= {k: f"{names[k]} = {section.positions(k)[0]:.6g}" for k in on_mesh}
+        else:
+            section = None
+    decoded = section.painted(section.patches) if section else field[(row, *key)]
     planes = {"decompressed": _plottable(decoded, field)}
     if original is not None:
-        planes = {"original": _plottable(original[tuple(key)], field), **planes}
+        given = _cut(original, key, section)
+        planes = {"original": _plottable(given, field), **planes}
         difference = planes["decompressed"] - planes["original"]
         if field.dtype.kind == "c":  # the bound is on the error's modulus, not the moduli's error
-            difference = np.ma.array(np.abs(decoded - original[tuple(key)]), mask=difference.mask)
+            difference = np.ma.array(np.abs(decoded - given), mask=difference.mask)
         if difference.filled(0).any():
             planes["decompressed − original"] = difference
-    grid = [_positions(scales[axis], dims[axis], shape[axis], key[axis]) for axis in shown]
     if len(shown) == 1:
         _draw_lines(panel, planes, *grid[0])
     else:
         _draw_planes(panel, planes, grid)
-    return place
+    if section:
+        section.draw_outlines(panel.axes[min(len(planes), 2) - 1], panel)
+    return [*place.values()]
+
+
+def _cut(original: Original, key: list[Any], section: Section | None) -> Array:
+    if section is None:
+        if isinstance(original, list):
+            raise InputError("--against cannot draw patches along this axis; choose with --box")
+        return original[tuple(key)]
+    whole = [] if isinstance(original, list) else [Patch(0, (0,) * section.axes, original)]
+    return section.painted(whole or list(original))
 
 
 def _with_cells(field: Field, row: int, key: list[Any], free: Mapping[int, range]) -> list[Any]:

@@ -11,6 +11,7 @@ from ..conventions import are_edges, centres, references
 from ..sinks.directions import direction_of
 from ..sources import Source, marks
 from ..sources.model import Array
+from ..store.records import Mesh
 
 _MOST_COMPONENTS = 4  # an axis no longer than this, with no coordinate, is not taken for space
 _EVEN = 0.01  # the spread of spacings that counts as uniform; float32 positions are that coarse
@@ -52,6 +53,11 @@ class StepGrid:
             if ruler.is_space and len(ruler.positions) > 1 and axis != self.variable_axis
         ]
 
+    @property
+    def least_spacing(self) -> float:
+        steps = (np.abs(np.diff(self.rulers[axis].positions)).min() for axis in self.space)
+        return float(min(steps, default=1))
+
     def cut(self, box: tuple[slice, ...]) -> "StepGrid":
         pairs = zip(self.rulers, box, strict=True)
         return replace(self, rulers=tuple(replace(r, positions=r.positions[c]) for r, c in pairs))
@@ -63,8 +69,10 @@ def rulers_of(
     dims: tuple[str, ...] | None,
     attrs: Mapping[str, Any],
     coords: Mapping[str, Coordinate],
+    mesh: Mesh | None = None,
+    variable_axis: int | None = None,
 ) -> tuple[Ruler, ...]:
-    """An axis that has no coordinate takes the mean spacing of those that have, or else 1."""
+    """An axis with neither a coordinate nor a mesh takes the others' mean spacing, or else 1."""
     dims = dims if dims and len(dims) == len(shape) else ("",) * len(shape)
     scales = [
         coordinate_along(name, attrs, *axis, coords) for axis in zip(dims, shape, strict=True)
@@ -73,6 +81,9 @@ def rulers_of(
         None if scale is None else positions_of(coords[scale].values, size)
         for scale, size in zip(scales, shape, strict=True)
     ]
+    on_mesh = [axis for axis in range(len(shape)) if axis != variable_axis]
+    for axis, positions in zip(on_mesh, mesh.centres(0) if mesh else (), strict=False):
+        placed[axis] = positions if placed[axis] is None else placed[axis]
     spacings = [np.ptp(p) / (len(p) - 1) for p in placed if p is not None and len(p) > 1]
     spacing = float(np.mean(spacings)) if spacings else 1.0
     return tuple(

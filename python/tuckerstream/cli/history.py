@@ -24,8 +24,10 @@ def draw_history(panel: Any, field: Field, dims: tuple[str, ...], row: int, erro
     bounds = step_bounds(field)
     is_measured = any(error.pointwise for error in errors.values())
     drawings: list[Callable[[Any], None]] = []
-    if any(segment.ranks for segment in field.segments):
+    if not field.mesh and any(segment.ranks for segment in field.segments):
         drawings.append(partial(_draw_ranks, field=field, dims=dims))
+    if field.mesh:
+        drawings.append(partial(_draw_patches, field=field))
     if is_measured or any(bound.on_norm for bound in bounds):
         drawings.append(partial(_draw_norm_error, field=field, bounds=bounds, errors=errors))
     if is_measured or any(bound.on_cells for bound in bounds):
@@ -58,6 +60,17 @@ def _draw_ranks(axes: Any, field: Field, dims: tuple[str, ...]) -> None:
     if (other := np.isnan(ranks[:, 0])).any():
         shade = {"fill": True, "color": "0.9", "transform": axes.get_xaxis_transform()}
         axes.stairs(other, _edges(field), label="no Tucker model", **shade)
+    _legend(axes)
+
+
+def _draw_patches(axes: Any, field: Field) -> None:
+    counts = [
+        np.bincount(field.layout(k).levels, minlength=field.levels) for k in range(len(field))
+    ]
+    for level, own in enumerate(np.transpose(counts)):
+        _stairs(axes, field, own, label=f"level {level}")
+    axes.set_title("patches")
+    axes.yaxis.set_major_locator(whole_numbers())
     _legend(axes)
 
 

@@ -15,7 +15,8 @@ def add_parser(subparsers: Subparsers) -> None:
         "list an archive's fields, with their bounds, ranks and sizes",
         details="""The tolerance bounds each step's norm, and the guaranteed error is what was
             proved for the worst step. The bounds under "each cell" hold for every cell. The ranks
-            are the largest of any segment that has a Tucker model, time first.""",
+            are the largest of any segment that has a Tucker model, time first. For patches, a
+            second table counts them on each level.""",
         examples="""
             tuckerstream info run.bp
             tuckerstream info run.bp --json | jq .fields.T.ratio
@@ -31,7 +32,7 @@ def add_parser(subparsers: Subparsers) -> None:
 def run(args: argparse.Namespace) -> int:
     from ..sources.model import shape_text
     from .opening import open_archive
-    from .summary import for_json, from_segments, headline, summarise, table
+    from .summary import for_json, from_segments, headline, levels_table, summarise, table
 
     with open_archive(args.archive) as archive:
         about = summarise(archive)
@@ -46,7 +47,16 @@ def run(args: argparse.Namespace) -> int:
         if about["coordinates"]:
             listed = (f"{n} ({shape_text(c['shape'])})" for n, c in about["coordinates"].items())
             print("static:", ", ".join(listed))
+        if mesh := about["mesh"]:
+            corners = " to ".join(
+                f"({', '.join(f'{x:g}' for x in mesh[k])})" for k in ("lower", "upper")
+            )
+            print(
+                f"mesh: {shape_text(mesh['shape'])} cells from {corners}, ratio {mesh['ratio']}"
+            )
         print("", table(about["fields"]), sep="\n")
+        if any(field["levels"] for field in about["fields"].values()):
+            print("", levels_table(about), sep="\n")
         for name, field in about["fields"].items():
             if held := field["attrs"].get("tuckerstream_source_bound"):  # of a box that was copied
                 print(f"{name}: {held}")

@@ -121,7 +121,8 @@ def measures_of(original: Array, decoded: Array, grid: StepGrid) -> Measures:
         layer, layer_at, zeros_lost = _layers(given, error, grid, rounding)
         if gaps.any():
             given[gaps] = error[gaps] = np.nan
-        gradient = np.sqrt(gradient_energy(error, grid) / gradient_energy(given, grid))
+        energies = [gradient_energy(a, grid, grid.least_spacing) for a in (error, given)]
+        gradient = np.sqrt(energies[0] / energies[1])
         gradient[np.isinf(gradient)] = np.nan  # a field without a gradient has none to lose
         spectra = {axis: _spectra(given, error, axis, steps) for axis in _spectral_axes(grid)}
     return Measures(
@@ -146,14 +147,13 @@ def given_and_error(original: Array, decoded: Array, counted: Array) -> tuple[Ar
     return given, error
 
 
-def gradient_energy(steps: Array, grid: StepGrid) -> Array:
-    """‖∇Y‖² of each step, in units of the finest spacing. Differences with a NaN are left out."""
+def gradient_energy(steps: Array, grid: StepGrid, unit: float) -> Array:
+    """‖∇Y‖² of each step, with lengths in this `unit`. Differences with a NaN are left out."""
     energy = np.zeros(len(steps))
-    finest = min((np.abs(np.diff(grid.rulers[a].positions)).min() for a in grid.space), default=1)
     for axis in grid.space:
         ruler = grid.rulers[axis]
         spacing = ruler.spacing or ruler.positions
-        slopes = np.gradient(steps, spacing / finest, axis=1 + axis).reshape(len(steps), -1)
+        slopes = np.gradient(steps, spacing / unit, axis=1 + axis).reshape(len(steps), -1)
         squares = np.vecdot(slopes, slopes).real
         energy += np.nansum(np.abs(slopes) ** 2, axis=1) if np.isnan(squares).any() else squares
     return energy

@@ -27,7 +27,8 @@ def add_parser(subparsers: Subparsers) -> None:
         "draw a step, and the ranks, errors and bytes over time",
         details="""With --against, the step stands beside the original and the difference, and the
             true errors are drawn too: of the norm, the worst cell and layer, the gradient, the sum
-            and the spectra. Of a step with more than two axes, a middle plane is shown.""",
+            and the spectra. Of a step with more than two axes, a middle plane is shown. Of patches,
+            the finest data is drawn, with their outlines; --box counts the cells of level 0.""",
         examples="""
             tuckerstream plot run.bp -o run.png
             tuckerstream plot run.bp -o T.png --var T --step 100 --box z=0 --against out_*.nc
@@ -80,9 +81,11 @@ def run(args: argparse.Namespace) -> int:
                 Progress(len(comparison.steps), quiet=args.quiet) as bar,
             ):
                 original = comparison.original(field.name, int(field.steps[row]))
-                if original is None or original.shape != field[row].shape:
+                if original is None or (
+                    not isinstance(original, list) and original.shape != _shape(field, row)
+                ):
                     raise InputError(
-                        f'the input has no "{field.name}" of shape {shape_text(field[row].shape)} '
+                        f'the input has no "{field.name}" of shape {shape_text(_shape(field, row))} '
                         f"at step {field.steps[row]}; check the files and --step"
                     )
                 errors = {step: d for step, _, d in comparison.deviations(bar.advance)}
@@ -123,6 +126,10 @@ def _field(archive: Archive, args: argparse.Namespace) -> Field:
     if args.var and len(names) > 1:
         raise InputError(f"--var {args.var} matches {', '.join(names)}; choose one")
     return max(fields, key=lambda field: (not field.exact, field.ndim, field.nbytes))
+
+
+def _shape(field: Field, row: int) -> tuple[int, ...]:
+    return field[row].shape if None in field.shape else field.shape[1:]
 
 
 def _row(field: Field, step: int | None, count: int) -> int:

@@ -3,13 +3,15 @@
 import dataclasses
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ..archive import Archive, Field
+from ..errors import DamagedError
 from ..sinks.claims import bound_of, segment_bound
-from ..sources.model import shape_text
+from ..sources.model import listing, shape_text
 from .common import columns, format_bytes
 
 _ON_CELLS = {"max_error": "", "max_error_of_range": " of range", "max_error_of_value": " of value"}
@@ -31,6 +33,7 @@ def summarise(archive: Archive) -> dict[str, Any]:
             "last": times[-1] if len(times) else None,
             "attrs": archive.time_attrs,
         },
+        "mesh": archive.mesh and dataclasses.asdict(archive.mesh),
         "fields": fields,
         "coordinates": {
             name: {
@@ -47,7 +50,11 @@ def summarise(archive: Archive) -> dict[str, Any]:
 
 
 def _field(field: Field) -> dict[str, Any]:
-    if None in field.shape:
+    levels = _levels(field) if field.mesh else None
+    if levels is not None:
+        cells = sum(level["cells"] for level in levels)
+        cells *= 1 if field.variable_axis is None else field.shape[1 + field.variable_axis]
+    elif None in field.shape:
         sizes = ((len(s.steps), *(b.stop - b.start for b in s.block)) for s in field.segments)
         cells = sum(map(math.prod, sizes))
     else:
@@ -60,7 +67,8 @@ def _field(field: Field) -> dict[str, Any]:
         "exact": field.exact,
         **dataclasses.asdict(bound_of(field)),
         "variable_axis": field.variable_axis,
-        "layer_axis": getattr(field, "layer_axis", None),
+        "layer_axis": field.layer_axis,
+        "levels": levels,
         "missing": field.missing,
         "bytes": stored,
         "raw_bytes": raw,
@@ -69,11 +77,44 @@ def _field(field: Field) -> dict[str, Any]:
     }
 
 
+def _levels(field: Field) -> list[dict[str, Any]]:
+    """The fewest and the most patches that each level has in a step, and its cells in all steps."""
+    patches, cells = np.zeros((2, len(field), field.levels), np.int64)
+    for row in range(len(field)):
+        with suppress(DamagedError):  # which `damage` and `verify` report
+            layout = field.layout(row)
+            patches[row] = np.bincount(layout.levels, minlength=field.levels)
+            cells[row] = np.bincount(layout.levels, layout.shapes.prod(axis=1), field.levels)
+    return [
+        {"level": level, "patches": [int(own.min()), int(own.max())], "cells": int(total)}
+        for level, (own, total) in enumerate(zip(patches.T, cells.sum(axis=0), strict=True))
+        if len(own)
+    ]
+
+
+def levels_table(about: Mapping[str, Any]) -> str:
+    """Fields that have the same patches share their rows."""
+    alike: dict[tuple[tuple[str, ...], ...], list[str]] = {}
+    for name, field in about["fields"].items():
+        rows = []
+        for level in field["levels"] or ():
+            shape = [n * about["mesh"]["ratio"] ** level["level"] for n in about["mesh"]["shape"]]
+            cells = level["cells"] / field["shape"][0]
+            patches = " to ".join(dict.fromkeys(map(str, level["patches"])))
+            counts = patches, f"{cells:.0f}", f"{cells / math.prod(shape):.1%}"
+            rows.append((str(level["level"]), shape_text(shape), *counts))
+        alike.setdefault(tuple(rows), []).append(name)
+    table: list[tuple[str, ...]] = [("fields", "level", "grid", "patches", "cells a step", "of the grid")]
+    for own, names in alike.items():
+        table += [(listing(names, 3) * (not k), *row) for k, row in enumerate(own)]
+    return columns(table)
+
+
 def from_segments(field: Field) -> dict[str, Any]:
     """The rest of a field's summary, which takes a read of each segment's label."""
     segments = field.segments
     spent = [] if field.exact else [(s.error_bound, segment_bound(s)) for s in segments]
-    ranks = [segment.ranks for segment in segments if segment.ranks]
+    ranks = [segment.ranks for segment in segments if segment.ranks and not field.mesh]
     return {
         "guaranteed_error": max((share * b.tolerance for share, b in spent), default=0.0),
         "guaranteed_abs_error": max((share * b.abs_tolerance for share, b in spent), default=0.0),
@@ -132,8 +173,8 @@ def headline(path: object, about: Mapping[str, Any]) -> str:
 
 def _ranks(about: Mapping[str, Any]) -> str:
     modelled = sum(bool(segment["ranks"]) for segment in about["segments"])
-    if not modelled:
-        return "-" if about["exact"] else "no model"
+    if not about["ranks"]:
+        return "-" if about["exact"] or about["levels"] else "no model"
     ranks, segments = ",".join(map(str, about["ranks"])), len(about["segments"])
     return ranks if modelled == segments else f"{ranks} (in {modelled} of {segments})"
 
@@ -162,7 +203,7 @@ def _also(about: Mapping[str, Any]) -> str:
     dims = about["dims"] or range(len(about["shape"]))
     axes = [key for key in ("variable_axis", "layer_axis") if about[key] is not None]
     words = [f"{key}={dims[about[key]]}" for key in axes]
-    return ", ".join(words + ["keep_sum"] * about.get("keep_sum", False)) or "-"
+    return ", ".join(words + ["keep_sum"] * about["keep_sum"]) or "-"
 
 
 def for_json(value: Any) -> Any:

@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 
 from ...archive import Archive, Coordinate, Field
+from ...archive.patches import Patch
 from ...errors import InputError, OptionError
 from ...options import FieldOptions, Options
 from ...sources import Source
 from ...sources.model import Array, Report, listing
 from ...sources.selection import match
 from ...store.layout import marks_an_archive
+from ...store.records import Mesh
 from ..compress import checked, with_options
 from ..grid import StepGrid, coordinates_in, rulers_of
 from ..input_flags import request_from
@@ -39,10 +41,9 @@ class Subject:
     grid: StepGrid
     options: FieldOptions  # what the user and the input have settled
     read: Callable[[range, Box], Array]
-
-    @property
-    def cells(self) -> int:
-        return math.prod(self.grid.shape)
+    cells: int  # of a step
+    mesh: Mesh | None = None  # if it is tried as patches; `grid` is then that of level 0
+    patches: Callable[[int], list[Patch]] | None = None  # of one of its own steps
 
     @property
     def whole(self) -> Box:
@@ -98,6 +99,7 @@ class _Flags:
         coords: Mapping[str, Coordinate],
         settled: dict[str, Any],
         read: Callable[[range, Box], Array],
+        mesh: Mesh | None,
     ) -> Subject:
         """`field` has a dtype, dims and attrs. The flags override what the input has `settled`."""
         given, dims = self.general | self.own.get(name, {}), field.dims or ()
@@ -115,10 +117,10 @@ class _Flags:
             key: None if is_exact else _axis(name, key, options, shape) for key in AXIS_KEYS
         }
         options = replace(options, exact=is_exact, **axes)
-        rulers = rulers_of(name, shape, field.dims, field.attrs, coords)
-        return Subject(
-            name, field.dtype, steps, StepGrid(rulers, options.missing, **axes), options, read
-        )
+        stacked = settled.get("variable_axis")
+        rulers = rulers_of(name, shape, field.dims, field.attrs, coords, mesh, stacked)
+        grid = StepGrid(rulers, options.missing, **axes)
+        return Subject(name, field.dtype, steps, grid, options, read, math.prod(shape))
 
     def checked_against(self, run: SampledRun) -> SampledRun:
         names = [subject.name for subject in run.subjects]
@@ -171,7 +173,7 @@ def _from_source(source: Source, flags: _Flags) -> SampledRun:
             settled = {"exact": field.exact, "missing": field.missing}
             reader = partial(read, name, steps)
             subjects.append(
-                flags.subject(name, field, field.shape, len(steps), coords, settled, reader)
+                flags.subject(name, field, field.shape, len(steps), coords, settled, reader, None)
             )
     static = sum(s.variable.size * s.variable.dtype.itemsize for s in source.statics.values())
     return SampledRun(subjects, len(source), static, flags.options.memory_limit)
@@ -195,13 +197,20 @@ def _from_archive(
                 "it is. Write the sample with exact=true.",
             )
         is_float = field.dtype.name in ("float32", "float64", "complex64", "complex128")
-        settled = {key: getattr(field, key, None) for key in (*AXIS_KEYS, "missing")}
+        settled = {key: getattr(field, key) for key in (*AXIS_KEYS, "missing")}
         settled["exact"] = None in field.shape or not is_float
         shape = np.shape(field[0]) if None in field.shape else field.shape[1:]
         reader = partial(read, field)
-        subjects.append(
-            flags.subject(name, field, shape, len(field), archive.coords, settled, reader)
+        subject = flags.subject(
+            name, field, shape, len(field), archive.coords, settled, reader, field.mesh
         )
+        if field.mesh and field.levels > 1:  # on level 0 alone, it has layers and spectra
+            layout = field.layout(len(field) // 2)
+            cells = (
+                int(layout.shapes.prod(axis=1).sum()) * subject.cells // math.prod(field.mesh.shape)
+            )
+            subject = replace(subject, cells=cells, mesh=field.mesh, patches=field.patches)
+        subjects.append(subject)
     if not len(archive.times):
         raise InputError(f"{args.inputs[0]} has no steps to try a bound on")
     static = sum(coordinate.values.nbytes for coordinate in archive.coords.values())

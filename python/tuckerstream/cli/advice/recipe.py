@@ -70,12 +70,12 @@ def suggested_recipe(subject: Subject, glimpses: list[Glimpse]) -> Recipe:
     glimpses = [glimpse for glimpse in glimpses if glimpse.range]
     if subject.options.complete or not glimpses:
         return recipe
-    if grid.variable_axis is None:
+    if grid.variable_axis is None and not subject.mesh:
         recipe = _for_variables(recipe, grid, glimpses) or recipe
     if grid.layer_axis is not None:
         return recipe
     grid = recipe.grid(grid)
-    found = _for_layers(recipe, grid, glimpses)
+    found = None if subject.mesh else _for_layers(recipe, grid, glimpses)
     if grid.variable_axis is None and subject.dtype.kind != "c":  # these bounds suit one variable
         found = found or _for_ripples(recipe, glimpses) or _for_decades(recipe, glimpses)
     return found or recipe

@@ -68,7 +68,7 @@ def bounds_text(trial: Trial) -> str:
 def _field_text(ladder: Ladder) -> str:
     subject, grid = ladder.subject, ladder.grid
     sampled = " and ".join(f"{e.rows[0]} to {e.rows[-1]}" for e in ladder.cutouts)
-    box = f"a box of {shape_text(ladder.cutouts[0].values.shape[1:])}, in " * ladder.is_boxed
+    box = f"{ladder.cutouts[0].part}, in " * ladder.is_boxed
     lines = [
         f"{subject.name}: {subject.dtype}, {shape_text(grid.shape)}, tried on {box}steps "
         f"{sampled} of {subject.steps}"

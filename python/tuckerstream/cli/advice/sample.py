@@ -4,17 +4,22 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ...sources.model import Array
+from ...archive import Field
+from ...sources.model import Array, shape_text
+from ...writer import Writer
 from ..grid import StepGrid
+from ..measures import Measures, measures_of
 from .inputs import Box, Subject
 from .survey import Glimpse, mean_of, means_along, read_finite, real_values
 
 WINDOW = 32  # steps that a changing field's window has, if memory allows
 _STEP_COST = 4096  # cells; a smaller step takes as long to put
 _FAIR_BOX = 1 << 17  # cells. In a smaller box, what each segment stores once would weigh too much
+_AT_ONCE = 1 << 18  # cells that are measured together
 _TILE = 16  # cells along an axis. A box that cuts tiles in two would cost more than the whole
 _LONG_AXIS = 0.05  # how much less typical a box may be, to be cut along an axis twice as long
 _PLACES = 9  # that are tried for each cut
@@ -28,13 +33,28 @@ class Cutout:
 
     rows: range
     box: Box
-    values: Array
+    steps: Any  # the values of each
+    share: float  # of a step's cells
     whole: Glimpse | None  # of a step among them, if the box is not the whole step
     steepness: Array  # at each step, the box's rms gradient over that of `whole`
 
     @property
-    def cells(self) -> int:
-        return self.values[0].size
+    def size(self) -> int:
+        return int(self.steps.size)
+
+    @property
+    def part(self) -> str:
+        return f"a box of {shape_text(self.steps.shape[1:])}"
+
+    def write(self, writer: Writer, name: str) -> None:
+        for step in self.steps:
+            writer.push({name: step})
+
+    def measures(self, field: Field, grid: StepGrid) -> Measures:
+        """Of `field`, which is what `write` has stored."""
+        grid, stride = grid.cut(self.box), max(_AT_ONCE // self.steps[0].size, 1)
+        decoded, parts = field[:], [slice(k, k + stride) for k in range(0, len(field), stride)]
+        return Measures.joined([measures_of(self.steps[k], decoded[k], grid) for k in parts])
 
 
 def _steepness(values: Array, whole: Glimpse | None, grid: StepGrid) -> Array:
@@ -58,7 +78,8 @@ def cutouts_of(
         box = _typical_box(glimpse, grid.shape, cuts)
         whole = None if box == subject.whole else glimpse
         values = read_finite(subject, rows, box)
-        cutouts.append(Cutout(rows, box, values, whole, _steepness(values, whole, grid)))
+        share = values[0].size / subject.cells
+        cutouts.append(Cutout(rows, box, values, share, whole, _steepness(values, whole, grid)))
         cuts = partial(_cuts_to_match, values.shape[1:])  # so that their spectra add up
     return cutouts
 

@@ -15,9 +15,10 @@ from ...writer import blas
 from ..common import format_bytes
 from ..measures import percent
 from ..progress import Progress
+from .adaptive import sample_patches
 from .inputs import SampledRun, Subject
 from .recipe import given_recipe, suggested_recipe
-from .sample import WINDOW, cutouts_of
+from .sample import WINDOW, Cutout, cutouts_of
 from .survey import survey
 from .trials import ARCHIVE_BYTES, Bench, Trial
 
@@ -28,7 +29,7 @@ _SURE_LEVELS = 2  # that are tried even if time is short
 # The cells that are tried, of all fields and of one. They take some 20 s on a slow core.
 _CELLS, _FIELD_CELLS = 26_000_000, 18_000_000
 # Seconds from the start, after which only what the advice cannot do without is still tried.
-_LADDER_SECONDS, _SEARCH_SECONDS = 30.0, 45.0
+_LADDER_SECONDS, _SEARCH_SECONDS = 33.0, 48.0
 
 _MARGIN = 0.05  # of a goal, for what the run does that the sample did not; twice that for a box
 _CLOSE = 0.06  # a trial that misses its target by less, on the safe side, ends the search
@@ -53,10 +54,15 @@ class Ladder:
     """
 
     def __init__(self, subject: Subject, bench: Bench, budget: int) -> None:
-        glimpses = survey(subject, budget)
+        glimpses, patches = (
+            sample_patches(subject, budget) if subject.mesh else (survey(subject, budget), None)
+        )
         self.subject, self.recipe, self._bench = subject, suggested_recipe(subject, glimpses), bench
         self.grid = self.recipe.grid(subject.grid)
-        self.cutouts = cutouts_of(subject, self.grid, glimpses, budget, bench.window(subject))
+        window = bench.window(subject)
+        self.cutouts: list[Cutout] = (
+            [patches] if patches else cutouts_of(subject, self.grid, glimpses, budget, window)
+        )
         self.has_gaps = any(np.isnan(glimpse.values).any() for glimpse in glimpses)
         self.is_boxed = any(cutout.whole for cutout in self.cutouts)
         self.margin = _MARGIN * (1 + self.is_boxed)
@@ -101,7 +107,7 @@ class Ladder:
                 "sample, which cannot tell what other steps will do. Sample the busiest part of "
                 "the run too."
             )
-        if trial.window is None and steps > 1.5 * sampled and self.level:
+        if not trial.has_full_window and steps > 1.5 * sampled and self.level:
             yield (
                 f"was sampled for {sampled} step{'s' * (sampled > 1)}, too few to fill a window of "
                 "the compressor. It cannot tell the size of a longer run, which is likely smaller."
@@ -110,8 +116,8 @@ class Ladder:
             yield "has fewer rungs, for lack of time. To see them all, choose fields with --var."
         if self.is_boxed:
             yield (
-                "is too large to try whole, so a box stands for it. The sample cannot "
-                "tell the worst cell and layer outside the box, and overstates the sum's drift."
+                "is too large to try whole, so a part stands for it. The sample cannot "
+                "tell the worst cell and layer outside that part, and overstates the sum's drift."
             )
         if self._bench.window(self.subject) < min(WINDOW // 2, steps) and self.level:
             yield (
@@ -168,14 +174,14 @@ class _Adviser:
         for done, subject in enumerate(sorted(subjects, key=lambda s: s.cells * s.steps)):
             budget = min(left // (len(subjects) - done), _FIELD_CELLS)
             ladder = ladders[subject.name] = Ladder(subject, self._bench, budget)
-            left -= min(sum(cutout.values.size for cutout in ladder.cutouts), budget)
+            left -= min(sum(cutout.size for cutout in ladder.cutouts), budget)
             deadline = _LADDER_SECONDS * (done + 1) / len(subjects)
             self._progress.advance()
-            if not done or (ladder.recipe.reasons and self._is_before(deadline)):
-                ladder.try_plain()  # the first trial also pays for the imports
             for number, level in enumerate(_LEVELS):
                 if number < _SURE_LEVELS or self._is_before(deadline):
                     ladder.at(level)
+                if not number and ladder.recipe.reasons and self._is_before(deadline):
+                    ladder.try_plain()
                 self._progress.advance()
         self.ladders = [ladders[subject.name] for subject in subjects]
 

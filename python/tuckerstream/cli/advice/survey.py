@@ -63,15 +63,26 @@ def _glimpse(subject: Subject, row: int, budget: int) -> Glimpse:
             [read_finite(subject, range(row, row + 1), b)[0] for b in boxes], axis
         )
         indices[axis] = np.add.outer(starts, np.arange(thickness)).ravel()
+    rough_axes = tuple(a for a in grid.space if a != axis or len(grid.space) == 1)
+    return glimpse_of(row, values, grid, tuple(indices), rough_axes)
+
+
+def glimpse_of(
+    row: int, values: Array, grid: StepGrid, indices: tuple[Array, ...], rough_axes: tuple[int, ...]
+) -> Glimpse:
     values = real_values(values, grid)
     unit = float(np.fmax.reduce(np.abs(values), axis=None, initial=0)) or 1.0
-    rough_axes = tuple(a for a in grid.space if a != axis or len(grid.space) == 1)
-    return Glimpse(row, values / unit, unit, tuple(indices), rough_axes)
+    return Glimpse(row, values / unit, unit, indices, rough_axes)
 
 
 def read_finite(subject: Subject, rows: range, box: Box) -> Array:
-    """A writer would refuse the same cells, but in terms of the sample and not of the input."""
     values = np.ascontiguousarray(subject.read(rows, box))
+    check_finite(subject, rows, values)
+    return values
+
+
+def check_finite(subject: Subject, rows: range, values: Array) -> None:
+    """A writer would refuse the same cells, but in terms of the sample and not of the input."""
     bad = ~np.isfinite(values) & ~is_missing(values, subject.grid.missing)
     if bad.any():
         name, value = subject.name, values[bad][0]
@@ -80,7 +91,6 @@ def read_finite(subject: Subject, rows: range, box: Box) -> Array:
             f"missing cells, give --missing {name}={value.real}. To keep the field as it is, give "
             f"--exact {name}."
         )
-    return values
 
 
 def real_values(values: Array, grid: StepGrid) -> Array:

@@ -2,8 +2,9 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,13 @@ from ...sources.model import Array
 from ...track import MemoryPlan
 from ...writer import Writer
 from ..grid import StepGrid
-from ..measures import Measures, measures_of
+from ..measures import Measures
+from .adaptive import sample_patches
 from .inputs import SampledRun, Subject
-from .sample import Cutout
+from .sample import WINDOW, Cutout
 
 ARCHIVE_BYTES = 2500  # of an archive with nothing in it
 _SEGMENT_BYTES = 300  # that the container adds to each
-_AT_ONCE = 1 << 18  # cells that are measured together
 _EXACT_CELLS = 1 << 19  # that stand for a field which stays exact
 
 
@@ -34,7 +35,7 @@ class Trial:
     seconds: float
     measures: Measures
     sizes: Array  # the bytes of each sampled step, but for those of a last and shorter window
-    window: int | None  # the steps of the longest that ended before its cutout did
+    has_full_window: bool  # whether one ended before its cutout did
 
     @property
     def gradient(self) -> float:
@@ -50,6 +51,9 @@ class Bench:
         # Beside other fields, a field has the room that they share, but it cannot hold steps there.
         parts = MemoryPlan(run.memory_limit, 1).divide(sizes)
         self._memory = {name: part.own + min(part.own, part.shared) for name, part in parts.items()}
+        # The first steps of a process pay for imports, which would count against the first trial.
+        noise = np.random.default_rng(0).standard_normal((64, 64))
+        self._timed(lambda writer: writer.push({"noise": noise}), {"tolerance": 0.1})
 
     def window(self, subject: Subject) -> int:
         """How many steps its memory could hold. A window has between half and all of them."""
@@ -66,16 +70,21 @@ class Bench:
         sizes, extras, seconds, windows, measures = [], [], [], [], []
         is_split = grid.variable_axis is not None or grid.layer_axis is not None
         for cutout in cutouts:
-            share = cutout.cells / subject.cells
             options = {**fixed, **(bounds if is_split else _for_box(bounds, cutout))}
-            limit = _limit_giving(self._memory[subject.name] * share)
-            seconds.append(self._write({subject.name: cutout.values}, limit, options) / share)
+            options["memory_limit"] = _limit_giving(self._memory[subject.name] * cutout.share)
+            if subject.mesh and cutout.whole:  # the patches that are left out leave holes
+                options.setdefault("missing", math.nan)
+            seconds.append(
+                self._timed(partial(cutout.write, name=subject.name), options) / cutout.share
+            )
             with open_archive(self._path) as archive:
                 field = archive[subject.name]
-                each = _bytes_by_step(field, share)
-                last = max(segment.steps.start for segment in field.segments)
-                windows += [len(s.steps) for s in field.segments if s.steps.start < last]
-                measures.append(_measure(cutout, field[:], grid, not is_split))
+                each, last = _bytes_by_step(field, cutout.share), _last_window(field)
+                found = cutout.measures(field, grid)
+            windows.append(last or (subject.mesh and len(each) >= WINDOW))
+            if not is_split:  # the box has the whole step's error, to go with that step's gradient
+                found = replace(found, gradient=found.gradient * cutout.steepness)
+            measures.append(found)
             # A run has one last window, however many full ones come before it.
             sizes.append(each[: last or None])
             extras.append(each.sum() - sizes[-1].mean() * len(each))
@@ -86,41 +95,47 @@ class Bench:
             sum(seconds) / sum(len(cutout.rows) for cutout in cutouts),
             Measures.joined(measures),
             np.concatenate(sizes),
-            max(windows, default=None),
+            any(windows),
         )
 
     def exact_bytes(self) -> dict[str, float]:
         """For a step of each field that stays exact, from its first steps' first planes."""
-        parts, shares = {}, {}
-        for subject in self._run.subjects:
-            if subject.options.exact and subject.cells and subject.steps:
-                rows = range(min(subject.steps, max(_EXACT_CELLS // subject.cells, 2), 256))
-                box, shape = subject.whole, subject.grid.shape
-                if subject.cells > _EXACT_CELLS:
-                    box = slice(0, max(shape[0] * _EXACT_CELLS // subject.cells, 1)), *box[1:]
-                try:
-                    parts[subject.name] = subject.read(rows, box)
-                except ValueError:  # its shape changes from step to step
-                    parts[subject.name] = subject.read(rows[:1], box)
-                shares[subject.name] = parts[subject.name][0].size / subject.cells
-        if not parts:
-            return {}
-        self._write(parts, None, {"exact": True})
-        with open_archive(self._path) as archive:
-            return {name: _bytes_by_step(archive[name], shares[name]).mean() for name in parts}
+        exact = [
+            each for each in self._run.subjects if each.options.exact and each.cells * each.steps
+        ]
+        cutouts = {subject.name: _exact_cutout(subject) for subject in exact}
 
-    def _write(
-        self, arrays: Mapping[str, Array], limit: int | None, options: Mapping[str, Any]
-    ) -> float:
+        def write(writer: Writer) -> None:
+            for name, cutout in cutouts.items():
+                cutout.write(writer, name)
+
+        if not cutouts:
+            return {}
+        self._timed(write, {"exact": True})
+        with open_archive(self._path) as archive:
+            return {n: _bytes_by_step(archive[n], c.share).mean() for n, c in cutouts.items()}
+
+    def _timed(self, write: Callable[[Writer], None], options: Mapping[str, Any]) -> float:
         """Returns the CPU time, over all threads."""
-        writer = Writer(
-            self._path, mode="overwrite", flush_seconds=None, memory_limit=limit, **options
-        )
+        writer = Writer(self._path, mode="overwrite", flush_seconds=None, **options)
         began = time.process_time()
         with writer:
-            for step in range(max(map(len, arrays.values()))):
-                writer.push({name: a[step] for name, a in arrays.items() if step < len(a)})
+            write(writer)
         return time.process_time() - began
+
+
+def _exact_cutout(subject: Subject) -> Cutout:
+    if subject.mesh:
+        return sample_patches(subject, WINDOW * subject.cells, 2)[1]
+    rows = range(min(subject.steps, max(_EXACT_CELLS // subject.cells, 2), 64))
+    box, shape = subject.whole, subject.grid.shape
+    if subject.cells > _EXACT_CELLS:
+        box = slice(0, max(shape[0] * _EXACT_CELLS // subject.cells, 1)), *box[1:]
+    try:
+        steps = subject.read(rows, box)
+    except ValueError:  # its shape changes from step to step
+        steps = subject.read(rows[:1], box)
+    return Cutout(rows, box, steps, steps[0].size / subject.cells, None, np.ones(len(rows)))
 
 
 def _for_box(bounds: dict[str, Any], cutout: Cutout) -> dict[str, Any]:
@@ -145,19 +160,17 @@ def _limit_giving(own: float) -> int:
     return math.ceil(limit)
 
 
+def _last_window(field: Field) -> int:
+    """The step at which it starts. Patches come and go within a window, so they do not show it."""
+    return 0 if field.mesh else max(segment.steps.start for segment in field.segments)
+
+
 def _bytes_by_step(field: Field, share: float) -> Array:
     """Of whole steps, if the field holds this share of their cells."""
+    if field.mesh:  # its segments are parts of windows, and leave out the layout
+        return np.full(len(field), (field.nbytes / share + _SEGMENT_BYTES) / len(field))
     sizes = np.zeros(len(field))
     for segment in field.segments:
         steps = segment.steps
         sizes[steps.start : steps.stop] += (segment.nbytes / share + _SEGMENT_BYTES) / len(steps)
     return sizes
-
-
-def _measure(cutout: Cutout, decoded: Array, grid: StepGrid, is_even: bool) -> Measures:
-    """`is_even` if the box has the whole step's error, which then counts against its gradient."""
-    grid, stride = grid.cut(cutout.box), max(_AT_ONCE // cutout.cells, 1)
-    parts = (slice(at, at + stride) for at in range(0, len(decoded), stride))
-    found = Measures.joined([measures_of(cutout.values[k], decoded[k], grid) for k in parts])
-    gradient = found.gradient * cutout.steepness if is_even else found.gradient
-    return replace(found, gradient=gradient)
