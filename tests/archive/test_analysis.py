@@ -1,5 +1,6 @@
 """Statistics and POD on the factors agree with NumPy on the decompressed data."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -141,6 +142,56 @@ def test_pod_agrees_with_numpys_svd(case, center):
     assert (modes.max(axis=1) == np.abs(modes).max(axis=1)).all()
 
 
+def subsets(count):
+    return [c for k in range(count + 1) for c in itertools.combinations(range(count), k)]
+
+
+def weights_along(axes, shape):
+    """From 0 to 3e-7, as volumes in SI units may be. One of them is 0."""
+    weights = np.random.default_rng(1).uniform(
+        1e-8, 3e-7, [shape[a] if a in axes else 1 for a in range(len(shape))]
+    )
+    weights.flat[1:2] = 0
+    return weights
+
+
+def test_weighted_means_along_any_axes_agree_with_numpy(case, monkeypatch):
+    monkeypatch.setattr(pieces, "steps_at_once", lambda cells: 7)
+    field, values, precision = case
+    for axes, varying in itertools.product(subsets(field.ndim - 1), repeat=2):
+        weights, space = weights_along(varying, field.shape[1:]), tuple(1 + a for a in axes)
+        with np.errstate(invalid="ignore"):
+            mean = np.nansum(values * weights, space) / (~np.isnan(values) * weights).sum(space)
+        actual = field.spatial_mean(axes=axes, weights=weights)
+        np.testing.assert_allclose(
+            actual, mean, rtol=0, atol=precision * np.nanmax(np.abs(values)), strict=True
+        )
+
+
+def test_weighted_pod_agrees_with_numpys_svd(case):
+    field, values, precision = case
+    weights = weights_along([0], field.shape[1:])
+    mean = np.nansum(values, 0) / np.maximum((~np.isnan(values)).sum(0), 1)
+    matrix = np.nan_to_num(values - mean).reshape(len(values), -1)
+    flat = np.broadcast_to(weights, mean.shape).ravel()
+    left, singular, _ = np.linalg.svd(matrix * np.sqrt(flat), full_matrices=False)
+
+    pod = field.pod(3, weights=weights)
+    modes = np.nan_to_num(pod.modes).reshape(3, -1)
+    assert_close(pod.singular_values, singular[:3], precision)
+    assert_close(modes * flat @ modes.T, np.eye(3), 1e-12)
+    assert_close(pod.coefficients @ modes, left[:, :3] @ left[:, :3].T @ matrix, 1e-5)
+
+
+def test_a_stretched_channel_has_its_bulk_velocity_and_its_profile(tmp_path):
+    edges = np.cos(np.linspace(np.pi, 0, 49))
+    profile = 1.5 * (1 - np.diff(edges**3) / (3 * np.diff(edges)))
+    eddying = waves() - waves().mean(axis=2, keepdims=True)
+    field = stored(tmp_path / "run.bp", profile[:, None] + eddying)
+    assert_close(field.spatial_mean(weights=np.diff(edges)[:, None]), np.ones(45), 1e-4)
+    assert_close(field.spatial_mean(axes=-1, steps=s_[44:]), profile[None], 1e-3)
+
+
 def test_tiles_are_analysed_one_by_one_on_their_factors(tmp_path, monkeypatch):
     field = stored(tmp_path / "run.bp", eddies(), tolerance=1e-2)
     assert codecs_of(field) == {"tiled"}
@@ -168,6 +219,9 @@ def test_nothing_is_rebuilt_where_there_is_a_model(tmp_path, monkeypatch, land):
     assert_close(field.time_mean(), data.mean(0), 0.02)
     assert_close(field.time_variance(), data.var(0), 0.1)
     assert_close(field.spatial_mean(), np.nanmean(data, (1, 2)), 0.01)
+    depths = np.broadcast_to(np.arange(1.0, 49)[:, None], data.shape) * ~np.isnan(data)
+    profiles = np.nansum(depths * data, 1) / depths.sum(1)
+    assert_close(field.spatial_mean(axes=0, weights=np.arange(1, 49)[:, None]), profiles, 0.02)
     assert_close(field.norms(), np.sqrt(np.nansum(data**2, (1, 2))), 0.01)
     assert_close(field.pod(1).mean, data.mean(0), 0.02)
 
@@ -248,6 +302,14 @@ def test_what_cannot_be_analysed_is_refused_with_the_reason(tmp_path):
         (lambda: archive["T"].pod(0.99), "number of modes"),
         (lambda: archive["T"].norms(steps=3), "give a slice"),
         (lambda: archive["T"].norms(steps=s_[::-1]), "runs backwards"),
+        (lambda: broken.spatial_mean(axes=1), "a step has 1 axes"),
+        (lambda: broken.spatial_mean(axes=(0, 0)), "at most once"),
+        (lambda: broken.spatial_mean(axes="x"), "Give their numbers"),
+        (lambda: broken.spatial_mean(weights=[1, 2, 3]), r"shape \(3,\) do not broadcast"),
+        (lambda: broken.spatial_mean(weights=[1, -2]), "a weight is -2"),
+        (lambda: broken.spatial_mean(weights=[0, 0]), "all the weights are 0"),
+        (lambda: broken.spatial_mean(weights="dz"), "real numbers"),
+        (lambda: archive["T"].pod(1, weights=np.nan), "a weight is nan"),
         (archive["n"].time_mean, "shape changes"),
         (lambda: broken.pod(1), "missing=nan"),
     ]:

@@ -13,7 +13,7 @@ from support.bound import assert_within
 from support.commands import command, refusal
 from support.samples import waves, write_hdf5, write_netcdf
 from tuckerstream.bound import Bound
-from tuckerstream.cli.comparison import measure
+from tuckerstream.cli.deviation import measure
 from tuckerstream.cli.progress import Progress
 
 U = waves(6, (12, 16))

@@ -13,7 +13,8 @@ from ..archive.patches import Patch
 from ..errors import InputError
 from ..sinks.view import Array, Item, View, texts
 from ..tucker.optional import require
-from .comparison import Deviation, Original
+from .comparison import Original
+from .deviation import Deviation
 from .grid import StepGrid, coordinate_along, is_missing, positions_of
 from .history import draw_history
 from .measure_panels import STYLE, draw_measures

@@ -12,7 +12,7 @@ from ..bound import Bound
 from ..sinks.claims import step_bounds
 from ..sinks.view import Array
 from .common import format_bytes
-from .comparison import Deviation
+from .deviation import Deviation
 from .measure_panels import whole_numbers
 
 Errors = Mapping[int, Deviation]  # by the archive's step

@@ -1,12 +1,36 @@
 """A step of a field's patches beside those of the snapshot that it was made from."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..archive import Field
 from ..archive.patches import Patch
+from ..bound import Bound
 from ..sources.model import Array
+from .deviation import Deviation, Rows, measure
+from .patch_measures import side_by_side
+
+
+def patch_deviation(
+    given: Sequence[Patch], read: Sequence[Array], field: Field, bound: Bound
+) -> Deviation:
+    """The bounds hold on the cells of all the levels together, and a sum on each level too."""
+    axis = field.variable_axis
+    rows = Rows(field.exact, field.missing, None if axis is None else 0)
+
+    def of(chosen: Sequence[int], bound: Bound) -> Deviation:
+        original = side_by_side([given[k].values for k in chosen], axis)
+        decoded = side_by_side([read[k] for k in chosen], axis)
+        return measure(original[None], decoded[None], rows, bound)[0]
+
+    deviation = of(range(len(given)), bound)
+    for level in sorted({p.level for p in given}) if bound.keep_sum and not deviation.fault else ():
+        chosen = [k for k, patch in enumerate(given) if patch.level == level]
+        if fault := of(chosen, Bound(keep_sum=True)).fault:
+            return replace(deviation, fault=f"on level {level}, {fault}")
+    return deviation
 
 
 def stored_like(field: Field, row: int, given: Sequence[Patch]) -> list[Array] | None:

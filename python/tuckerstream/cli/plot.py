@@ -81,11 +81,10 @@ def run(args: argparse.Namespace) -> int:
                 Progress(len(comparison.steps), quiet=args.quiet) as bar,
             ):
                 original = comparison.original(field.name, int(field.steps[row]))
-                if original is None or (
-                    not isinstance(original, list) and original.shape != _shape(field, row)
-                ):
+                shape = field[row].shape if None in field.shape else field.shape[1:]
+                if original is None or getattr(original, "shape", shape) != shape:
                     raise InputError(
-                        f'the input has no "{field.name}" of shape {shape_text(_shape(field, row))} '
+                        f'the input has no "{field.name}" of shape {shape_text(shape)} '
                         f"at step {field.steps[row]}; check the files and --step"
                     )
                 errors = {step: d for step, _, d in comparison.deviations(bar.advance)}
@@ -126,10 +125,6 @@ def _field(archive: Archive, args: argparse.Namespace) -> Field:
     if args.var and len(names) > 1:
         raise InputError(f"--var {args.var} matches {', '.join(names)}; choose one")
     return max(fields, key=lambda field: (not field.exact, field.ndim, field.nbytes))
-
-
-def _shape(field: Field, row: int) -> tuple[int, ...]:
-    return field[row].shape if None in field.shape else field.shape[1:]
 
 
 def _row(field: Field, step: int | None, count: int) -> int:

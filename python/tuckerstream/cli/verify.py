@@ -14,7 +14,8 @@ from .input_flags import add_input_flags, add_var_flag
 
 if TYPE_CHECKING:
     from ..archive import Archive
-    from .comparison import Comparison, Deviation
+    from .comparison import Comparison
+    from .deviation import Deviation
 
 _FAULTS_SHOWN = 20
 
@@ -130,7 +131,7 @@ def _print_measures(comparison: Comparison) -> None:
 def _table(
     archive: Archive, measured: dict[str, list[tuple[int, Deviation]]], unbounded: set[str]
 ) -> str:
-    from .comparison import largest
+    from .deviation import largest
 
     rows: list[tuple[str, ...]] = [
         ("field", "steps", "relative error", "rms error", "pointwise error", "of bound", "at step")

@@ -15,6 +15,7 @@ from ...archive import Archive, Coordinate, Field
 from ...archive.patches import Patch
 from ...errors import InputError, OptionError
 from ...options import FieldOptions, Options
+from ...snapshots import SnapshotSeries, open_source
 from ...sources import Source
 from ...sources.model import Array, Report, listing
 from ...sources.selection import match
@@ -69,8 +70,13 @@ def open_run(args: argparse.Namespace, report: Report) -> Iterator[SampledRun]:
             yield flags.checked_against(_from_archive(archive, args, flags, report))
         return
     request = with_options(request_from(args), flags.options, flags.general, flags.own)
-    request = replace(request, variables=tuple(args.var), survey_bytes=_SURVEY_BYTES)
-    with Source(args.inputs, request, report) as source:
+    request = replace(
+        request,
+        variables=tuple(args.var),
+        survey_bytes=_SURVEY_BYTES,
+        stacked=bool(args.variable_axis),
+    )
+    with open_source(args.inputs, request, report) as source:
         yield flags.checked_against(_from_source(source, flags))
 
 
@@ -140,9 +146,9 @@ class _Flags:
 
     @staticmethod
     def _resolved(general: dict[str, Any], own: dict[str, Any]) -> Options:
-        return checked(
-            general, own | {"\0": {"exact": True}}
-        )  # no field's name, but it has a bound
+        nobody = "\0"  # a field that has a bound, as a writer's options need one
+        options = checked(general, own | {nobody: {"exact": True}})
+        return replace(options, fields={n: f for n, f in options.fields.items() if n != nobody})
 
 
 def _is_a_name(axis: str) -> bool:
@@ -166,15 +172,25 @@ def _from_source(source: Source, flags: _Flags) -> SampledRun:
     def read(name: str, steps: Array, rows: range, box: Box) -> Array:
         return source.read_box(name, range(steps[rows[0]], steps[rows[-1]] + 1), box)
 
-    subjects, coords = [], coordinates_in(source)
+    def patches(series: SnapshotSeries, name: str, steps: Array, row: int) -> list[Patch]:
+        return dict(series.patches(int(steps[row]), [name]))[name]
+
+    subjects, coords, cells = [], coordinates_in(source), 0
+    mesh = source.mesh if isinstance(source, SnapshotSeries) else None
     for name, field in source.fields.items():
-        if field.dtype.kind not in "SU":
-            steps = np.unique(np.concatenate([part.steps for part in field.parts]))
-            settled = {"exact": field.exact, "missing": field.missing}
-            reader = partial(read, name, steps)
-            subjects.append(
-                flags.subject(name, field, field.shape, len(steps), coords, settled, reader, None)
-            )
+        if field.dtype.kind in "SU":
+            continue
+        steps = np.unique(np.concatenate([part.steps for part in field.parts]))
+        settled, reader = (
+            {"exact": field.exact, "missing": field.missing},
+            partial(read, name, steps),
+        )
+        subject = flags.subject(name, field, field.shape, len(steps), coords, settled, reader, mesh)
+        if isinstance(source, SnapshotSeries):  # whose fields all have the same patches
+            own = partial(patches, source, name, steps)
+            cells = cells or sum(patch.values.size for patch in own(len(steps) // 2))
+            subject = replace(subject, cells=cells, mesh=mesh, patches=own)
+        subjects.append(subject)
     static = sum(s.variable.size * s.variable.dtype.itemsize for s in source.statics.values())
     return SampledRun(subjects, len(source), static, flags.options.memory_limit)
 
