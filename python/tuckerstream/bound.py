@@ -30,7 +30,7 @@ class Bound:
 
     On the norm:   ‖Y − Ŷ‖ ≤ max(tolerance · ‖Y‖, abs_tolerance · √N)
     On each cell:  |y − ŷ| ≤ max(max_error, max_error_of_range · range, max_error_of_value · |y|)
-    With keep_sum: |Σy − Σŷ| ≤ u · Σ|y|, where u is the unit roundoff of the field's type
+    With keep_sum: |Σy − Σŷ| ≤ u · (Σ|y| + Σ|ŷ|), where u is the unit roundoff of the field's type
 
     The range is the step's largest valid value less its smallest. Where both kinds are set, both
     hold. Each variable along `variable_axis`, and each layer along `layer_axis`, counts as a step
@@ -96,7 +96,11 @@ class Bound:
     @property
     def needs_corrections(self) -> bool:
         """Whether single cells have to be checked, and not just the norm."""
-        return self.on_cells or self.keep_range or self.keep_zeros
+        return self.on_cells or any(getattr(self, rule) for rule in RULES)
+
+    @property
+    def without_sum(self) -> "Bound":
+        return dataclasses.replace(self, keep_sum=False)
 
     def allowance(self, rms: float, lowest: float, highest: float) -> "Allowance":
         """For a whole step with this root mean square, and these extremes if the range counts."""
@@ -107,6 +111,23 @@ class Bound:
             of_range = self.of_range(lowest, highest) if lowest < highest else 0.0
             on_cells = min(max(self.max_error, of_range - SUBNORMAL_ROUNDING), sys.float_info.max)
         return Allowance(on_norm, on_cells)
+
+    def layer_allowances(
+        self, rms: NDArray[Any], lowest: NDArray[Any], highest: NDArray[Any]
+    ) -> NDArray[np.float64]:
+        """The same for many layers at once: a row for their rms errors, and one for their cells."""
+        allowances, share = np.full((2, len(rms)), math.inf), self.max_error_of_range
+        with np.errstate(all="ignore"):
+            if self.on_norm:
+                allowances[0] = np.maximum(
+                    self.tolerance * rms - SUBNORMAL_ROUNDING, self.abs_tolerance
+                )
+            if self.on_cells:
+                of_range = share * (highest - lowest)
+                of_range = np.where(of_range < math.inf, of_range, share * highest - share * lowest)
+                allowances[1] = np.fmax(of_range - SUBNORMAL_ROUNDING, self.max_error)
+                allowances[1] = np.minimum(allowances[1], sys.float_info.max)
+        return allowances
 
 
 ON_NORM, ON_CELLS, RULES = (

@@ -1,8 +1,212 @@
-"""Payloads that keep the bounds of each layer, or the sum of each step."""
+"""Payloads that keep the bounds of each layer, or the sum of each step, around any other codec's.
 
-from collections.abc import Callable
+That base only has to come close. It is decoded with the reader's own code, and what it lacks is
+found on those very bits: see csrc/kernels/corrections_layer.hpp.
+"""
 
-from .decoded import Decoded, NativeDecoded, StoredSteps
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..bound import Bound
+from ..tucker import Tucker
+from . import _kernels
+from .basics import CodecId, Encoded, coded_shape, extents
+from .decoded import Decoded, NativeDecoded, StoredSteps, reporting_damage
+from .lossless import decode_lossless, encode_lossless
+from .masks import decode_mask, encode_mask
+
+Cells = NDArray[Any]
+
+_SUMMED_AT_ONCE = 1 << 16  # cells of a strided array, which are gathered while they stay in cache
+_READ_AT_ONCE, _MOST_STEPS_AT_ONCE = 1 << 21, 8  # cells and steps of a base
+_MARGIN = 1 - 1e-9  # covers the rounding of a sum of magnitudes
+
+
+class Total(NamedTuple):
+    """A step's sum, as terms far more precise than its type, and the sum of its magnitudes."""
+
+    terms: tuple[float, ...]
+    sizes: float
+
+    @classmethod
+    def of(cls, arrays: Iterable[Cells]) -> "Total":
+        """Of contiguous arrays."""
+        found = [_kernels.total(cells) for cells in arrays]
+        terms = [term for each in found for term in each[:2]]
+        sizes = sum(each[2] for each in found)
+        if len(found) > 1 and math.isfinite(sizes):
+            terms = [rounded := math.fsum(terms), math.fsum([*terms, -rounded])]
+        return cls(tuple(terms), sizes)
+
+
+def total_of(step: Cells) -> Total:
+    """Of an array with any strides, in either byte order."""
+    pieces = np.nditer(
+        step,
+        ["external_loop", "buffered", "grow_inner"],
+        [["readonly", "contig", "aligned"]],
+        [step.dtype.newbyteorder("=")],
+        buffersize=_SUMMED_AT_ONCE,
+    )
+    return Total.of(pieces)  # type: ignore[arg-type]
+
+
+def keep_sums(
+    parts: Sequence[Encoded], totals: Sequence[Total | None], dtype: np.dtype[Any]
+) -> list[Encoded]:
+    """Add to all cells of each step the mean of its error, which can only lower the error's norm.
+
+    Rounding then moves a cell ŷ by at most u·|ŷ|, so the sum is kept if the shift itself is right
+    to within u·Σ|y| over all cells. A step whose total is None was stored exactly.
+    """
+    shapes = [(len(totals), *coded_shape(extents(part.box or ()))) for part in parts]
+    cells, roundoff = sum(math.prod(shape[1:]) for shape in shapes), float(np.finfo(dtype).eps) / 2
+    found = [
+        [_kernels.total(step)[:2] for step in _steps(part.payload, shape, dtype)]
+        for part, shape in zip(parts, shapes, strict=True)
+    ]
+    shifts, is_precise = [(0, 0)] * len(totals), True
+    for step, (total, *sums) in enumerate(zip(totals, *found, strict=True)):
+        if total is not None:
+            lacking = [*total.terms, *(-term for each in sums for term in each)]
+            shifts[step], holds = _shift(lacking, cells, total.sizes, roundoff)
+            is_precise &= holds
+    shifted = [
+        _shifted(part, shape, dtype, shifts, as_cells=not is_precise)
+        for part, shape in zip(parts, shapes, strict=True)
+    ]
+    # Only a shift that is larger than the cells themselves can be too coarse. The next is tiny.
+    return shifted if is_precise else keep_sums(shifted, totals, dtype)
+
+
+def _shift(
+    lacking: Sequence[float], cells: int, sizes: float, roundoff: float
+) -> tuple[tuple[int, int], bool]:
+    """The mean of what is lacking, as multiple · 2^exponent, and whether that is precise enough."""
+    mean, allowed = math.fsum(lacking) / cells, roundoff * _MARGIN * sizes / cells
+    if 8 * roundoff * abs(mean) < allowed:
+        exponent = math.frexp(allowed / 2)[1] - 1
+        return (round(math.ldexp(mean, -exponent)), exponent), True
+    exact = sum(map(Fraction, lacking)) / Fraction(cells)
+    exponent = math.frexp(2 * roundoff * abs(mean))[1] - 1  # of its last bit, in the field's type
+    multiple = round(exact / Fraction(2) ** exponent)
+    return (multiple, exponent), abs(exact - multiple * Fraction(2) ** exponent) <= allowed
+
+
+def _shifted(
+    part: Encoded,
+    shape: tuple[int, ...],
+    dtype: np.dtype[Any],
+    shifts: Sequence[tuple[int, int]],
+    as_cells: bool,
+) -> Encoded:
+    if not any(multiple for multiple, _ in shifts):
+        return part
+    if as_cells or part.payload[0] == CodecId.LOSSLESS:
+        pairs = zip(_steps(part.payload, shape, dtype), shifts, strict=True)
+        cells = np.stack([step + dtype.type(math.ldexp(*shift)) for step, shift in pairs])
+        return replace(part, payload=encode_lossless(cells), ranks=())
+    head = _kernels.shift_steps(part.payload, shape, dtype.itemsize == 4, shifts)
+    return replace(part, payload=head + part.payload)
+
+
+def _steps(payload: bytes, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Iterator[Cells]:
+    """Each step as the native reader gives it. It is valid until the next is taken."""
+    if payload[0] == CodecId.LOSSLESS:
+        yield from decode_lossless(payload, shape, dtype)
+        return
+    reader = _kernels.Reader(payload, shape, dtype.itemsize == 4)
+    at_once = min(max(_READ_AT_ONCE // math.prod(shape[1:]), 1), _MOST_STEPS_AT_ONCE, shape[0])
+    room = np.empty((at_once, *shape[1:]), "f4" if reader.reads_floats else "f8")
+    for first in range(0, shape[0], at_once):
+        steps = np.arange(first, min(first + at_once, shape[0]))
+        reader.read([steps, *map(np.arange, shape[1:])], room[: len(steps)])
+        yield from room[: len(steps)]
+
+
+class Layering(NamedTuple):
+    """A step's axes that index its layers. All but the last of them are its first axes.
+
+    The base has that last one moved up behind the others, so that each layer is contiguous.
+    """
+
+    count: int
+    passed: int  # the axes that it is moved past
+
+    def in_base(self, step: Cells) -> Cells:
+        """A contiguous copy, in the machine's byte order."""
+        if not self.passed:
+            return np.array(step, step.dtype.newbyteorder("="), order="C")
+        first, last = self.count - 1, self.count - 1 + self.passed
+        moved = np.moveaxis(step, last, first)
+        if last < step.ndim - 1 or moved.strides[first] != step.itemsize:
+            return Layering(0, 0).in_base(moved)
+        # NumPy takes several times as long to move the fastest axis.
+        cells = np.require(step, step.dtype.newbyteorder("="), ["C", "A"])
+        sizes = math.prod(step.shape[:first]), math.prod(step.shape[first:last]), step.shape[last]
+        return _kernels.swap_axes(cells, (*sizes, 1)).reshape(moved.shape)
+
+    def to_base(self, axes: Sequence[Any]) -> tuple[Any, ...]:
+        """One thing for each axis of the field, in the order of the base."""
+        first, last = max(self.count - 1, 0), max(self.count - 1, 0) + self.passed
+        return (*axes[:first], axes[last], *axes[first:last], *axes[last + 1 :])
+
+    def to_field(self, axes: Sequence[Any]) -> tuple[Any, ...]:
+        first, last = max(self.count - 1, 0), max(self.count - 1, 0) + self.passed
+        return (*axes[:first], *axes[first + 1 : last + 1], axes[first], *axes[last + 1 :])
+
+    def order(self, axes: int) -> tuple[int, ...]:
+        """For `transpose`: what takes steps with so many axes, after time, to the field's order."""
+        return (0, *self.to_field(range(1, 1 + axes)))
+
+    def coded(self, shape: Sequence[int]) -> tuple[int, int]:
+        """The same for a payload, which leaves out the axes of length 1. `shape` is the base's."""
+        is_kept = [length > 1 for length in shape]
+        passed = sum(is_kept[self.count :][: self.passed])
+        return sum(is_kept[: self.count]), passed if passed and is_kept[self.count - 1] else 0
+
+
+class LayeredStep(NamedTuple):
+    cells: Cells  # as they were put, in the order of the base. NaN also marks those that are filler
+    limits: Cells  # for each layer: its scale, and its allowances for a cell and for the rms
+
+
+def keep_layers(
+    base: Encoded, steps: Sequence[LayeredStep], layering: Layering, bound: Bound, marker: float
+) -> tuple[Encoded, float]:
+    """The box's payload, in the field's order, and the largest share of a norm's bound it uses."""
+    assert base.box
+    shape, box = extents(base.box), layering.to_field(base.box)
+    order = layering.order(len(shape))
+    given = [np.ascontiguousarray(step.cells[base.box]) for step in steps]
+    head, spent = None, 0.0
+    if base.payload[0] != CodecId.LOSSLESS:
+        head, spent = _kernels.correct_layers(
+            base.payload,
+            [cells.reshape(coded_shape(shape)) for cells in given],
+            layering.coded(shape),
+            np.stack([step.limits[base.box[: layering.count]] for step in steps]),
+            (bound.max_error_of_value, bound.keep_range, bound.keep_zeros, bound.keep_sum),
+            marker,
+        )
+    # A base competes with lossless coding, so only large corrections can make that the smaller.
+    if head is None or len(head) > len(base.payload):
+        exact = encode_lossless(np.stack(given).transpose(order))
+        if head is None or len(exact) < len(head) + base.nbytes:
+            return Encoded(exact, box=box), 0.0
+    mask = base.mask
+    if mask and layering.passed:
+        mask = encode_mask(decode_mask(mask, (len(steps), *shape)).transpose(order))
+    scales = np.stack([step.limits[..., 0] for step in steps])
+    has_model = base.ranks and layering.count < 2 and (scales == scales[0]).all()
+    ranks = (base.ranks[0], *layering.to_field(base.ranks[1:])) if has_model else ()
+    return Encoded(head + base.payload, ranks=ranks, mask=mask, box=box), spent
 
 
 class LayeredDecoded(NativeDecoded):
@@ -13,3 +217,21 @@ class LayeredDecoded(NativeDecoded):
     def __init__(self, stored: StoredSteps, decode: Callable[[StoredSteps], Decoded]) -> None:
         super().__init__(stored)
         self._decode = decode
+
+    def model(self) -> Tucker | None:
+        """The base's, with the scales in the factor of the layers. It has no corrections."""
+        stored, float32 = self._stored, self._stored.dtype.itemsize == 4
+        with reporting_damage():
+            count, passed, scales = _kernels.layers_of(stored.payload, self._coded, float32)
+            start, _ = _kernels.base_of(stored.payload, len(scales), float32)
+        layering = Layering(count, passed)
+        shape = (len(scales), *layering.to_base(self._coded[1:]))
+        base = StoredSteps(stored.payload[start:], None, shape, stored.dtype, None)
+        model = self._decode(base).model()
+        if model is None or count > 1 or (scales != scales[0]).any():
+            return None
+        time, first, *others = model.factors
+        first, triangle = np.linalg.qr(scales[0][:, None] * first)
+        core = np.moveaxis(np.tensordot(triangle, model.core, (1, 1)), 0, 1)
+        factors = [time, *layering.to_field([first, *others])]
+        return self._in_physical_units(0, core.transpose(layering.order(len(shape) - 1)), factors)

@@ -15,6 +15,7 @@ from ..codec.policy import Effort, Policy
 from ..errors import OptionError
 from ..options import KEYS, TIGHTEST_TOLERANCE, FieldOptions, parse, resolve
 from ..track import StreamSpec, encode_alone
+from ..track.kept import kept_stream
 from ..writer.arrays import holds
 
 _PARAMETERS = [k.name for k in KEYS if k.per_field and k.name not in ("variable_axis", "exact")]
@@ -29,8 +30,9 @@ def encode(parameters: str, values: NDArray[Any], limit: int) -> bytes:
         missing = math.nan
     policy = Policy(Effort[options.effort.upper()], options.codec == "tucker")
     spec = StreamSpec(values.shape, values.dtype, options.bound, missing, policy)
+    layers = _layers(options.layer_axis, values.ndim)
     with np.errstate(all="warn", under="ignore"):  # whatever the host has asked for
-        encoded = encode_alone(spec, values)
+        encoded = encode_alone(spec, values, functools.partial(kept_stream, layers=layers))
         if encoded is None or encoded.payload.startswith(_WITHOUT_NATIVE_DECODER):
             return b""
         gaps = _gaps(values, missing, encoded.mask is not None)
@@ -59,6 +61,14 @@ def _options(parameters: str, dtype: np.dtype[Any]) -> FieldOptions:
         warnings.warn(message, RuntimeWarning, stacklevel=1)
         return dataclasses.replace(options, keep_range=False)
     return options
+
+
+def _layers(axis: int | None, ndim: int) -> tuple[int, ...]:
+    if axis is not None and not -ndim <= axis < ndim:
+        raise OptionError(
+            f"layer_axis={axis} is not among its {ndim} axes. Count them from 0, slowest first."
+        )
+    return () if axis is None else (axis % ndim,)
 
 
 def _gaps(values: NDArray[Any], missing: float, any_missing: bool) -> bytes | None:

@@ -3,9 +3,14 @@
 import math
 import sys
 from collections.abc import Sequence
+from typing import Any, Protocol
 
-from ..bound import SUBNORMAL_ROUNDING
+import numpy as np
+from numpy.typing import NDArray
+
+from ..bound import SUBNORMAL_ROUNDING, Bound
 from ..track import Measure
+from ..track.kept_layers import LayerSizes
 
 TERMS = 5
 """Numbers that each block adds to the sums over ranks, for each variable."""
@@ -73,3 +78,28 @@ def level(allowed: float, sums: Sequence[float]) -> float:
 def share(level: float, weight: float) -> float:
     """The root-mean-square error allowed in a block."""
     return max(level * math.sqrt(weight) - SUBNORMAL_ROUNDING, 0.0)
+
+
+class Reducing(Protocol):
+    """Combines an array with those of the other ranks, in place."""
+
+    def sum(self, numbers: NDArray[Any]) -> NDArray[Any]: ...
+    def largest(self, numbers: NDArray[Any]) -> NDArray[Any]: ...
+
+
+def layer_allowances(
+    bound: Bound, parts: LayerSizes, layers: NDArray[np.intp], count: int, ranks: Reducing
+) -> NDArray[np.float64]:
+    """What each of `count` layers allows as a whole, given this rank's `parts` of those `layers`.
+
+    Every part may then have the layer's root-mean-square error, and the squares add up.
+    """
+    peaks = np.full((3, count), -math.inf)
+    for row, own in zip(peaks, (parts.rms, -parts.lowest, parts.highest), strict=True):
+        np.maximum.at(row, layers, own)
+    peak, below, highest = ranks.largest(peaks)
+    peak = peak.clip(math.ulp(0.0))  # which the squares are taken over, to stay in range
+    with np.errstate(under="ignore"):
+        own = parts.cells, parts.cells * np.square(parts.rms / peak[layers])
+        cells, squares = ranks.sum(np.array([np.bincount(layers, x, count) for x in own], float))
+        return bound.layer_allowances(peak * np.sqrt(squares / cells.clip(1)), -below, highest)

@@ -4,13 +4,17 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ..bound import Allowance
 from ..codec.policy import Effort, Policy
 from ..options import FieldOptions
 from ..store.records import FieldRecord, SegmentRecord
-from ..track import ExactStream, Measure, StreamSpec, Window, lossy_stream
+from ..track import ExactStream, Measure, StreamSpec, Window
+from ..track.kept import kept_stream
+from ..track.kept_layers import LayerSizes
+from . import budget
 from .blocks import Block
 from .refusal import Refusal
 from .wording import Wording
@@ -43,11 +47,14 @@ class FieldBlock:
         if field.exact and not idle:
             self.variables.append(StreamedVariable(0, block, ..., ExactStream(policy)))
         elif not idle:
+            layers = () if field.layer_axis is None else (field.layer_axis,)
             for number, box, selection in _variables(block, axis):
                 spec = StreamSpec(
                     box.count, field.dtype, field.bound, field.missing, policy, threads
                 )
-                self.variables.append(StreamedVariable(number, box, selection, lossy_stream(spec)))
+                self.variables.append(
+                    StreamedVariable(number, box, selection, kept_stream(spec, layers))
+                )
         self.nbytes = sum(variable.box.cells for variable in self.variables) * field.dtype.itemsize
         self.levels = [0.0] * len(self.variables)  # under MPI: see `budget.weight`
         self._encoded_ranks: dict[int, tuple[int, ...]] = {}  # spatial, of each latest segment
@@ -63,6 +70,20 @@ class FieldBlock:
                 raise _not_finite(complex(view[measure.bad]), wording.index(index), self.field)
             measures.append(measure)
         return measures
+
+    def share_layers(self, measures: Sequence[Any], ranks: budget.Reducing) -> None:
+        """Give each layer the allowances that it has over all blocks. Collective."""
+        axis = self.field.layer_axis
+        if axis is None:
+            return
+        length, first = self.block.shape[axis], self.block.start[axis]
+        numbers = np.array([variable.number for variable in self.variables], np.intp)
+        layers = numbers[:, None] * length + np.arange(first, first + self.block.count[axis])
+        parts = LayerSizes(*np.hstack([np.empty((4, 0)), *(each.sizes for each in measures)]))
+        count = self.global_variables * length
+        whole = budget.layer_allowances(self.field.bound, parts, layers.ravel(), count, ranks)
+        for measure, own in zip(measures, layers, strict=True):
+            measure.allowances = whole[:, own]
 
     def stage(
         self, values: NDArray[Any], measures: Sequence[Measure], allowances: Sequence[Allowance]
