@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import tuckerstream as ts
 from support import hostile
 from support.hostile import LAYOUTS, SHAPES, VOLUMES, cases
+from support.kept import between_walls
 from support.stored import assert_kept
 
 WAYS = st.fixed_dictionaries(
@@ -26,14 +27,6 @@ TYPES = ("f4", "f8", "f4", "f8", "c8", "c16")
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "run.bp"
-
-
-def between_walls(values, axis=0):
-    """Falls by three decades towards one wall, and to zero at the other."""
-    length = values.shape[1 + axis]
-    profile = np.sin(np.linspace(0.03, np.pi, length)) ** 2
-    profile[-1] = 0
-    return (values * profile.reshape(-1, *[1] * (values.ndim - 2 - axis))).astype(values.dtype)
 
 
 def hold(factory, values, options, layout):

@@ -50,7 +50,7 @@ def total_of(step: Cells) -> Total:
     pieces = np.nditer(
         step,
         ["external_loop", "buffered", "grow_inner"],
-        [["readonly", "contig", "aligned"]],
+        ["readonly", "contig", "aligned"],  # type: ignore[list-item]
         [step.dtype.newbyteorder("=")],
         buffersize=_SUMMED_AT_ONCE,
     )
@@ -136,14 +136,14 @@ class Layering(NamedTuple):
     The base has that last one moved up behind the others, so that each layer is contiguous.
     """
 
-    count: int
+    axes: int
     passed: int  # the axes that it is moved past
 
     def in_base(self, step: Cells) -> Cells:
         """A contiguous copy, in the machine's byte order."""
         if not self.passed:
             return np.array(step, step.dtype.newbyteorder("="), order="C")
-        first, last = self.count - 1, self.count - 1 + self.passed
+        first, last = self.axes - 1, self.axes - 1 + self.passed
         moved = np.moveaxis(step, last, first)
         if last < step.ndim - 1 or moved.strides[first] != step.itemsize:
             return Layering(0, 0).in_base(moved)
@@ -154,22 +154,22 @@ class Layering(NamedTuple):
 
     def to_base(self, axes: Sequence[Any]) -> tuple[Any, ...]:
         """One thing for each axis of the field, in the order of the base."""
-        first, last = max(self.count - 1, 0), max(self.count - 1, 0) + self.passed
+        first, last = max(self.axes - 1, 0), max(self.axes - 1, 0) + self.passed
         return (*axes[:first], axes[last], *axes[first:last], *axes[last + 1 :])
 
     def to_field(self, axes: Sequence[Any]) -> tuple[Any, ...]:
-        first, last = max(self.count - 1, 0), max(self.count - 1, 0) + self.passed
+        first, last = max(self.axes - 1, 0), max(self.axes - 1, 0) + self.passed
         return (*axes[:first], *axes[first + 1 : last + 1], axes[first], *axes[last + 1 :])
 
-    def order(self, axes: int) -> tuple[int, ...]:
+    def order(self, ndim: int) -> tuple[int, ...]:
         """For `transpose`: what takes steps with so many axes, after time, to the field's order."""
-        return (0, *self.to_field(range(1, 1 + axes)))
+        return (0, *self.to_field(range(1, 1 + ndim)))
 
     def coded(self, shape: Sequence[int]) -> tuple[int, int]:
         """The same for a payload, which leaves out the axes of length 1. `shape` is the base's."""
         is_kept = [length > 1 for length in shape]
-        passed = sum(is_kept[self.count :][: self.passed])
-        return sum(is_kept[: self.count]), passed if passed and is_kept[self.count - 1] else 0
+        passed = sum(is_kept[self.axes :][: self.passed])
+        return sum(is_kept[: self.axes]), passed if passed and is_kept[self.axes - 1] else 0
 
 
 class LayeredStep(NamedTuple):
@@ -191,7 +191,7 @@ def keep_layers(
             base.payload,
             [cells.reshape(coded_shape(shape)) for cells in given],
             layering.coded(shape),
-            np.stack([step.limits[base.box[: layering.count]] for step in steps]),
+            np.stack([step.limits[base.box[: layering.axes]] for step in steps]),
             (bound.max_error_of_value, bound.keep_range, bound.keep_zeros, bound.keep_sum),
             marker,
         )
@@ -204,7 +204,7 @@ def keep_layers(
     if mask and layering.passed:
         mask = encode_mask(decode_mask(mask, (len(steps), *shape)).transpose(order))
     scales = np.stack([step.limits[..., 0] for step in steps])
-    has_model = base.ranks and layering.count < 2 and (scales == scales[0]).all()
+    has_model = base.ranks and layering.axes < 2 and (scales == scales[0]).all()
     ranks = (base.ranks[0], *layering.to_field(base.ranks[1:])) if has_model else ()
     return Encoded(head + base.payload, ranks=ranks, mask=mask, box=box), spent
 

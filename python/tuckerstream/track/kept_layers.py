@@ -59,18 +59,18 @@ class LayeredStream(WrappingStream):
         on_cells = float(bool(bound.max_error or bound.max_error_of_range))
         base = Bound(0, float(bound.on_norm), on_cells, 0, bound.max_error_of_value)
         missing = None if spec.missing is None else math.nan
-        self._layers = shape[: layering.count]
+        self._layers = shape[: layering.axes]
         super().__init__(
             spec._replace(shape=shape, bound=base, missing=missing),
             math.prod(shape) * spec.dtype.itemsize + math.prod(self._layers) * _LAYER_BYTES,
         )
         self._spec, self._real = spec, np.finfo(spec.dtype)
         self._is_complex = spec.dtype.kind == "c"
-        self._layering = layering._replace(count=layering.count + self._is_complex)
+        self._layering = layering._replace(axes=layering.axes + self._is_complex)
         self._marker = missing if self._is_complex else spec.missing
         self._scales: Floats | None = None  # of the open window
         self._waste = 0.0  # bits for a cell, that they have cost by no longer fitting
-        self._next = self._scales, self._waste
+        self._next: tuple[Floats | None, float] = None, 0.0  # both, if the staged step is taken
 
     def measure(self, values: NDArray[Any], filler: NDArray[np.bool_] | None = None) -> Measure:
         """Cells that are `filler` are coded with the rest, but count for nothing."""
@@ -187,7 +187,7 @@ class LayeredStream(WrappingStream):
         parts, spent = [], 0.0
         for part in base.parts:
             if self._is_complex:
-                part = replace(part, payload=part.payload[1:], box=(slice(0, 2), *part.box))
+                part = replace(part, payload=part.payload[1:], box=(slice(0, 2), *(part.box or ())))
             part, share = keep_layers(part, held, self._layering, bound, marker)
             parts.append(from_parts(part) if self._is_complex else part)
             spent = max(spent, 1.0 if bound.on_cells else share)

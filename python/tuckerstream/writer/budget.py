@@ -100,6 +100,6 @@ def layer_allowances(
     peak, below, highest = ranks.largest(peaks)
     peak = peak.clip(math.ulp(0.0))  # which the squares are taken over, to stay in range
     with np.errstate(under="ignore"):
-        own = parts.cells, parts.cells * np.square(parts.rms / peak[layers])
-        cells, squares = ranks.sum(np.array([np.bincount(layers, x, count) for x in own], float))
+        terms = parts.cells, parts.cells * np.square(parts.rms / peak[layers])
+        cells, squares = ranks.sum(np.array([np.bincount(layers, x, count) for x in terms], float))
         return bound.layer_allowances(peak * np.sqrt(squares / cells.clip(1)), -below, highest)
