@@ -3,6 +3,7 @@
 import dataclasses
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from ..bound import Bound
 from ..codec.basics import extents
 from ..errors import InputError
 from ..store import NoteRecord, SegmentRecord, StepsRecord
-from . import promises, shrinking
+from . import promises, shrinking, stacks
 from .excerpts import Portion, portions
 from .joining import JoinedRun, Report, Stretch
 
@@ -32,27 +33,36 @@ class FieldCopy:
     def __init__(self, stretches: Sequence[Stretch], bound: Bound | None = None) -> None:
         """Give the `bound` if the stretches have been coded twice."""
         self.stretches = stretches
-        self._portions = [(s, portions(s.field, s.rows, s.box)) for s in stretches]
+        last = stretches[-1]
+        choose = stacks.windows if last.definition.mesh else portions
+        self._portions = [(s, choose(s.field, s.rows, s.box)) for s in stretches]
         self._is_coded_twice = bound is not None
         segments = [
             (portion.segment, stretch) for stretch, own in self._portions for portion in own
         ]
         holding = [promises.surviving(*pair) for pair in segments]
-        last = stretches[-1]
-        shape = last.definition.shape
+        shape, mesh = last.definition.shape, last.definition.mesh
         self.definition = dataclasses.replace(
             last.definition,
             shape=tuple(map(len, last.box)) if shape and last.box else shape,
+            mesh=stacks.mesh_of_box(last.definition, last.box) if mesh and last.box else mesh,
             bound=bound or promises.common(holding),
         )
         self.nbytes = sum(segment.nbytes for segment, _ in segments)
         self.lost = "" if bound else promises.lost_promises(self._portions, self.definition.bound)
 
     def segments(self, advance: Callable[[int], None]) -> Iterator[SegmentRecord]:
-        for stretch, own in self._portions:
-            for portion in own:
-                yield self._record(stretch, portion)
-                advance(portion.segment.nbytes)
+        """Each is read while the caller writes the one before."""
+        with ThreadPoolExecutor(1, "tuckerstream-copy") as pool:
+            ahead = None
+            for stretch, own in self._portions:
+                for portion in own:
+                    ready, ahead = ahead, pool.submit(self._record, stretch, portion)
+                    if ready:
+                        yield ready.result()
+                    advance(portion.segment.nbytes)
+            if ahead:
+                yield ahead.result()
 
     def relabelled(self, note: NoteRecord | None) -> NoteRecord | None:
         """The field's note, in which no attribute keeps a bound that no longer holds."""
@@ -66,13 +76,18 @@ class FieldCopy:
         return NoteRecord("field", self.definition.name, dims, attrs) if note or attrs else None
 
     def _record(self, stretch: Stretch, portion: Portion) -> SegmentRecord:
-        payload, mask, ranks = portion.excerpt()
-        rows, *block = portion.target
-        segment = portion.segment
+        segment, (rows, *block), box = portion.segment, portion.target, stretch.box
+        shape, axis = segment.label.shape, self.definition.variable_axis
+        if self.definition.mesh:
+            payload, mask, ranks = stacks.excerpt(stretch.field, portion, box)
+            shape = shape if box is None or axis is None else (shape[0], len(box[axis]))
+        else:
+            payload, mask, ranks = portion.excerpt()
+            shape = shape if box is None else tuple(map(len, box))
         return SegmentRecord(
             field=self.definition.name,
             steps=tuple(stretch.steps[rows].tolist()),
-            shape=segment.label.shape if stretch.box is None else tuple(map(len, stretch.box)),
+            shape=shape,
             start=tuple(side.start for side in block),
             count=extents(block),
             ranks=ranks,
@@ -153,7 +168,9 @@ class RunCopy:
                     "note", f'field "{name}" stays exact; to change that, name it in a bound'
                 )
             else:
-                plan = shrinking.plan(field.definition, general | own, _remedy(field))
+                plan = shrinking.plan(
+                    field.definition, field.stretches, general | own, _remedy(field)
+                )
                 if plan.own is not None:
                     yield name, plan
                 elif plan.wanted != field.definition.bound:
@@ -165,7 +182,7 @@ class RunCopy:
         plan = self._shrinking[field.definition.name]
         share = field.nbytes // sum(len(stretch.rows) for stretch in field.stretches)
         coded = shrinking.code_again(
-            field.stretches, plan, scratch, threads, lambda: advance(share)
+            field.definition, field.stretches, plan, scratch, threads, lambda: advance(share)
         )
         shrunk = FieldCopy([coded], plan.wanted)
         if _payload_bytes(shrunk) < _payload_bytes(field):
@@ -194,7 +211,7 @@ def _can_be_bounded(field: FieldCopy) -> bool:
 def _remedy(field: FieldCopy) -> str:
     if field.lost and field.stretches[0].box is not None:
         return "Loosen the bound of the whole steps first, and then cut the box from that copy."
-    return "Give a looser bound of the same kind. To choose the field, write FIELD=VALUE."
+    return "Give a looser bound. To choose the field, write FIELD=VALUE."
 
 
 def _ignore(nbytes: int) -> None:

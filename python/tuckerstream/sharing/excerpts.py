@@ -19,6 +19,8 @@ from ..codec.lossless import encode_lossless
 from ..store.catalog import StoredSegment
 from ..store.placement import order
 
+_LOSSLESS_GAIN = 2  # seldom passed on real fields, so that it is not worth trying for more
+
 
 class Excerpt(NamedTuple):
     payload: bytes
@@ -41,13 +43,15 @@ class Portion(NamedTuple):
             mask = None if segment.mask is None else segment.mask.read()
             if shape == (len(label.steps), *label.count):
                 return Excerpt(segment.payload.read(), mask, label.ranks)
+            if not math.prod(shape):  # an exact field may have steps without cells
+                return Excerpt(encode_lossless(np.empty(shape, dtype)), None, ())
             payload, coded, earlier = read_payload(segment)
             crop = (earlier or Crop(coded, tuple(map(np.arange, coded)))).narrowed(self.source)
             is_lossless = codec.codec_name(payload, coded[0], dtype) == "lossless"
             payload = crop.wrap(payload)
-            if is_lossless or math.prod(shape) * dtype.itemsize < len(payload):
+            if is_lossless or math.prod(shape) * dtype.itemsize < _LOSSLESS_GAIN * len(payload):
                 values = encode_lossless(decode(segment).read(self.source))
-                if len(values) < len(payload) or not math.prod(shape):
+                if len(values) < len(payload):
                     return Excerpt(values, None, ())
         return Excerpt(payload, mask, () if crop.cuts_space else label.ranks)
 
@@ -70,6 +74,10 @@ def portions(field: Field, rows: NDArray[np.intp], box: Sequence[range] | None) 
         if all(pairs):
             found.append(Portion(segment, *zip(*filter(None, pairs), strict=True)))
     return found
+
+
+def whole_box(field: Field) -> tuple[range, ...]:
+    return tuple(map(range, field.shape[1:]))
 
 
 def box_of(field: Field, cuts: Sequence[slice]) -> tuple[range, ...] | None:

@@ -2,10 +2,12 @@
 
 import math
 import zlib
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from .. import installation
 from ..archive import Field
@@ -20,6 +22,7 @@ from ..tucker.optional import require
 from .chunk_index import Chunks, list_chunks
 from .chunks import lay_out, pack_segment
 from .excerpts import Portion, box_of, portions
+from .stacks import PlacedPiece, placed_bricks
 
 FILTER_ID = 54347  # as in csrc/hdf5/filter.cpp
 _FILTER_VERSION = 1
@@ -75,26 +78,29 @@ class _Datasets:
         self.items.append(item)
         field = item.data
         if not isinstance(field, Field) or item.rows is None or not item.nbytes:
-            deflated = item.nbytes > _WORTH_DEFLATING and item.shape and item.dtype.kind != "U"
-            chunks = item.shape if item.nbytes <= _CHUNK_BYTES else True
-            options = {"compression": "gzip", "shuffle": True, "chunks": chunks} if deflated else {}
-            return hdf5.store_plainly(file, item, limits, output, **options)
+            return _store_deflated(file, item, limits, output)
+        if field.level or field.levels > 1:
+            output.warn(
+                f'"{item.name}" has several levels, so its values on one grid have to be worked '
+                "out. They are stored with gzip, which makes them far larger than in the archive."
+            )
+            return _store_deflated(file, item, limits, output)
         for index, values in item.batches() if limits.keys else ():
             limits.see_batch(index, values)
-        blocks: dict[str, list[Portion]] = defaultdict(list)
-        for portion in portions(field, item.rows, box_of(field, item.cuts[1:])):
-            blocks[str(portion.target[1:])].append(portion)
         layout = self._h5py.VirtualLayout(item.shape, item.dtype)
-        for place, own in blocks.items():
+        for pieces, own in _blocks(field, item.rows, box_of(field, item.cuts[1:])):
             # Tells the filter which segments follow one another, and so need not be open together.
-            block = zlib.crc32(ascii((item.name, place)).encode(), own[0].segment.payload.checksum)
+            block = zlib.crc32(ascii((item.name, pieces)).encode(), own[0].segment.payload.checksum)
             for run in _runs(own):
                 dataset = self._coded(file.require_group(_GROUP), run, block)
-                steps = slice(run[0].target[0].start, run[-1].target[0].stop)
                 source = self._h5py.VirtualSource(".", dataset.name, dataset.shape, item.dtype)
-                layout[steps, *run[0].target[1:]] = source
+                steps = range(run[0].target[0].start, run[-1].target[0].stop)
+                for life, cells, target in pieces:
+                    rows = steps[life or slice(None)]
+                    layout[rows.start : rows.stop, *target] = source[life or slice(None), *cells]
                 output.advance(dataset.nbytes)
-        return file.create_virtual_dataset(item.name, layout)
+        holes = field.missing if field.mesh else None  # where there is no patch
+        return file.create_virtual_dataset(item.name, layout, holes)
 
     def _coded(self, group: Any, run: Sequence[Portion], block: int) -> Any:
         field = run[0].segment.definition
@@ -121,6 +127,34 @@ class _Datasets:
         if len(chunks) > 1:
             self.overlapping[dataset.id.get_chunk_info(0).byte_offset] = chunks
         return dataset
+
+
+def _store_deflated(file: Any, item: Item, limits: Limits, output: Output) -> Any:
+    if item.nbytes <= _WORTH_DEFLATING or not item.shape or item.dtype.kind == "U":
+        return hdf5.store_plainly(file, item, limits, output)
+    chunks = list(item.shape)
+    for axis in range(len(chunks)):  # the slowest axes are cut first
+        inner = math.prod(chunks[axis + 1 :]) * item.dtype.itemsize
+        chunks[axis] = min(chunks[axis], max(_CHUNK_BYTES // inner, 1))
+    options = {"compression": "gzip", "shuffle": True, "chunks": tuple(chunks)}
+    return hdf5.store_plainly(file, item, limits, output, **options)
+
+
+def _blocks(
+    field: Field, rows: NDArray[np.intp], box: Sequence[range] | None
+) -> list[tuple[list[PlacedPiece], list[Portion]]]:
+    """The field's portions in order, gathered by their shape and by where their cells belong."""
+    placed: Iterable[tuple[Portion, list[PlacedPiece]]]
+    if field.mesh:
+        placed = placed_bricks(field, rows, box)
+    else:
+        placed = ((p, [PlacedPiece(None, (), p.target[1:])]) for p in portions(field, rows, box))
+    blocks: dict[str, tuple[list[PlacedPiece], list[Portion]]] = {}
+    for portion, pieces in placed:
+        is_steady = all(piece.steps is None for piece in pieces)
+        key = str((pieces, portion.target[1:] if is_steady else portion.target))
+        blocks.setdefault(key, (pieces, []))[1].append(portion)
+    return list(blocks.values())
 
 
 def _runs(block: Sequence[Portion]) -> Iterator[list[Portion]]:

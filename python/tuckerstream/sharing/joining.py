@@ -35,6 +35,7 @@ class Stretch:
 
     @property
     def definition(self) -> FieldRecord:
+        """As the source has it."""
         return self.field._stored.definition
 
 

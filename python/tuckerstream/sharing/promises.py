@@ -1,7 +1,12 @@
 """Which bound a copy may record, and what it says of those that no longer hold."""
 
 import functools
+import math
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from ..archive.composition import within_box
 from ..bound import Bound
@@ -11,6 +16,7 @@ from .excerpts import Portion
 from .joining import Stretch
 
 SOURCE_BOUND = "tuckerstream_source_bound"  # a field's attribute: what held before, in words
+_ROUNDED_UP = 1 + 1e-9  # covers the rounding of a sum over all the cells of a step
 
 
 def surviving(segment: StoredSegment, stretch: Stretch) -> Bound:
@@ -58,6 +64,44 @@ def lost_promises(stretches: Sequence[tuple[Stretch, Sequence[Portion]]], record
     )
 
 
+def share_used(earlier: Bound, wanted: Bound, cells: NDArray[Any]) -> float:
+    """At most how much of `wanted` the first coding has used, if it gave these cells."""
+    wide = cells.astype(np.result_type(cells, np.float64))
+    sizes = np.abs(wide)
+    ordered = sizes if cells.dtype.kind == "c" else wide
+    largest, spread = float(sizes.max()), float(ordered.max()) - float(ordered.min())
+    rms = largest and largest * float(np.sqrt(np.mean((sizes / largest) ** 2)))
+
+    def of_original(limit: float, scale: float, shrinks: float = 1) -> float:
+        """A relative limit's error: the original's scale is at most `shrinks` errors larger."""
+        return limit and (
+            limit * scale / (1 - shrinks * limit) if shrinks * limit < 1 else math.inf
+        )
+
+    on_norm = on_cell = math.inf
+    if earlier.on_norm:
+        on_norm = max(of_original(earlier.tolerance, rms), earlier.abs_tolerance)
+    if earlier.on_cells:
+        on_cell = max(
+            earlier.max_error,
+            of_original(earlier.max_error_of_range, spread, 2),
+            of_original(earlier.max_error_of_value, largest),
+        )
+    on_norm, on_cell = min(on_norm, on_cell), min(on_cell, on_norm * math.sqrt(cells.size))
+    pairs = []  # an error, and the least that is allowed for it
+    if wanted.on_norm:
+        pairs.append((on_norm, max(wanted.abs_tolerance, wanted.tolerance * (rms - on_norm))))
+    if wanted.on_cells:
+        of_range = wanted.max_error_of_range * (spread - 2 * on_cell)
+        of_value = wanted.max_error_of_value * (float(sizes.min()) - on_cell)
+        pairs.append((on_cell, max(wanted.max_error, of_range, of_value)))
+    shares = [
+        error and (error / allowed if 0 < allowed < math.inf else math.inf)
+        for error, allowed in pairs
+    ]
+    return max(shares) * _ROUNDED_UP
+
+
 def in_words(bound: Bound) -> str:
     settings = bound.settings().items()
     return ", ".join(k if v is True else f"{k}={v:g}" for k, v in settings) or "no bound"
@@ -65,6 +109,6 @@ def in_words(bound: Bound) -> str:
 
 def _cuts_parts(definition: FieldRecord, stretch: Stretch) -> bool:
     """Whether the box cuts through a step, a variable or a layer: that which a bound is about."""
-    whole = definition.variable_axis, getattr(definition, "layer_axis", None)
+    whole = definition.variable_axis, definition.layer_axis
     sides = zip(stretch.box or (), stretch.field.shape[1:], strict=False)
     return any(len(side) < n and axis not in whole for axis, (side, n) in enumerate(sides))
