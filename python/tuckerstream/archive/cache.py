@@ -15,6 +15,7 @@ from ..codec import Decoded
 from ..errors import InputError, StorageError
 from ..store.catalog import StoredSegment
 from .crop import Crop, CroppedDecoded, unwrap
+from .foreign import for_this_machine
 
 _CAPACITY = 256 << 20
 
@@ -194,6 +195,7 @@ def decode(segment: StoredSegment) -> Decoded:
     _check_memory(segment, payload, shape)
     mask = None if segment.mask is None else segment.mask.read()
     whole = codec.decode(payload, mask, shape=shape, dtype=field.dtype, missing=field.missing)
+    whole = for_this_machine(whole, field, shape)
     return whole if crop is None else CroppedDecoded(whole, crop)
 
 

@@ -47,6 +47,7 @@ class FieldCopy:
             shape=tuple(map(len, last.box)) if shape and last.box else shape,
             mesh=stacks.mesh_of_box(last.definition, last.box) if mesh and last.box else mesh,
             bound=bound or promises.common(holding),
+            foreign_layout=last.definition.foreign_layout if mesh else None,  # see `excerpt`
         )
         self.nbytes = sum(segment.nbytes for segment, _ in segments)
         self.lost = "" if bound else promises.lost_promises(self._portions, self.definition.bound)

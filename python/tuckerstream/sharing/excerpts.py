@@ -40,6 +40,8 @@ class Portion(NamedTuple):
         segment, shape = self.segment, extents(self.target)
         label, dtype = segment.label, segment.definition.dtype
         with naming_damage(segment):
+            if segment.definition.foreign_layout:  # the output has this machine's long double
+                return Excerpt(encode_lossless(decode(segment).read(self.source)), None, ())
             mask = None if segment.mask is None else segment.mask.read()
             if shape == (len(label.steps), *label.count):
                 return Excerpt(segment.payload.read(), mask, label.ranks)

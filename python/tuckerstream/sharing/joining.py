@@ -143,7 +143,8 @@ def _stretches(legs: Sequence[_Leg], times: NDArray[np.float64]) -> dict[str, li
 
 def _check_same_field(earlier: Stretch, later: Stretch) -> None:
     what = f'field "{earlier.field.name}"'
-    keys = [key.name for key in dataclasses.fields(FieldRecord) if key.name != "bound"]
+    may_differ = ["bound"] if earlier.definition.mesh else ["bound", "foreign_layout"]
+    keys = [key.name for key in dataclasses.fields(FieldRecord) if key.name not in may_differ]
     for key in ("exact", *keys):
         first, second = (str(getattr(each.definition, key)) for each in (earlier, later))
         if first != second:
