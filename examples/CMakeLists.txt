@@ -14,8 +14,11 @@ find_package(tuckerstream REQUIRED)
 add_executable(heat_c c/heat.c)
 target_link_libraries(heat_c PRIVATE tuckerstream::tuckerstream m)
 
-add_executable(vortex cpp/vortex.cpp)
-target_link_libraries(vortex PRIVATE tuckerstream::tuckerstream)
+foreach(solver blast channel vortex)
+    add_executable(${solver} cpp/${solver}.cpp)
+    target_compile_features(${solver} PRIVATE cxx_std_14)
+    target_link_libraries(${solver} PRIVATE tuckerstream::tuckerstream)
+endforeach()
 
 if(CMAKE_Fortran_COMPILER)
     add_executable(heat_fortran fortran/heat.f90)

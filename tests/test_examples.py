@@ -13,7 +13,8 @@ from support.bound import assert_within
 from support.compilers import EXAMPLES
 from support.hosts import run
 
-SOURCES = ["c/heat.c", "fortran/heat.f90", "python/heat.py", "cpp/vortex.cpp"]
+SOURCES = ["c/heat.c", "fortran/heat.f90", "python/heat.py"]
+SOURCES += ["cpp/vortex.cpp", "cpp/channel.cpp", "cpp/blast.cpp"]
 
 
 @pytest.fixture(scope="module")
@@ -63,6 +64,42 @@ def test_the_vortex_decays_at_the_known_rate_and_is_stored_in_bound(tmp_path):
         energy = np.mean(exact["rho"][-1] * sum(exact[name][-1] ** 2 for name in "uvw")) / 2
         # At first the kinetic energy falls from 1/8 at the rate 3ν/4.
         assert (1 / 8 - energy) / exact.times[-1] == pytest.approx(0.75 / 200, rel=0.1)
+
+
+def test_the_channel_is_incompressible_and_turbulent_and_is_stored_in_bound(tmp_path):
+    solver = compilers.build(EXAMPLES / "cpp/channel.cpp", tmp_path, flags=["-O2"])
+    run(solver, tmp_path / "a.bp", "8", "20")
+    run(solver, tmp_path / "exact.bp", "8", "20", TUCKERSTREAM_OPTIONS="exact")
+    with ts.open(tmp_path / "a.bp") as archive, ts.open(tmp_path / "exact.bp") as exact:
+        for name in "uvwp":
+            assert assert_within(exact[name][:], archive[name][:], 1e-3) > 0
+        u, v, w = (exact[name][:] for name in "uvw")
+        dx, dy, dz = (np.diff(exact.coords[f"{a}_face"].values, prepend=0) for a in "xyz")
+    divergence = (u - np.roll(u, 1, 3)) / dx + (v - np.roll(v, 1, 2)) / dy[:, None]
+    assert abs(divergence + np.diff(w, axis=1, prepend=0) / dz[:, None, None]).max() < 1e-11
+    assert u.mean((2, 3)) @ dz == pytest.approx(1)
+    # Laminar flow would have a friction Reynolds number of 92.
+    shear = u[:, [0, -1]].mean() / (dz[0] / 2)
+    assert np.sqrt(shear * 5600) / 2 == pytest.approx(180, rel=0.15)
+
+
+def test_the_adaptive_blast_follows_the_uniform_one_and_is_stored_in_bound(tmp_path):
+    solver = compilers.build(EXAMPLES / "cpp/blast.cpp", tmp_path, flags=["-O2"])
+    run(solver, tmp_path / "a.bp", "6", "16", "3")
+    run(solver, tmp_path / "exact.bp", "6", "16", "3", TUCKERSTREAM_OPTIONS="exact")
+    run(solver, tmp_path / "uniform.bp", "6", "64", "1", TUCKERSTREAM_OPTIONS="exact")
+    archive, exact, uniform = (ts.open(tmp_path / f"{n}.bp") for n in ("a", "exact", "uniform"))
+    assert set(archive) == {"rho", "u", "v", "w", "p"}
+    for name in archive:
+        for step in range(6):
+            given, read = (each[name].patches(step) for each in (exact, archive))
+            assert [(p.level, p.start) for p in read] == [(p.level, p.start) for p in given]
+            assert_within(*([np.stack([p.values for p in each])] for each in (given, read)), 1e-3)
+    blocks = [len(archive["rho"].layout(step)) for step in range(6)]
+    assert blocks[0] < blocks[-1] < len(uniform["rho"].layout(-1)) / 2
+    assert exact.times == pytest.approx(uniform.times, rel=1e-3)
+    assert abs(exact["rho"].at_level(2)[-1] - uniform["rho"][-1]).mean() < 1e-3
+    assert uniform["rho"][-1].mean() == pytest.approx(uniform["rho"][0].mean(), rel=1e-9)
 
 
 @pytest.mark.parametrize("name", SOURCES)

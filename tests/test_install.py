@@ -79,7 +79,7 @@ def assert_usable(command, directory):
     """The demo runs, and solvers build through CMake, pkg-config and `config`."""
     compilers.require("fortran")
     demo = run(command, "demo", cwd=directory)
-    assert re.findall(r"(?m)^(\w+) +200 ", demo) == ["C", "Fortran", "Python"]
+    assert re.findall(r"(?m)^(\w+) +\d+ ", demo) == ["C", "Fortran", "Python", "Adaptive"]
 
     project = directory / "solver"
     project.mkdir()
@@ -176,7 +176,7 @@ def test_the_readmes_commands_work_without_fortran_mpi_or_cmake(tmp_path):
     make = ("make", f"PYTHON={sys.executable}")
 
     demo = run(*make, "demo", cwd=checkout, PATH=tools)
-    assert re.findall(r"(?m)^(\w+) +200 ", demo) == ["C", "Python"]
+    assert re.findall(r"(?m)^(\w+) +\d+ ", demo) == ["C", "Python", "Adaptive"]
     assert "apt-get install gfortran" in demo
 
     some = "ARGS=tests/abi/test_cpp.py tests/abi/test_fortran.py tests/abi/test_mpi.py"

@@ -142,6 +142,7 @@ int main(int argc, char **argv) try {
         for (long i = 0; i < n; ++i) positions.push_back(i * flow.h);
         for (const char *axis : {"x", "y", "z"}) w->set_coordinate(axis, positions);
         for (const char *name : NAMES) w->describe(name, "z,y,x");
+        w->set_attribute("", "vectors", "velocity: u, v, w");
         w->describe_time("time", "s");
     }
 

@@ -10,13 +10,19 @@ import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from .. import installation
 from .common import Exit, Subparsers, add_command, format_bytes, tell
 
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+    from ..archive import Archive
+
 
 @dataclass(frozen=True)
-class _Language:
+class _Solver:
     name: str
     source: str
     variable: str = ""  # names the compiler, as for make
@@ -24,11 +30,13 @@ class _Language:
     package: str = ""
 
 
-_LANGUAGES = (
-    _Language("C", "c/heat.c", "CC", "cc", "gcc"),
-    _Language("Fortran", "fortran/heat.f90", "FC", "gfortran", "gfortran"),
-    _Language("Python", "python/heat.py"),
+_SOLVERS = (
+    _Solver("C", "c/heat.c", "CC", "cc", "gcc"),
+    _Solver("Fortran", "fortran/heat.f90", "FC", "gfortran", "gfortran"),
+    _Solver("Python", "python/heat.py"),
+    _Solver("Adaptive", "cpp/blast.cpp", "CXX", "c++", "g++"),
 )
+_COLUMNS = ("solver", "steps", "raw", "stored", "ratio", "worst error", "tolerance", "run", "read")
 _ROW = "{:<9}{:>6}{:>10}{:>10}{:>8}{:>13}{:>11}{:>9}{:>9}"
 
 
@@ -41,7 +49,7 @@ def add_parser(subparsers: Subparsers) -> None:
         subparsers,
         "demo",
         "run the example solvers through the library, and check their archives",
-        details="A language is skipped if its compiler is missing. CC and FC choose the compilers.",
+        details="A solver is skipped if its compiler is missing. CC, CXX and FC choose them.",
         examples="""
             tuckerstream demo
             tuckerstream demo --keep demo && tuckerstream info demo/c.bp
@@ -54,54 +62,41 @@ def add_parser(subparsers: Subparsers) -> None:
 def run(args: argparse.Namespace) -> Exit:
     if args.keep:
         args.keep.mkdir(parents=True)
-    print("One convection solver, in each language. It runs twice: compressing, and storing the")
-    print("exact values, against which every step of the compressed archive is then checked.\n")
-    print(
-        _ROW.format(
-            *[
-                "solver",
-                "steps",
-                "raw",
-                "stored",
-                "ratio",
-                "worst error",
-                "tolerance",
-                "run",
-                "read",
-            ]
-        )
-    )
+    print("One convection solver in three languages, and a blast wave on an adaptive mesh in C++.")
+    print("Each runs twice: compressing, and storing the exact values. Every step of the")
+    print("compressed archive is then checked against those.\n")
+    print(_ROW.format(*_COLUMNS))
     outcome = Exit.OK
     with tempfile.TemporaryDirectory(prefix="tuckerstream-demo-") as name:
         scratch = Path(name)
-        for language in _LANGUAGES:
-            archive = (args.keep or scratch).absolute() / f"{language.name.lower()}.bp"
+        for solver in _SOLVERS:
+            archive = (args.keep or scratch).absolute() / f"{solver.name.lower()}.bp"
             try:
-                if command := _build(language, scratch):
-                    _show(language, command, archive, scratch / "exact.bp")
+                if command := _build(solver, scratch):
+                    _show(solver, command, archive, scratch / "exact.bp")
             except _FailedError as failure:
-                tell("error", f"the {language.name} solver {failure}")
+                tell("error", f"the {solver.name} solver {failure}")
                 outcome = Exit.FAILED
     print("\nThe error is a step's relative 2-norm. The run includes solving and start-up.")
     print(f"The solvers are in {installation.share_dir() / 'examples'}")
     return outcome
 
 
-def _build(language: _Language, scratch: Path) -> list[str] | None:
-    """The command that runs this language's solver, or None if it is skipped."""
-    source = str(installation.share_dir() / "examples" / language.source)
-    if not language.compiler:
+def _build(solver: _Solver, scratch: Path) -> list[str] | None:
+    """The command that runs this solver, or None if it is skipped."""
+    source = str(installation.share_dir() / "examples" / solver.source)
+    if not solver.compiler:
         return [sys.executable, source]
-    compiler = shlex.split(os.environ.get(language.variable, "")) or [language.compiler]
+    compiler = shlex.split(os.environ.get(solver.variable, "")) or [solver.compiler]
     if not shutil.which(compiler[0]):
         print(
-            f"{language.name:<9}skipped: there is no {compiler[0]}. Install it (Debian: apt-get "
-            f"install {language.package}), or set {language.variable}."
+            f"{solver.name:<9}skipped: there is no {compiler[0]}. Install it (Debian: apt-get "
+            f"install {solver.package}), or set {solver.variable}."
         )
         return None
-    fortran = language.name == "Fortran"
+    fortran = solver.name == "Fortran"
     ours = [str(installation.fortran_source())] if fortran else installation.compile_flags()
-    program = str(scratch / language.name)
+    program = str(scratch / solver.name)
     link = [*installation.link_flags(), "-lm"]
     _execute("does not build", [*compiler, "-O2", *ours, source, *link, "-o", program], scratch)
     return [program]
@@ -117,7 +112,7 @@ def _execute(failure: str, command: list[str], directory: Path, **variables: str
     sys.stderr.write(done.stderr)
 
 
-def _show(language: _Language, command: list[str], archive: Path, exact: Path) -> None:
+def _show(solver: _Solver, command: list[str], archive: Path, exact: Path) -> None:
     import numpy as np
 
     from ..archive import open as open_archive
@@ -125,20 +120,32 @@ def _show(language: _Language, command: list[str], archive: Path, exact: Path) -
     began = time.perf_counter()
     _execute("failed", [*command, str(archive)], exact.parent)
     running = time.perf_counter() - began
-    _execute("failed", [*command, str(exact)], exact.parent, TUCKERSTREAM_OPTIONS="T.exact=true")
+    _execute("failed", [*command, str(exact)], exact.parent, TUCKERSTREAM_OPTIONS="exact")
 
     began = time.perf_counter()
     with open_archive(archive) as stored:
-        values, tolerance, size = stored["T"][:], stored["T"].tolerance, stored.nbytes
+        read, steps, size = _cells(stored), len(stored.times), stored.nbytes
+        tolerance = min(field.tolerance for field in stored.values())
     reading = time.perf_counter() - began
     with open_archive(exact) as stored:
-        original = stored["T"][:]
-    error, norm = (np.linalg.norm(steps, axis=(1, 2)) for steps in (values - original, original))
-    worst = (error / norm).max()
+        pairs = zip(read, _cells(stored), strict=True)
+    worst = np.max([np.linalg.norm(ours - true) / np.linalg.norm(true) for ours, true in pairs])
 
-    sizes = format_bytes(values.nbytes), format_bytes(size), f"{values.nbytes / size:.0f}x"
+    raw = sum(cells.nbytes for cells in read)
+    sizes = format_bytes(raw), format_bytes(size), f"{raw / size:.0f}x"
     errors = f"{worst:.3e}", f"{tolerance:.0e}"
     times = f"{running:.2f} s", f"{reading:.2f} s"
-    print(_ROW.format(language.name, len(values), *sizes, *errors, *times), flush=True)
+    print(_ROW.format(solver.name, steps, *sizes, *errors, *times), flush=True)
     if not worst <= tolerance:
         raise _FailedError(f"stored a step with error {worst:.6e}, above the tolerance")
+
+
+def _cells(archive: "Archive") -> list["NDArray[Any]"]:
+    """Of each step of each field. A plain array reads as one patch."""
+    import numpy as np
+
+    return [
+        np.concatenate([patch.values.ravel() for patch in field.patches(step)])
+        for _, field in sorted(archive.items())
+        for step in range(len(field))
+    ]
