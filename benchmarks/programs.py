@@ -4,9 +4,11 @@ import shlex
 import shutil
 import subprocess
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from .isolation import ROOT
 from .section import Unavailable
 
 _LONGEST_SECONDS = 900
@@ -22,9 +24,22 @@ def require(*programs: str) -> None:
         raise Unavailable(f"needs {' and '.join(missing)}")
 
 
-def build(source: Path, directory: Path, python: Path | None = None, compiler: str = "cc") -> Path:
-    """Compile one C file against the library in this environment, or in that of `python`."""
+def build(
+    source: Path,
+    directory: Path,
+    python: Path | None = None,
+    compiler: str = "cc",
+    flags: Sequence[object] = (),
+) -> Path:
+    """Compile one file against the library in this environment, or in that of `python`."""
     require(compiler)
-    flags = output(python or sys.executable, "-m", "tuckerstream", "config", "--cflags", "--libs")
-    output(compiler, "-O3", source, "-o", directory / source.stem, *shlex.split(flags), "-lm")
-    return directory / source.stem
+    ours = output(python or sys.executable, "-m", "tuckerstream", "config", "--cflags", "--libs")
+    program = directory / source.stem
+    output(compiler, "-O3", source, *flags, "-o", program, *shlex.split(ours), "-lm")
+    return program
+
+
+def build_example(name: str, directory: Path, *flags: object) -> Path:
+    """One of the solvers in examples/cpp, as fast as the compiler can make it for this machine."""
+    source = ROOT / "examples" / "cpp" / f"{name}.cpp"
+    return build(source, directory, compiler="c++", flags=["-march=native", *flags])
