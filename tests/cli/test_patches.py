@@ -14,7 +14,12 @@ from support.meshes import on_level, random_run, write_run
 from support.snapshots import write_plotfile
 from tuckerstream.cli import figure
 from tuckerstream.cli.advice import search
+from tuckerstream.cli.measures import percent
+from tuckerstream.cli.patch_comparison import patch_deviation
+from tuckerstream.sinks.claims import bound_of
+from tuckerstream.snapshots import open_source
 from tuckerstream.snapshots.snapshot import Snapshot
+from tuckerstream.sources import Request
 
 
 @pytest.fixture(autouse=True)
@@ -113,6 +118,33 @@ def test_snapshots_are_advised_on_verified_and_drawn(panels):
     assert_allclose(panels["gradient's error"].lines[0].get_ydata(), errors)
     np.save("rho.npy", field[:])
     assert "Give the snapshots" in refusal("verify", "a.bp", "--against", "rho.npy")
+
+
+@pytest.mark.parametrize(
+    ("options", "change", "fault"),
+    [
+        ("layer_axis=0", 0, None),
+        ("layer_axis=0", 0.02, "on level 1, layer 5, its error is"),
+        ("keep_sum", 0, None),
+        ("keep_sum", 1e-9, "on level 0, its sum has drifted"),
+    ],
+)
+def test_layers_and_sums_are_checked_on_each_level(options, change, fault):
+    boxes = [(0, (0, 0), (12, 16)), (1, (4, 8), (8, 12))]
+    write_plotfile(Path("plt00000"), 0, (12, 16), boxes, ["rho"])
+    given = dict(open_source(["plt00000"], Request(), print).patches(0, ["rho"]))["rho"]
+    with ts.Writer._from_string("a.bp", f"tolerance=1e-3, {options}", fortran=False) as writer:
+        writer.set_mesh((12, 16))
+        write_run(writer, [{(patch.level, patch.start): patch.values for patch in given}])
+    field = ts.open("a.bp")["rho"]
+    read = [patch.values for patch in field.patches(0)]
+    read[1][1, 0] += change  # which only moves some of the sum to another level
+    read[0][0, 0] -= change * field.keep_sum
+    found = patch_deviation(given, read, field, bound_of(field))
+    assert found.fault is None if fault is None else fault in found.fault
+    if options.startswith("layer_axis") and not change:
+        shown = command("verify", "a.bp", "--against", "plt00000").out
+        assert re.search(rf"\nrho +\S+ +{percent(found.relative)}", shown)
 
 
 def test_some_of_the_patches_forecast_them_all(monkeypatch):

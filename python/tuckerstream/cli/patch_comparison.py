@@ -9,28 +9,29 @@ from ..archive import Field
 from ..archive.patches import Patch
 from ..bound import Bound
 from ..sources.model import Array
-from .deviation import Deviation, Rows, measure
-from .patch_measures import side_by_side
+from .deviation import Deviation, Rows, largest, measure
+from .patch_measures import layers_of, side_by_side
 
 
 def patch_deviation(
     given: Sequence[Patch], read: Sequence[Array], field: Field, bound: Bound
 ) -> Deviation:
-    """The bounds hold on the cells of all the levels together, and a sum on each level too."""
-    axis = field.variable_axis
+    """The bounds hold on the cells of all the levels together, or else on each layer of a level.
+
+    A sum holds on each level too.
+    """
+    axis, layered = field.variable_axis, field.layer_axis is not None
     rows = Rows(field.exact, field.missing, None if axis is None else 0)
-
-    def of(chosen: Sequence[int], bound: Bound) -> Deviation:
-        original = side_by_side([given[k].values for k in chosen], axis)
-        decoded = side_by_side([read[k] for k in chosen], axis)
-        return measure(original[None], decoded[None], rows, bound)[0]
-
-    deviation = of(range(len(given)), bound)
-    for level in sorted({p.level for p in given}) if bound.keep_sum and not deviation.fault else ():
-        chosen = [k for k, patch in enumerate(given) if patch.level == level]
-        if fault := of(chosen, Bound(keep_sum=True)).fault:
-            return replace(deviation, fault=f"on level {level}, {fault}")
-    return deviation
+    cells = side_by_side([patch.values for patch in given], axis), side_by_side(read, axis)
+    found = [] if layered else measure(cells[0][None], cells[1][None], rows, bound)
+    if layered or bound.keep_sum:
+        for (level, index), own in layers_of(given, axis, field.layer_axis).items():
+            original, decoded = (each[None, :, own] for each in cells)
+            (part,) = measure(original, decoded, rows, bound if layered else Bound(keep_sum=True))
+            where = f"on level {level}" + f", layer {index}" * layered
+            if layered or part.fault:
+                found.append(replace(part, fault=part.fault and f"{where}, {part.fault}"))
+    return largest(found)
 
 
 def stored_like(field: Field, row: int, given: Sequence[Patch]) -> list[Array] | None:

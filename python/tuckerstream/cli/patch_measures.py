@@ -1,5 +1,6 @@
 """The measures of a step that consists of patches. All their cells count alike."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,10 +21,28 @@ def side_by_side(arrays: Sequence[Array], variable_axis: int | None) -> Array:
     return np.concatenate([row.reshape(len(row), -1) for row in rows], axis=1)
 
 
+def layers_of(
+    patches: Sequence[Patch], variable_axis: int | None, layer_axis: int | None
+) -> dict[tuple[int, int], Array]:
+    """By level and index, where a layer's cells lie in a row. Without an axis, a level is one."""
+    places, done = defaultdict(list), 0
+    axis = layer_axis and layer_axis - (variable_axis is not None and variable_axis < layer_axis)
+    for patch in patches:
+        shape = [n for k, n in enumerate(patch.values.shape) if k != variable_axis]
+        own = done + np.arange(math.prod(shape)).reshape(shape)
+        done += own.size
+        first, layers = (
+            (0, own[None]) if axis is None else (patch.start[axis], np.moveaxis(own, axis, 0))
+        )
+        for index, layer in enumerate(layers, first):
+            places[patch.level, index].append(layer.ravel())
+    return {key: np.concatenate(parts) for key, parts in places.items()}
+
+
 def patch_measures_of(
     given: Sequence[Patch], read: Sequence[Array], grid: StepGrid, ratio: int
 ) -> Measures:
-    """`grid` is level 0's. Gradients lie within the patches, and there are no layers or spectra."""
+    """`grid` is level 0's. Gradients lie within the patches. There is no spectrum."""
     axis = grid.variable_axis
     cells = side_by_side([patch.values for patch in given], axis), side_by_side(read, axis)
     line = tuple(Ruler("", np.arange(n), False, False) for n in cells[0].shape)
@@ -48,4 +67,14 @@ def patch_measures_of(
                 one = values if axis is None else values.take([k], 1 + axis)
                 total[k] += gradient_energy(one / (peak or 1), own, unit).sum()
     errors = np.sqrt(energies[1, energies[0] > 0] / energies[0, energies[0] > 0])
-    return replace(found, gradient=np.array([errors.max() if errors.size else np.nan]))
+    found = replace(found, gradient=np.array([errors.max() if errors.size else np.nan]))
+    if grid.layer_axis is None:
+        return found
+    wide = given_and_error(*cells, ~is_missing(cells[0], grid.missing))
+    squares = np.abs(wide / np.where(peaks, peaks, 1)[:, None]) ** 2
+    shares = [(0.0, 0)]
+    for (_, index), layer in layers_of(given, axis, grid.layer_axis).items():
+        sizes, lost = squares[..., layer].sum(axis=-1)
+        shares += [(math.sqrt(share), index) for share in lost[sizes > 0] / sizes[sizes > 0]]
+    share, index = max(shares)
+    return replace(found, layer=np.array([share]), layer_at=np.array([[grid.layer_axis, index]]))
