@@ -53,7 +53,7 @@ def blast_pressure(cells: int = 160, outputs: int = 64) -> np.ndarray:
     return np.array(steps, np.float32)
 
 
-def load(path: Path, *names: str) -> tuple[np.ndarray, StepGrid]:
+def load(path: Path, *names: str, layer_axis: int | None = None) -> tuple[np.ndarray, StepGrid]:
     """One field, or several that are stacked along the slowest axis of a step."""
     with netCDF4.Dataset(path) as file:
         file.set_auto_mask(False)
@@ -62,7 +62,9 @@ def load(path: Path, *names: str) -> tuple[np.ndarray, StepGrid]:
             dim: Coordinate(file[dim][:], (dim,), {}) for dim in dims if dim in file.variables
         }
     if len(names) == 1:
-        return fields[0], StepGrid(rulers_of("", fields[0].shape[1:], dims, {}, coords))
+        return fields[0], StepGrid(
+            rulers_of("", fields[0].shape[1:], dims, {}, coords), layer_axis=layer_axis
+        )
     stacked = np.stack(fields, axis=1)
     rulers = rulers_of("", stacked.shape[1:], ("species", *dims), {}, coords)
     return stacked, StepGrid(rulers, variable_axis=0)
@@ -130,9 +132,12 @@ def measure(folder: Path) -> dict[str, str]:
     species += ["max_error_of_value=1e-2, max_error_of_range=1e-8, variable_axis=0, keep_range"]
     return {
         "streamwise": table(
-            *load(folder / "channel.nc", "u"), walls, channel, negative_cells=negative_cells
+            *load(folder / "channel.nc", "u", layer_axis=0),
+            walls,
+            channel,
+            negative_cells=negative_cells,
         ),
-        "wall-normal": table(*load(folder / "channel.nc", "w"), walls, channel),
+        "wall-normal": table(*load(folder / "channel.nc", "w", layer_axis=0), walls, channel),
         "blast": table(
             pressure,
             square,
@@ -144,7 +149,7 @@ def measure(folder: Path) -> dict[str, str]:
         "species": table(
             *load(folder / "methane.nc", "CH4", "OH", "CH2O"),
             species,
-            ["gradient", "sum drift"],
+            [],
             worst_species=worst_species,
             negative_cells=negative_cells,
         ),

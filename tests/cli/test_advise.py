@@ -93,7 +93,7 @@ def test_a_channel_gets_layers_and_its_gradient_is_on_its_coordinates():
     assert (
         "u.layer_axis=slowest" in found["options"] and "wall" in field["suggestions"]["layer_axis"]
     )
-    assert field["without_suggestions"]["worst_layer"] > 0.01
+    assert field["without_suggestions"]["worst_layer"] > 0.01 > field["advised"]["worst_layer"]
     _, gradient, cell = full_run(flow, found["options"], z=z, x=x)
     assert 0.004 < gradient <= 0.005
     assert field["advised"]["gradient_error"] == pytest.approx(gradient, rel=0.02)
@@ -145,6 +145,10 @@ CALLS_FOR = {
     "a shock tube": (shock_tube, ["max_error_of_value"]),
     "a trace": (lambda: np.exp(-20 * eddies(12).astype(float) ** 2), ["max_error_of_value"]),
     "an atmosphere": (lambda: (5 + eddies(12)) * np.exp(-np.arange(48) / 8), ["layer_axis"]),
+    "quiet air above": (
+        lambda: eddies(12) * np.maximum(np.exp(-np.arange(48.0)), 1e-16),
+        ["layer_axis", "abs_tolerance"],
+    ),
     "species": (lambda: np.stack([eddies(12), 1e-4 * eddies(12, seed=1)], 1), ["variable_axis"]),
     "velocity at a wall": (
         lambda: np.stack([channel(12)[0], channel(12)[0][::-1] / 50], -1),

@@ -106,6 +106,28 @@ def test_info_shows_the_bounds_on_each_cell():
     assert all(own.items() <= fields[name].items() for name, own in options.items())
 
 
+def test_info_shows_layers_and_sums_and_verify_checks_them():
+    options = "--variable-axis none --layer-axis sst=lat --keep-sum"
+    command("compress", "a.nc", "k.bp", *LOOSE, *options.split())
+    assert re.search(r"\nsst .* layer_axis=lat, keep_sum ", command("info", "k.bp").out)
+    field = json.loads(command("info", "k.bp", "--json").out)["fields"]["sst"]
+    assert (field["layer_axis"], field["keep_sum"]) == (0, True)
+    command("verify", "k.bp", "--against", "a.nc")
+    with netCDF4.Dataset("a.nc", "a") as file:
+        file["sst"][2, 6, 6] += 1e-3
+    told = command("verify", "k.bp", "--against", "a.nc", code=1).err
+    assert "step 2: in layer 6, its sum has drifted" in told
+
+
+def test_a_copied_box_has_no_bound_to_show_or_to_check(sst):
+    command("copy", "a.bp", "box.bp", "--box", "6:12,:")
+    shown = command("info", "box.bp").out
+    assert re.search(r"\nsst .* none +none ", shown) and "\nsst: " in shown
+    np.savez("box.npz", sst=sst[:, 6:])
+    result = command("verify", "box.bp", "--against", "box.npz")
+    assert "no bound on the error to check: sst" in result.err and "within" not in result.out
+
+
 def test_an_archive_without_steps():
     ts.Writer("e.bp", tolerance=1e-3).close()
     assert "0 steps" in command("info", "e.bp").out

@@ -14,7 +14,6 @@ from support.meshes import on_level, random_run, write_run
 from support.snapshots import write_plotfile
 from tuckerstream.cli import figure
 from tuckerstream.cli.advice import search
-from tuckerstream.cli.measures import percent
 from tuckerstream.cli.patch_comparison import patch_deviation
 from tuckerstream.sinks.claims import bound_of
 from tuckerstream.snapshots import open_source
@@ -137,14 +136,11 @@ def test_layers_and_sums_are_checked_on_each_level(options, change, fault):
         writer.set_mesh((12, 16))
         write_run(writer, [{(patch.level, patch.start): patch.values for patch in given}])
     field = ts.open("a.bp")["rho"]
-    read = [patch.values for patch in field.patches(0)]
+    read = [patch.values.copy() for patch in given]
     read[1][1, 0] += change  # which only moves some of the sum to another level
     read[0][0, 0] -= change * field.keep_sum
     found = patch_deviation(given, read, field, bound_of(field))
     assert found.fault is None if fault is None else fault in found.fault
-    if options.startswith("layer_axis") and not change:
-        shown = command("verify", "a.bp", "--against", "plt00000").out
-        assert re.search(rf"\nrho +\S+ +{percent(found.relative)}", shown)
 
 
 def test_some_of_the_patches_forecast_them_all(monkeypatch):

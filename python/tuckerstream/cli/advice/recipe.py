@@ -1,6 +1,7 @@
 """The kind of bound that a field calls for, and why."""
 
 import math
+import sys
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -24,6 +25,7 @@ _SMALL_LAYER = 5  # the step's rms value over that of a layer at one end
 _SMALL_AMBIENT = 100  # the peak over the value that a twentieth of the cells lie below
 _STEADY_LAYERS = 3  # how far a layer's share of the norm may move, if it is a wall and not a front
 _FILLED_LAYER = 0.2  # its median magnitude over its rms value: 0.67 in noise, near 0 about a blast
+_NOISE = 1e-10  # of a step's rms value; a layer below it is taken for a solver's rounding
 _DECADES = 6  # below the peak, where a tail that falls to zero is no longer followed
 
 
@@ -118,15 +120,21 @@ def _for_layers(recipe: Recipe, grid: StepGrid, glimpses: list[Glimpse]) -> Reci
             continue
         largest = np.abs(steps[-1].take(int(sizes[-1].argmax()), axis))
         if np.nanmedian(largest) >= _FILLED_LAYER * math.sqrt(mean_of(largest**2)):
-            found.append((float(filled[:, [0, -1]].mean(axis=0).min()), axis))
+            noisy = int((filled.max(axis=0) < _NOISE).sum())
+            found.append((float(filled[:, [0, -1]].mean(axis=0).min()), axis, noisy))
     if not found or min(found)[0] * _SMALL_LAYER > 1:
         return None
-    size, axis = min(found)
+    size, axis, noisy = min(found)
     reason = (
         f"at one end of {grid.rulers[axis].name}, as at a wall, the values are {1 / size:.3g} "
         "times smaller than in the whole step. Each layer then keeps the bound by its own size."
     )
-    return _with(recipe, "layer_axis", reason, layer_axis=axis)
+    recipe = _with(recipe, "layer_axis", reason, layer_axis=axis)
+    if noisy <= 2 or grid.variable_axis is not None:  # the two walls alone cost little
+        return recipe
+    floor = _power_of_ten(_NOISE * min(glimpse.rms for glimpse in glimpses))
+    reason = f"{noisy} layers seem to hold only rounding noise, which is then not stored."
+    return _with(recipe, "abs_tolerance", reason, recipe.middle | {"abs_tolerance": floor})
 
 
 def _for_ripples(recipe: Recipe, glimpses: list[Glimpse]) -> Recipe | None:
@@ -138,8 +146,7 @@ def _for_ripples(recipe: Recipe, glimpses: list[Glimpse]) -> Recipe | None:
         f"the field varies by {spread:.3g} about a level of {size:.3g}. A tolerance would be "
         "relative to the level, and this is in the field's units."
     )
-    middle = float(f"1e{round(math.log10(USUAL) + math.log10(spread))}")
-    return _with(recipe, "abs_tolerance", reason, {"abs_tolerance": middle})
+    return _with(recipe, "abs_tolerance", reason, {"abs_tolerance": _power_of_ten(USUAL * spread)})
 
 
 def _for_decades(recipe: Recipe, glimpses: list[Glimpse]) -> Recipe | None:
@@ -164,6 +171,10 @@ def _for_decades(recipe: Recipe, glimpses: list[Glimpse]) -> Recipe | None:
     )
     middle["max_error_of_range"] = USUAL / 10**_DECADES
     return _with(recipe, "max_error_of_value", reason, middle, keep_range=True)
+
+
+def _power_of_ten(value: float) -> float:
+    return float(f"1e{round(math.log10(max(value, sys.float_info.min)))}")
 
 
 def _sizes(values: Array, axis: int) -> Array:
