@@ -145,7 +145,7 @@ class SnapshotSeries(Source):
         """No file stays open."""
 
     def _not_arrays(self) -> InputError:
-        return InputError(f"{self.paths[0]} holds patches; compare it with `verify --against`")
+        return InputError(f"{self.paths[0]} holds patches, which cannot be read as one array")
 
     def _fields(self, request: Request) -> dict[str, InputField]:
         holders: dict[str, list[tuple[int, Snapshot]]] = {}
