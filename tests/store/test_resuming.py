@@ -322,3 +322,38 @@ def test_a_restart_does_without_an_outline_that_it_cannot_trust(path, tmp_path, 
     archives.write(path, 6, mode="append", resume_time=archives.time(3))
     with warnings.catch_warnings(action="ignore"):
         assert ts.open(path).times.tolist() == [archives.time(step) for step in range(6)]
+
+
+def test_restarts_go_on_after_a_kill_before_the_first_writer_had_opened(path, outlined):
+    session = store.begin(archives.write(path, 3), "append", None, 2)
+    store.PartWriter(session.plan, 1).abandon()
+    session.release()
+    for steps in (4, 5):
+        archives.assert_holds(ts.open(archives.write(path, steps, mode="append")), [0] * steps)
+
+
+def test_patches_go_on_through_restarts(path, outlined):
+    def job(number, times, **options):
+        with ts.Writer(path, tolerance=1e-3, mode="append", **options) as writer:
+            writer.set_mesh((16, 16))
+            for time in times:
+                writer.put_patch("rho", np.full((16, 16), float(number)), (0, 0))
+                writer.put_patch("rho", np.full((8, 8), float(time)), (8 * (time % 3), 0), level=1)
+                writer.end_step(time)
+
+    job(0, range(4))
+    job(1, range(2, 6), resume_time=2)
+    job(2, range(4, 7), resume_time=4)
+    job(3, range(7, 8), resume_time=6.5)
+    field = ts.open(shutil.make_archive(path, "tar", path))["rho"]
+    steps = [field.patches(step) for step in range(len(field))]
+    assert [round(coarse.values[0, 0]) for coarse, _ in steps] == [0, 0, 1, 1, 2, 2, 2, 3]
+    assert [(fine.start[0], round(fine.values[0, 0])) for _, fine in steps] == [
+        (8 * (time % 3), time) for time in range(8)
+    ]
+    with (
+        ts.Writer(path, tolerance=1e-3, mode="append") as writer,
+        pytest.raises(ts.InputError, match="mesh"),
+    ):
+        writer.set_mesh((32, 32))
+        writer.put_patch("rho", np.ones((32, 32)), (0, 0))

@@ -70,3 +70,13 @@ def test_a_full_archive_refuses_another_step_and_keeps_its_own(tmp_path, monkeyp
         with pytest.raises(ts.InputError, match="3 steps, which is the limit"):
             writer.push({"n": 3})
     assert ts.open(tmp_path / "run.bp")["n"][:].tolist() == [0, 1, 2]
+
+
+def test_a_patch_with_too_long_a_name_is_refused(tmp_path):
+    with ts.Writer(tmp_path / "run.bp", tolerance=1e-3) as writer:
+        writer.set_mesh((8, 8))
+        with pytest.raises(ts.InputError, match="the limit is 262,144"):
+            writer.put_patch(TOO_LONG, np.ones((8, 8)), (0, 0))
+        writer.put_patch(LONGEST, np.ones((8, 8)), (0, 0))
+        writer.end_step()
+    assert (ts.open(tmp_path / "run.bp")[LONGEST][0] == 1).all()

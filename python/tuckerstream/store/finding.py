@@ -4,9 +4,9 @@ import os
 import re
 from contextlib import closing, suppress
 
-from ..errors import PathNotFoundError, StorageError
+from ..errors import PathNotFoundError
 from . import layout, session_count
-from .folder import Directory, Folder, NotAnArchiveError
+from .folder import Directory, Folder, NotAnArchiveError, reading
 from .layout import PartId
 
 _ATTRIBUTES_WITHIN = 1 << 16  # bytes of md.0: the first step's
@@ -23,11 +23,9 @@ def open_folder(path: str) -> Folder:
     if os.path.isfile(file):
         from .packed import unpack
 
-        try:
+        with reading(file):
             if packed := unpack(root, Directory(file), file, root[len(file) :]):
                 return packed
-        except PermissionError as error:
-            raise StorageError(f"cannot read {file}: {error.strerror}") from error
     directory = Directory(root)
     list_archive(directory)
     directory.nbytes  # noqa: B018 - measured now, before a writer adds to it

@@ -4,8 +4,8 @@ import errno
 import os
 import stat
 import time
-from collections.abc import Callable
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 from typing import TypeVar
 
 from ..errors import DamagedError, PathNotFoundError, StorageError
@@ -83,7 +83,8 @@ class Directory(Folder):
 
     def names(self) -> list[str]:
         try:
-            return _until_fresh(lambda: os.listdir(self.root))
+            with reading(self.root):
+                return _until_fresh(lambda: os.listdir(self.root))
         except FileNotFoundError:
             raise PathNotFoundError(f"there is no archive at {self.root}") from None
         except NotADirectoryError:
@@ -91,8 +92,6 @@ class Directory(Folder):
                 f"{self.root} is not a tuckerstream archive, which is a directory, or a zip or "
                 "tar file of one"
             ) from None
-        except OSError as error:
-            raise StorageError(f"cannot read {self.root}: {error.strerror}") from error
 
     def exists(self, path: str) -> bool:
         return self.stamp(path) is not None
@@ -153,6 +152,17 @@ class _DiskFile(OpenFile):
         if descriptor is not None:
             with suppress(OSError):  # nothing was written, so nothing can be lost
                 os.close(descriptor)
+
+
+@contextmanager
+def reading(path: str) -> Iterator[None]:
+    """Turns the system's errors into ours. What a missing file means is for the caller to say."""
+    try:
+        yield
+    except (StorageError, FileNotFoundError, NotADirectoryError):
+        raise
+    except OSError as error:
+        raise StorageError(f"cannot read {path}: {error.strerror}") from error
 
 
 def _until_fresh(action: Callable[[], _Result]) -> _Result:

@@ -121,7 +121,9 @@ def _load(root: str, sessions: int) -> Outline | None:
 
 def _seal(root: str, sessions: int, body: bytes) -> bytes:
     """A checksum that also ties the file to the last session that it covers."""
-    commit = Directory(root).read_whole(PartId(sessions - 1, 0).commit_file(root))
+    commit = b""
+    with suppress(FileNotFoundError):  # a job may be killed before all its writers have opened
+        commit = Directory(root).read_whole(PartId(sessions - 1, 0).commit_file(root))
     checksum = zlib.crc32(wire.numbers((encoding.FORMAT_VERSION, sessions)) + commit)
     return zlib.crc32(body, checksum).to_bytes(4, "little")
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 
-from ..errors import DamagedError, StorageError
+from ..errors import DamagedError
 from . import wire
-from .folder import Folder, OpenFile
+from .folder import Folder, OpenFile, reading
 from .frames import MAGIC, header_checksum
 from .layout import PartId
 
@@ -47,13 +47,10 @@ class StoredFile:
     def _naming_faults(self) -> Iterator[None]:
         """A missing file is damage. One that we cannot read says nothing of its bytes."""
         try:
-            yield
-        except StorageError:
-            raise
+            with reading(self.path):
+                yield
         except (FileNotFoundError, NotADirectoryError):
             raise self.fault(f"{self.path} is missing") from None
-        except OSError as error:
-            raise StorageError(f"cannot read {self.path}: {error.strerror}") from error
 
     def is_superseded(self) -> bool:
         """Whether its writer has since stored the same steps elsewhere."""

@@ -6,11 +6,10 @@ would pass for valid.
 
 import os
 import zlib
-from contextlib import suppress
 
-from ..errors import DamagedError, StorageError
+from ..errors import DamagedError
 from . import durable, layout
-from .folder import Folder
+from .folder import Folder, reading
 
 
 def write(root: str, count: int) -> None:
@@ -22,17 +21,14 @@ def write(root: str, count: int) -> None:
 
 def read(folder: Folder) -> int:
     """At least so many sessions have begun. 0 if the file is absent or damaged."""
-    with suppress(FileNotFoundError, NotADirectoryError, DamagedError):
-        path = os.path.join(folder.root, layout.SESSIONS)
-        try:
+    path = os.path.join(folder.root, layout.SESSIONS)
+    try:
+        with reading(path):
             data = folder.read_whole(path)
-        except (StorageError, FileNotFoundError, NotADirectoryError):
-            raise
-        except OSError as error:
-            raise StorageError(f"cannot read {path}: {error.strerror}") from error
-        if data == _pack(count := int.from_bytes(data[:4], "little")):
-            return count
-    return 0
+    except (FileNotFoundError, NotADirectoryError, DamagedError):
+        return 0
+    count = int.from_bytes(data[:4], "little")
+    return count if data == _pack(count) else 0
 
 
 def _pack(count: int) -> bytes:
