@@ -67,6 +67,15 @@ def test_with_edges_along_only_some_axes_the_values_lie_on_the_centres(paraview)
     assert_allclose(paraview.look(1.0)["p"][1], mesh(X, CENTRES["y"], Z))
 
 
+def test_a_box_of_a_copy_keeps_its_cells_between_their_edges(paraview):
+    write({"p": CUBE}, {"p": "z y x"}, EDGES, exact=True)
+    command("copy", "a.bp", "b.bp", "--box", "1:3,:,2:5")
+    paraview.open("b.bp")
+    values, points, _ = paraview.look(1.0)["p"]
+    assert_array_equal(values, CUBE[1, 1:3, :, 2:5])
+    assert_allclose(points, mesh(EDGES["x"][2:6], EDGES["y"], EDGES["z"][1:4]))
+
+
 def test_an_extent_and_a_stride_count_the_edges(paraview):
     archive = write({"p": CUBE}, {"p": "z y x"}, EDGES, exact=True)
     paraview.open(Extent=[1, -1, 0, 4, -1, -1], Stride=2)
@@ -85,6 +94,15 @@ def test_descending_coordinates_can_be_probed(paraview, y):
     values, points, _ = paraview.look(0.5)["T"]
     assert_allclose(points, mesh(X[::2], y[[2, 0]], z[[3, 1]]))
     assert_allclose(values, points @ [1, 2, -3])
+
+
+def test_a_descending_coordinate_may_move_or_belong_to_a_curvilinear_grid(paraview):
+    fields = {"T": linear(X, Y, Z[::-1]), "z": [None, Z[::-1], Z[::-1] + 1]}
+    for x in (X, (X + 0 * Y[:, None], "y x")):
+        write(fields, {"T": "z y x", "z": "z"}, {"x": x, "y": Y}, exact=True, mode="overwrite")
+        paraview.open()
+        assert paraview("probe", 2.5, [0.3, 2.7, 12.2])["T"] == pytest.approx(0.3 + 5.4 - 33.6 + 2)
+        paraview("close_all")
 
 
 def test_descending_edges_keep_each_cell_between_its_own(paraview):

@@ -5,12 +5,14 @@ either runs along a direction, or is split into an array for each entry.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...archive import Field
 from ...conventions import VALID_LIMITS
+from ...errors import DamagedError
 from ...sources.cf import holding
 from ...sources.gaps import physical
 from ..directions import X, Y, Z
@@ -135,9 +137,14 @@ class Grid:
 
     def descending(self) -> list[bool]:
         """Whether each of x, y and z falls along its own direction, in a rectilinear grid."""
-        if self.is_curvilinear:
-            return [False] * 3
-        return [bool(line.flat[0] > line.flat[-1]) for line in self.coordinates(0, EVERYWHERE)]
+        falls = [False] * 3
+        for direction, position in enumerate(() if self.is_curvilinear else self.positions):
+            with suppress(DamagedError):  # which must not keep the other steps from being shown
+                if position is not None:
+                    first = getattr(position.item.data, "steps", [0])[0]
+                    line = position.read(first, EVERYWHERE).ravel()
+                    falls[direction] = bool(line[0] > line[-1])
+        return falls
 
     def lattice(self) -> list[tuple[float, float]] | None:
         """The origin and spacing along each direction, if the points are evenly spaced."""
