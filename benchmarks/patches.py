@@ -1,7 +1,7 @@
 """Patches from a C solver: an adaptive run beside SZ3, uniform blocks beside the array, and scale.
 
-Each time is the least of a few runs, and leaves out the start of Python. SZ3 gets each level's blocks
-already stacked, and stores no layout.
+Each time is the least of a few runs, and leaves out the start of Python. SZ3 gets each level's
+blocks already stacked, and stores no layout.
 """
 
 import itertools
@@ -54,7 +54,7 @@ def measure(run: Run) -> Measurements:
         for form, boxes in _tilings(x.shape[1:]).items() if x.ndim == 4 else ():
             yield f"{data.name}: {form}", _ours(host, _cut(x, boxes, form), run.scratch)
     for copies in (1, 10) if "scale" in wanted else ():
-        yield f"scale: {copies}", _ours(host, shell(6, 64, 4, 2, copies), run.scratch)
+        yield f"scale: {copies}", _ours(host, shell(3, 64, 4, 2, copies), run.scratch)
 
 
 def _adaptive_runs(run: Run) -> Iterator[tuple[str, Recording]]:
@@ -72,13 +72,17 @@ def _adaptive_runs(run: Run) -> Iterator[tuple[str, Recording]]:
 
 
 def shell(steps: int, root: int, block: int, levels: int, copies: int = 1) -> Recording:
-    """The leaves of a mesh that refines round a wrinkled, growing shell. Copies lie side by side."""
+    """The leaves of a mesh that refines round a growing shell. Copies lie side by side."""
     found = []
     for step, radius in enumerate(0.45 * np.linspace(0.1, 1, steps) ** 0.4):
         starts = block * np.indices([root // block] * 3).reshape(3, -1).T
         for level in range(levels):
             cells = (starts[:, :, None] + np.arange(block) + 0.5) / (root << level)
-            z, y, x = cells[:, 0, :, None, None], cells[:, 1, None, :, None], cells[:, 2, None, None]
+            z, y, x = (
+                cells[:, 0, :, None, None],
+                cells[:, 1, None, :, None],
+                cells[:, 2, None, None],
+            )
             wrinkles = 1 + 0.05 * np.sin(9 * x + 5 * y) * np.cos(7 * z - 4 * x)
             gap = wrinkles * np.sqrt((z - 0.45) ** 2 + (y - 0.5) ** 2 + (x - 0.55) ** 2) - radius
             split = (np.abs(gap).min(axis=(1, 2, 3)) < 0.04) & (level + 1 < levels)
@@ -130,7 +134,9 @@ def _ours(host: Path, recording: Recording, scratch: Path) -> dict[str, float]:
     np.array(rows, np.int64).tofile(files[0])
     recording.cells.tofile(files[1])
     options = f"max_error_of_range={TOLERANCE}, mode=overwrite"
-    runs = [json.loads(output(host, *files, archive, options, *recording.mesh)) for _ in range(_RUNS)]
+    runs = [
+        json.loads(output(host, *files, archive, options, *recording.mesh)) for _ in range(_RUNS)
+    ]
     _check(recording, ts.open(archive)["x"])
     record = {key: min(each[key] for each in runs) for key in runs[0]}
     most = max(map(len, recording.steps()))

@@ -3,6 +3,8 @@
 import pickle
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +12,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tuckerstream as ts
-from support.meshes import assert_holds_run, front, on_level, put_step, random_run, split, write_run
+from support.meshes import (
+    assert_holds_run,
+    assert_keeps_groups,
+    front,
+    on_level,
+    put_step,
+    random_run,
+    split,
+    write_run,
+)
 from tuckerstream.patches import keep_steps
 from tuckerstream.patches.record import unpack_layout
 
@@ -70,6 +81,38 @@ def test_every_bound_holds_while_the_field_shrinks(tmp_path, bound):
     run = random_run(SHAPE, 40, dtype="f4")
     run = changed(run, lambda values, step: np.clip(values - 1.5, 0, 1.2) * 0.8**step)
     assert_holds_run(stored(tmp_path, run, **bound), run, **bound)
+
+
+@pytest.mark.parametrize("missing", [None, 1e20])
+@pytest.mark.parametrize("bound", [{"tolerance": 1e-3}, {"max_error_of_range": 1e-3}], ids=" ".join)
+def test_each_level_keeps_its_sum(tmp_path, bound, missing):
+    run = random_run(SHAPE, 10, dtype="f4", leaves=False)
+    if missing:
+        run = changed(run, lambda values, _: np.where(values < 1.5, missing, values))
+    field = stored(tmp_path, run, keep_sum=True, missing=missing, **bound)
+    assert_holds_run(field, run, missing=missing, **bound)
+    assert_keeps_groups(field, run, keep_sum=True, missing=missing, max_error=1)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize(
+    "bound",
+    [{"tolerance": 1e-3, "keep_sum": True}, {"max_error_of_range": 1e-3, "keep_range": True}],
+    ids=" ".join,
+)
+def test_each_layer_of_each_level_keeps_the_bound(tmp_path, bound, axis):
+    run = changed(random_run(SHAPE, 7), lambda values, _: values**-8)
+    assert_keeps_groups(stored(tmp_path, run, layer_axis=axis, **bound), run, axis, **bound)
+
+
+def test_layers_lie_within_variables(tmp_path):
+    run = changed(random_run(SHAPE, 4), lambda values, _: values**-8)
+    both = changed(run, lambda values, _: np.stack([1e6 * values, values]))
+    field = stored(tmp_path, both, tolerance=1e-3, variable_axis=0, layer_axis=2)
+    second = SimpleNamespace(
+        patches=lambda i: [replace(p, values=p.values[1]) for p in field.patches(i)]
+    )
+    assert_keeps_groups(second, run, 1, tolerance=1e-3)
 
 
 @pytest.mark.parametrize("options", [{"codec": "tucker"}, {"effort": "high"}, {"threads": 2}])

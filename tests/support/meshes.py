@@ -1,5 +1,7 @@
 """Meshes that refine round a moving front, and the checks of what is read back from them."""
 
+import collections
+
 import numpy as np
 
 from support.stored import assert_kept
@@ -81,6 +83,23 @@ def assert_holds_run(field, run, **bound):
             np.testing.assert_array_equal(after, before, strict=True)
         else:
             assert_kept(before, after, **bound)
+
+
+def assert_keeps_groups(field, run, layer_axis=None, **bound):
+    """Each level keeps its sum, or each of its layers the whole bound, as a step of its own."""
+    for step, given in enumerate(run):
+        groups = collections.defaultdict(list)
+        for patch in field.patches(step):
+            pair = np.stack([given[patch.level, patch.start], patch.values])
+            if layer_axis is None:
+                groups[patch.level].append(pair)
+            else:
+                planes = np.moveaxis(pair, 1 + layer_axis, 0)
+                for index, plane in enumerate(planes, patch.start[layer_axis]):
+                    groups[patch.level, index].append(plane)
+        for pairs in groups.values():
+            before, after = _side_by_side(pairs, 0)
+            assert_kept(before[None], after[None], **bound)
 
 
 def _side_by_side(arrays, axis):

@@ -5,6 +5,7 @@ which bricks exist, whatever becomes of the solver's boxes, so a codec can follo
 time. The writer and the reader both derive the bricks from the patches and the grids.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..store.lazy import lazy
 from .layout import Ints, Layout, from_table, moved, places_of, row_order
 
 
@@ -58,7 +60,11 @@ class Stack:
     patch_of: NDArray[np.intp]  # each piece's
     corners: Ints  # of each piece in the stack: its brick, and its start in that
 
-    @property
+    @lazy
+    def has_filler(self) -> bool:
+        return self.pieces.cells() < math.prod(self.shape) * len(self.steps)
+
+    @lazy
     def places(self) -> Ints:
         """Of the pieces, in the flat stack."""
         return places_in(self.shape, self.corners)

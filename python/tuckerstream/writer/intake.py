@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import Error, InputError
+from ..patches.coder import PatchStep
 from ..patches.layout import Ints
-from ..patches.stream import PatchStep
 from ..store.records import FieldRecord, Mesh
 from ..track import Measure
 from . import mesh_checks
@@ -66,8 +66,8 @@ class PatchIntake:
         self.fields[name] = local
 
     def _new_field(self, field: FieldRecord) -> PatchedField:
-        ranks, options = self._communicator, self._definitions.options(field.name)
-        return PatchedField(field, options, self._threads, ranks.rank, ranks.size)
+        options = self._definitions.options(field.name)
+        return PatchedField(field, options, self._threads, self._communicator)
 
     def waiting(self) -> tuple[bool, bool]:
         """Whether the open step has patches, and whether any are of a field that is new."""
@@ -146,13 +146,9 @@ class PatchIntake:
         taken = {name: held for name, held in taken.items() if counts[name][0]}
         if changed := {name: held.table for name, held in taken.items() if counts[name][1]}:
             self._communicator.decide(changed, partial(self._check_layouts, step))
-        staged = []
         for name, held in taken.items():
-            local = self.fields[name]
-            allowances = self._communicator.share(local.field.bound, measures[name], local.levels)
-            local.stage(held, measures[name], allowances)
-            staged.append((local, measures[name]))
-        return staged
+            self.fields[name].stage(held, measures[name], regridded=name in changed)
+        return [(self.fields[name], measures[name]) for name in taken]
 
     def _check_layouts(self, step: str, given: Sequence[Mapping[str, Ints]]) -> None:
         """Fields with the same patches have the very same tables, and are checked once."""

@@ -5,15 +5,18 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..bound import Allowance
 from ..codec.policy import Effort, Policy
 from ..options import FieldOptions
 from ..patches._patches import PatchBuffer
-from ..patches.layout import Ints
-from ..patches.stream import PatchStep, PatchStream, PatchWindow
+from ..patches.coder import PatchStep
+from ..patches.layers import LayerAllowances, layer_keys, measure_planes
+from ..patches.layout import Ints, from_table
+from ..patches.stream import PatchStream, PatchWindow
 from ..store.records import FieldRecord, SegmentRecord
 from ..track import Measure, StreamSpec, lossy_stream
+from . import budget
 from .blocks import Block
+from .communicator import Communicator
 from .field_block import StreamedVariable
 
 
@@ -21,7 +24,7 @@ class PatchedField:
     """Has the methods of a `FieldBlock`. Its variables share one stream, and so one layout."""
 
     def __init__(
-        self, field: FieldRecord, options: FieldOptions, threads: int, rank: int, ranks: int
+        self, field: FieldRecord, options: FieldOptions, threads: int, ranks: Communicator
     ) -> None:
         assert field.mesh and field.shape
         axis, mesh = field.variable_axis, field.mesh
@@ -31,9 +34,10 @@ class PatchedField:
             field.dtype, shapes, -1 if axis is None else axis, self.count, not field.exact
         )
         self._policy = Policy(Effort[options.effort.upper()], options.codec == "tucker")
-        self._threads, self._rank, self._ranks = threads, rank, ranks
+        self._threads, self._ranks = threads, ranks
         self.table: Ints | None = None  # the layout of the latest step that passed the checks
-        self.levels = [0.0] * self.count  # under MPI: see `budget.weight`
+        self._levels = [0.0] * self.count  # under MPI: see `budget.weight`
+        self._layers = np.empty(0, np.int64)  # the keys of those that any rank has
         self.nbytes = 0
         self.variables: list[StreamedVariable] = []
         self.define(field)
@@ -60,14 +64,30 @@ class PatchedField:
         stream = lossy_stream(StreamSpec(shape, field.dtype, field.bound, field.missing))
         return [stream.measure(cells) for cells in step.variables]
 
-    def stage(
-        self, step: PatchStep, measures: Sequence[Measure], allowances: Sequence[Allowance]
-    ) -> None:
+    def stage(self, step: PatchStep, measures: Sequence[Measure], regridded: bool) -> None:
+        """Find the step's allowances, and keep it. Collective."""
+        allowances = (
+            [] if self.field.exact else self._ranks.share(self.field.bound, measures, self._levels)
+        )
+        layers = [] if self.field.layer_axis is None else self._share_layers(step, regridded)
         valid = [measure.cells for measure in measures]
-        self._stream.stage(step._replace(valid=valid, allowances=allowances))
+        self._stream.stage(step._replace(valid=valid, allowances=allowances, layers=layers))
         cells = Block.whole((self.count * step.variables[0].size,))
         self.variables = [StreamedVariable(0, cells, ..., self._stream)]
         self.table, self.nbytes = step.table, cells.cells * self.field.dtype.itemsize
+
+    def _share_layers(self, step: PatchStep, regridded: bool) -> list[LayerAllowances]:
+        field, layout, found = self.field, from_table(step.table), []
+        if regridded:
+            own = np.unique(layer_keys(field, layout))
+            self._layers = self._ranks.decide(own, lambda each: np.unique(np.concatenate(each)))
+        with self._ranks.together("end_step"):
+            planes = [measure_planes(field, layout, step.offsets, v) for v in step.variables]
+        for sizes, keys in planes:
+            numbers, count = self._layers.searchsorted(keys), len(self._layers)
+            table = budget.layer_allowances(field.bound, sizes, numbers, count, self._ranks)
+            found.append(LayerAllowances(self._layers, table))
+        return found
 
     def discard(self) -> None:
         self._stream.discard()
@@ -80,9 +100,9 @@ class PatchedField:
 
         def job() -> list[SegmentRecord]:
             layout, variables = encode()
-            name, shape = self.field.name, (self._ranks, self.count)
+            name, rank, shape = self.field.name, self._ranks.rank, (self._ranks.size, self.count)
             return [
-                SegmentRecord(name, steps, shape, (self._rank, i), (1, 1), (), spent, data, layout)
+                SegmentRecord(name, steps, shape, (rank, i), (1, 1), (), spent, data, layout)
                 for i, (data, spent) in enumerate(variables)
             ]
 

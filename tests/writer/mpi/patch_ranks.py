@@ -15,7 +15,12 @@ RUN = [  # some patches are far quieter than others
     {key: values * 1e-3 ** (key[1][0] % 2) for key, values in patches.items()}
     for patches in random_run(SHAPE, 14)
 ]
-OPTIONS = {"rho": {"tolerance": 1e-3}, "p": {"max_error_of_range": 1e-3}, "id": {"exact": True}}
+OPTIONS = {
+    "rho": {"tolerance": 1e-3},
+    "p": {"max_error_of_range": 1e-3},
+    "id": {"exact": True},
+    "u": {"tolerance": 1e-3, "layer_axis": 0, "keep_sum": True},
+}
 
 
 def feed(w, comm, steps):

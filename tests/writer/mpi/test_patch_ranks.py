@@ -8,7 +8,7 @@ import pytest
 
 import tuckerstream as ts
 from support import compilers, loopback
-from support.meshes import assert_holds_run
+from support.meshes import assert_holds_run, assert_keeps_groups
 from writer.mpi import patch_ranks
 from writer.mpi.patch_ranks import OPTIONS, RUN
 
@@ -26,7 +26,8 @@ def assert_holds(path, steps):
     archive = ts.open(path)
     assert archive["step"][:].tolist() == list(range(steps)) and not archive.damage
     for name, options in OPTIONS.items():
-        assert_holds_run(archive[name], RUN[:steps], **options)
+        check = assert_keeps_groups if "layer_axis" in options else assert_holds_run
+        check(archive[name], RUN[:steps], **options)
 
 
 def test_a_killed_run_goes_on_with_fewer_ranks_and_refusals_reach_all(tmp_path):

@@ -137,7 +137,9 @@ class MpiCommunicator(Communicator):
             return self.sum(terms) if len(terms) > 1 else np.array([first])
 
         bound, count = local.field.bound, local.global_variables
-        return self._allowances(bound, measures, local.levels, numbers, count, summed)
+        allowances = self._allowances(bound, measures, local.levels, numbers, count, summed)
+        local.share_layers(measures, self)
+        return allowances
 
     def share(
         self, bound: Bound, measures: Sequence[Measure], levels: list[float]

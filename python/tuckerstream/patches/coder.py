@@ -1,0 +1,183 @@
+"""A window of patches to bytes. Each stack goes through a stream of its own, as an array would."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..bound import Allowance
+from ..codec.masks import valid_cells
+from ..codec.policy import Policy
+from ..store.records import FieldRecord
+from ..track import ExactStream, Memory, StreamSpec, Window
+from ..track.kept import kept_stream
+from . import _patches, planning
+from .bricks import Lives, Stack, cut, lives_of, stacks
+from .layers import LayerAllowances, layer_keys, stack_axes
+from .layout import Ints, moved, places_of
+from .record import LayoutRecord, StackPart, pack_layout, pack_part
+
+ROOM_PER_STACK = 3  # in sizes of the stack: for its stream's copy, and for the work of encoding
+_LARGEST_STACK = 1 << 24  # cells over all steps, which a reader may have to decode for one of them
+_SMALLEST_STACK = 1 << 18  # the same, however little memory there is
+_UNLIMITED = Memory(1 << 62)
+_MARGIN = 1 - 1e-12  # covers the rounding of an allowance's share
+
+
+class PatchStep(NamedTuple):
+    table: Ints  # of its layout. Steps with the same patches share one
+    offsets: Ints  # of each patch among a variable's cells
+    variables: Sequence[NDArray[Any]]
+    # For each variable of a field that is not exact:
+    valid: Sequence[int] = ()  # cells
+    allowances: Sequence[Allowance] = ()
+    layers: Sequence[LayerAllowances] = ()  # under `layer_axis`
+
+    @property
+    def nbytes(self) -> int:
+        return self.table.nbytes + self.offsets.nbytes + sum(v.nbytes for v in self.variables)
+
+
+class EncodedPatches(NamedTuple):
+    layout: bytes
+    variables: list[tuple[bytes, float]]  # each one's payload, and the share of its error spent
+
+
+class WindowCoder:
+    def __init__(
+        self, field: FieldRecord, held: Sequence[PatchStep], room: int, policy: Policy, threads: int
+    ) -> None:
+        self._field, self._held, self._room = field, held, room
+        self._policy, self._threads = policy, threads
+        # The streams that keep layers and sums can be told which cells are filler. To the others,
+        # filler is like any cell, and must be made harmless.
+        self._marks_filler = field.bound.keep_sum or field.layer_axis is not None
+        # A power of two, so that fields with about the same room get the same layout record.
+        most = 1 << (room // (ROOM_PER_STACK * field.dtype.itemsize) or 1).bit_length() - 1
+        most = min(max(most, _SMALLEST_STACK), _LARGEST_STACK)
+        patches = lives_of([step.table for step in held])
+        grids = planning.choose_grids(patches, most // len(held))
+        whole = cut(patches, grids)
+        stack_of = planning.choose_stacks(whole.bricks, most, by_level=field.bound.keep_sum)
+        self._record = LayoutRecord((), patches, grids, stack_of)
+        self._stacks = stacks(whole, stack_of)
+        self._places = [_patch_places(patches, step, held[step]) for step in range(len(held))]
+        self._filler = [-step.variables[0].size for step in held]  # cells
+        for stack in self._stacks:
+            for step in stack.steps:
+                self._filler[step] += math.prod(stack.shape)
+
+    def encode(self) -> EncodedPatches:
+        variables = []
+        for variable in range(len(self._held[0].variables)):
+            coded = [
+                part
+                for number in range(len(self._stacks))
+                for part in self._encode_stack(number, variable)
+            ]
+            spent = max((spent for _, spent in coded), default=0.0)
+            variables.append((b"".join(payload for payload, _ in coded), spent))
+        return EncodedPatches(pack_layout(self._record), variables)
+
+    def _encode_stack(self, number: int, variable: int) -> Iterator[tuple[bytes, float]]:
+        field, stack = self._field, self._stacks[number]
+        stream: Any = ExactStream(self._policy)
+        if not field.exact:
+            options = field.bound, field.missing, self._policy, self._threads
+            spec = StreamSpec(stack.shape, field.dtype, *options)
+            stream = kept_stream(spec, stack_axes(field), has_filler=stack.has_filler)
+        for window in self._windows(stream, stack, variable):
+            stream.memory = Memory(self._room)
+            parts, spent = stream.encoder(window)()
+            steps = range(window.steps[0], window.steps[-1] + 1)
+            for part in parts:
+                start = tuple(side.start for side in part.box)
+                count = tuple(side.stop - side.start for side in part.box)
+                yield (
+                    pack_part(StackPart(number, steps, start, count), part.payload, part.mask),
+                    spent,
+                )
+
+    def _windows(self, stream: Any, stack: Stack, variable: int) -> Iterator[Window]:
+        for step, values in self._filled(stack, variable):
+            stream.memory = _UNLIMITED  # the stack was cut to fit, so no window need end early
+            if self._field.exact:
+                stream.stage(values)
+            elif self._marks_filler:
+                self._stage_marked(stream, stack, step, variable, values)
+            else:
+                self._stage_plain(stream, stack, step, variable, values)
+            yield from stream.commit(step)
+        yield from stream.finish()
+
+    def _stage_plain(
+        self, stream: Any, stack: Stack, step: int, variable: int, values: NDArray[Any]
+    ) -> None:
+        held, filler = self._held[step], self._filler[step]
+        if self._field.bound.keep_range and len(stack.bricks.alive(step)) < len(values):
+            _clip(values, held.variables[variable], self._field.missing)
+        allowance, valid = held.allowances[variable], held.valid[variable]
+        if (
+            filler and valid
+        ):  # so that all stacks together, with filler, keep to the patches' budget
+            share = math.sqrt(valid / (valid + filler)) * _MARGIN
+            allowance = allowance._replace(rms=allowance.rms * share)
+        stream.stage(stream.measure(values), allowance)
+
+    def _stage_marked(
+        self, stream: Any, stack: Stack, step: int, variable: int, values: NDArray[Any]
+    ) -> None:
+        held = self._held[step]
+        measure = (
+            stream.measure(values, _filler(stack, step))
+            if stack.has_filler
+            else stream.measure(values)
+        )
+        if held.layers:
+            keys = layer_keys(self._field, stack.bricks.boxes)
+            measure.allowances = held.layers[variable].of(keys)
+        stream.stage(measure, held.allowances[variable])
+
+    def _filled(self, stack: Stack, variable: int) -> Iterator[tuple[int, NDArray[Any]]]:
+        """The stack at each step. Before and after its life, a brick holds its nearest values."""
+        values, pieces = np.empty(stack.shape, self._field.dtype), stack.pieces
+        targets = stack.places
+        within = pieces.boxes.starts - self._record.patches.boxes.starts[stack.patch_of]
+
+        def fill(step: int, rows: NDArray[np.intp]) -> None:
+            sources = moved(self._places[step][stack.patch_of[rows]], within[rows])
+            boxes = targets[rows], pieces.boxes.shapes[rows]
+            _patches.copy_boxes(self._held[step].variables[variable], sources, values, *boxes)
+            _patches.extend_bricks(values, *boxes)
+
+        birth = stack.bricks.first[stack.corners[:, 0]]  # of each piece's brick
+        for step in np.unique(birth)[1:].tolist():
+            fill(step, np.flatnonzero((birth == step) & (pieces.first == step)))
+        for step in stack.steps:
+            fill(step, pieces.alive(step))
+            yield step, values
+
+
+def _patch_places(patches: Lives, step: int, held: PatchStep) -> Ints:
+    """Where each of the window's patches lies among this step's cells, if it does."""
+    offsets = np.zeros(len(patches.boxes), np.int64)
+    offsets[patches.alive(step)] = held.offsets
+    return places_of(offsets, patches.boxes.shapes)
+
+
+def _filler(stack: Stack, step: int) -> NDArray[np.bool_]:
+    """The cells that no patch has at this step."""
+    filler, rows = np.ones(stack.shape, bool), stack.pieces.alive(step)
+    places, row = stack.places[rows], np.zeros(stack.shape[-1], bool)
+    _patches.copy_boxes(row, np.zeros_like(places), filler, places, stack.pieces.boxes.shapes[rows])
+    return filler
+
+
+def _clip(stack: NDArray[Any], cells: NDArray[Any], missing: float | None) -> None:
+    """Keep filler from other steps within the range of these cells, which it would widen."""
+    cells = cells if missing is None else cells[valid_cells(cells, missing)]
+    if cells.size:
+        where = True if missing is None else valid_cells(stack, missing)
+        np.clip(stack, cells.min(), cells.max(), out=stack, where=where)
