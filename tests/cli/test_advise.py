@@ -2,6 +2,7 @@
 
 import json
 import shlex
+import shutil
 
 import matplotlib.image
 import numpy as np
@@ -181,6 +182,14 @@ def test_given_options_are_kept_and_a_given_bound_is_forecast():
     }
     ladder = found["fields"]["u"]["ladder"]
     assert len(ladder) == 5 and all(r["worst_cell"] <= r["bound"]["max_error"] for r in ladder)
+
+
+def test_a_sample_may_be_zipped_and_is_doubted_if_it_has_lost_something():
+    with ts.Writer("a.bp", tolerance=0.01) as writer:
+        writer.push({"u": eddies(1)[0]})
+    shutil.make_archive("a", "zip", base_dir="a.bp")
+    assert "compressed with loss already" in command("advise", "a.zip").err
+    assert "Give it alone" in refusal("advise", "a.bp", "a.zip")
 
 
 def test_what_the_sample_cannot_tell_is_said():

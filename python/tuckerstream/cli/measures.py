@@ -97,7 +97,8 @@ class Measures:
 
 
 def percent(share: float) -> str:
-    return f"{100 * share:.3g}%" if not 9.995 <= share < 1e4 else f"{100 * share:.0f}%"
+    """Beyond ten times, nothing is left, and the figure says only how small the values were."""
+    return ">999%" if share >= 9.995 else f"{100 * share:.3g}%"
 
 
 def measures_of(original: Array, decoded: Array, grid: StepGrid) -> Measures:

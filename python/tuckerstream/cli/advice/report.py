@@ -119,6 +119,8 @@ def _own_options(ladder: Ladder) -> dict[str, Any]:
     options = ladder.advised.bounds | (ladder.recipe.fixed if ladder.level else {})
     if math.isnan(options.get("missing", 0)) and not ladder.has_gaps:
         del options["missing"]
+    elif "missing" in options:  # with the digits of its own type: 1e20, not 1.0000000200408773e20
+        options["missing"] = float(str(ladder.subject.dtype.type(options["missing"]).real))
     return options
 
 

@@ -21,7 +21,7 @@ from .adaptive import sample_patches
 from .inputs import SampledRun, Subject
 from .sample import WINDOW, Cutout
 
-ARCHIVE_BYTES = 2500  # of an archive with nothing in it
+ARCHIVE_BYTES = 2200  # of an archive, apart from its segments
 _SEGMENT_BYTES = 300  # that the container adds to each
 _EXACT_CELLS = 1 << 19  # that stand for a field which stays exact
 
