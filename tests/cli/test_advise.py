@@ -160,7 +160,7 @@ CALLS_FOR = {
 
 @pytest.mark.parametrize("case", CALLS_FOR)
 def test_each_kind_of_field_gets_its_suggestion_and_the_options_hold(case, monkeypatch):
-    monkeypatch.setattr(search, "_LEVELS", (1.0, 10.0))
+    monkeypatch.setattr(search, "LEVELS", (1.0, 10.0))
     make, keys = CALLS_FOR[case]
     np.save("u.npy", make())
     found = advice("u.npy", "--time-axis", 0)
@@ -199,7 +199,9 @@ def test_what_the_sample_cannot_tell_is_said():
     warnings = advice("a.npz", "--total-steps", 1000)["warnings"]
     assert [w.partition(":")[0] for w in warnings if "steady" in w] == ['"u" is not steady']
     assert any("too few to fill a window" in warning for warning in warnings)
-    assert not advice("a.npz")["warnings"]
+    assert not advice("a.npz", "--total-steps", 24)["warnings"]  # then the sample is the run
+    np.save("u.npy", flow * (np.arange(48) < 2 * np.arange(1, 25)[:, None, None]))
+    assert "not steady: its detail" in advice("u.npy")["warnings"][0]
 
 
 def test_the_tables_end_with_the_options_and_the_picture_is_drawn():

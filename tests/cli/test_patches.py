@@ -141,11 +141,19 @@ def test_layers_and_sums_are_checked_on_each_level(options, change, fault):
     read[0][0, 0] -= change * field.keep_sum
     found = patch_deviation(given, read, field, bound_of(field))
     assert found.fault is None if fault is None else fault in found.fault
+    if not change:
+        shown = command("verify", "a.bp", "--against", "plt00000").out
+        relative, layer = re.search(r"\nrho +1 +(\S+).*\nrho +\S+ +(\S+)", shown, re.S).groups()
+        assert (
+            layer == "-"
+            if field.keep_sum
+            else float(layer[:-1]) == pytest.approx(100 * float(relative), 0.01)
+        )
 
 
 def test_some_of_the_patches_forecast_them_all(monkeypatch):
     monkeypatch.setattr(search, "_CELLS", 1_200_000)
-    monkeypatch.setattr(search, "_LEVELS", (1.0, 10.0))
+    monkeypatch.setattr(search, "LEVELS", (1.0, 10.0))
     rng, starts = np.random.default_rng(0), list(np.ndindex(16, 16))
     boxes = [(0, (32 * j, 32 * i)) for j, i in starts[:255]] + [
         (1, (960 + 32 * j, 960 + 32 * i)) for j, i in np.ndindex(2, 2)

@@ -9,8 +9,9 @@ from matplotlib.ticker import EngFormatter, NullFormatter
 
 from ..measure_panels import STYLE, draw_spectra, log_ticks, weakest_spectrum
 from ..measures import percent
+from .ladder import Ladder
 from .report import bounds_text, rungs
-from .search import Advice, Ladder
+from .search import Advice
 
 _ERRORS = {"worst_layer": "worst layer", "gradient_error": "gradient", "sum_drift": "sum drift"}
 

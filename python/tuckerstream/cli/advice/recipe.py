@@ -138,7 +138,7 @@ def _for_layers(recipe: Recipe, grid: StepGrid, glimpses: list[Glimpse]) -> Reci
 
 
 def _for_ripples(recipe: Recipe, glimpses: list[Glimpse]) -> Recipe | None:
-    spread = max(g.unit * math.sqrt(mean_of((g.values - mean_of(g.values)) ** 2)) for g in glimpses)
+    spread = max(glimpse.deviation for glimpse in glimpses)
     size = max(glimpse.rms for glimpse in glimpses)
     if size < _SMALL_RIPPLES * spread:
         return None

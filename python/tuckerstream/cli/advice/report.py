@@ -13,7 +13,8 @@ from ..measures import HEADS, percent
 from ..summary import format_ratio
 from ..writer_flags import flag
 from .inputs import AXIS_KEYS
-from .search import Advice, Ladder
+from .ladder import Ladder
+from .search import Advice
 from .trials import Trial
 
 _WIDTH = 100

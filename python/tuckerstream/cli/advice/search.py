@@ -4,26 +4,22 @@ import math
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ...sources.model import Array, listing
+from ...sources.model import listing
 from ...writer import blas
 from ..common import format_bytes
 from ..measures import percent
 from ..progress import Progress
-from .adaptive import sample_patches
 from .inputs import SampledRun, Subject
-from .recipe import given_recipe, suggested_recipe
-from .sample import WINDOW, Cutout, cutouts_of
-from .survey import survey
-from .trials import ARCHIVE_BYTES, Bench, Trial
+from .ladder import LEVELS, Ladder
+from .trials import ARCHIVE_BYTES, Bench
 
 USUAL_GRADIENT_ERROR = 0.01
-_LEVELS = (1.0, 10.0, 0.1, 100.0, 0.01)  # of the ladder, the most telling first
 _SURE_LEVELS = 2  # that are tried even if time is short
 
 # The cells that are tried, of all fields and of one. They take some 20 s on a slow core.
@@ -31,10 +27,8 @@ _CELLS, _FIELD_CELLS = 26_000_000, 18_000_000
 # Seconds from the start, after which only what the advice cannot do without is still tried.
 _LADDER_SECONDS, _SEARCH_SECONDS = 33.0, 48.0
 
-_MARGIN = 0.05  # of a goal, for what the run does that the sample did not; twice that for a box
 _CLOSE = 0.06  # a trial that misses its target by less, on the safe side, ends the search
 _MOST_TRIES = 4
-_UNSTEADY = 1.2  # from the sample's one end to its other; their mean is then off by 10%
 
 
 @dataclass(frozen=True)
@@ -42,88 +36,6 @@ class Goals:
     gradient_error: float | None
     quota: int | None
     total_steps: int | None
-
-
-class Ladder:
-    """One field's sample, and the trials made on it.
-
-    Attributes:
-        trials: by their level; see `Recipe`.
-        plain: the trial of a plain tolerance, if something else is suggested.
-        level: that is advised.
-    """
-
-    def __init__(self, subject: Subject, bench: Bench, budget: int) -> None:
-        glimpses, patches = (
-            sample_patches(subject, budget) if subject.mesh else (survey(subject, budget), None)
-        )
-        self.subject, self.recipe, self._bench = subject, suggested_recipe(subject, glimpses), bench
-        self.grid = self.recipe.grid(subject.grid)
-        window = bench.window(subject)
-        self.cutouts: list[Cutout] = (
-            [patches] if patches else cutouts_of(subject, self.grid, glimpses, budget, window)
-        )
-        self.has_gaps = any(np.isnan(glimpse.values).any() for glimpse in glimpses)
-        self.is_boxed = any(cutout.whole for cutout in self.cutouts)
-        self.margin = _MARGIN * (1 + self.is_boxed)
-        self.trials: dict[float, Trial] = {}
-        self.plain: Trial | None = None
-        self.level = 1.0
-
-    @property
-    def advised(self) -> Trial:
-        return self.trials[self.level]
-
-    def at(self, level: float) -> Trial:
-        bounds, fixed = self.recipe.bounds(level), self.recipe.fixed if level else {}
-        same = (trial for trial in self.trials.values() if trial.bounds == bounds)
-        self.trials[level] = next(same, None) or self._bench.run(
-            self.subject, self.cutouts, self.grid, bounds, fixed
-        )
-        return self.trials[level]
-
-    def try_plain(self) -> None:
-        """Its errors are measured as the suggestion's are, by variable and by layer."""
-        given = given_recipe(self.subject)
-        self.plain = self._bench.run(
-            self.subject, self.cutouts, self.grid, given.bounds(1), given.fixed
-        )
-
-    def doubts(self, steps: float) -> Iterator[str]:
-        """What the sample cannot tell about a run in which the field has so many steps."""
-        trial, sampled = self.advised, len(self.cutouts[0].rows)
-        is_all = sampled >= steps and not self.is_boxed
-        changes = {
-            "size": _change(trial.sizes),
-            "gradient's error": _change(trial.measures.gradient),
-        }
-        if (
-            not is_all
-            and (what := max(changes, key=changes.__getitem__))
-            and changes[what] > _UNSTEADY
-        ):
-            yield (
-                f"is not steady: its {what} changes by a factor of {changes[what]:.3g} within the "
-                "sample, which cannot tell what other steps will do. Sample the busiest part of "
-                "the run too."
-            )
-        if not trial.has_full_window and steps > 1.5 * sampled and self.level:
-            yield (
-                f"was sampled for {sampled} step{'s' * (sampled > 1)}, too few to fill a window of "
-                "the compressor. It cannot tell the size of a longer run, which is likely smaller."
-            )
-        if not self.trials.keys() >= set(_LEVELS):
-            yield "has fewer rungs, for lack of time. To see them all, choose fields with --var."
-        if self.is_boxed:
-            yield (
-                "is too large to try whole, so a part stands for it. The sample cannot "
-                "tell the worst cell and layer outside that part, and overstates the sum's drift."
-            )
-        if self._bench.window(self.subject) < min(WINDOW // 2, steps) and self.level:
-            yield (
-                "gets short windows, for lack of memory. With a higher memory_limit, or many MPI "
-                "ranks, it will take fewer bytes: give --memory-limit with the total of all ranks."
-            )
 
 
 @dataclass(frozen=True)
@@ -143,7 +55,7 @@ def advise(run: SampledRun, goals: Goals, quiet: bool) -> Advice:
     lossy = [subject for subject in run.subjects if not subject.options.exact]
     with (
         tempfile.TemporaryDirectory(prefix="tuckerstream-") as directory,
-        Progress(len(lossy) * (len(_LEVELS) + 2), quiet=quiet, unit="stage") as progress,
+        Progress(len(lossy) * (len(LEVELS) + 2), quiet=quiet, unit="stage") as progress,
         warnings.catch_warnings(record=True, action="always") as caught,
     ):
         steps = goals.total_steps or run.steps
@@ -152,7 +64,7 @@ def advise(run: SampledRun, goals: Goals, quiet: bool) -> Advice:
         aim, conflict = adviser.choose()
     doubts: dict[str, list[str]] = {}
     for ladder in adviser.ladders:
-        for doubt in ladder.doubts(steps * ladder.subject.steps / run.steps):
+        for doubt in ladder.doubts(goals.total_steps and steps * ladder.subject.steps / run.steps):
             doubts.setdefault(doubt, []).append(f'"{ladder.subject.name}"')
     told = [f"{'each of ' * (len(n) > 1)}{listing(n)} {doubt}" for doubt, n in doubts.items()]
     told += {str(each.message).partition(": ")[2] or str(each.message): None for each in caught}
@@ -177,7 +89,7 @@ class _Adviser:
             left -= min(sum(cutout.size for cutout in ladder.cutouts), budget)
             deadline = _LADDER_SECONDS * (done + 1) / len(subjects)
             self._progress.advance()
-            for number, level in enumerate(_LEVELS):
+            for number, level in enumerate(LEVELS):
                 if number < _SURE_LEVELS or self._is_before(deadline):
                     ladder.at(level)
                 if not number and ladder.recipe.reasons and self._is_before(deadline):
@@ -243,7 +155,7 @@ class _Adviser:
         """All fields get the same level, and so about the same number of digits."""
         target = quota * (1 - max(ladder.margin for ladder in self.ladders))
         lowest, highest = zip(*(ladder.recipe.levels for ladder in self.ladders), strict=True)
-        tried = [k for k in _LEVELS if all(k in ladder.trials for ladder in self.ladders)]
+        tried = [k for k in LEVELS if all(k in ladder.trials for ladder in self.ladders)]
         # The size rises with the inverse of the level.
         known = {1 / level: self.size(level) for level in tried}
         ends = 1 / max(highest), 1 / min(lowest)
@@ -297,10 +209,3 @@ def _crossing(points: dict[float, float], target: float) -> float:
         decades = math.log10(target / y0) / math.log10(y1 / y0) * math.log10(x1 / x0)
         return x0 * 10 ** min(max(decades, -20), 20)
     return x0 / 10 if above == 0 else x1 * 10 if above == len(xs) else math.sqrt(x0 * x1)
-
-
-def _change(figures: Array) -> float:
-    """The largest mean among the figures' thirds, over the smallest."""
-    figures = figures[~np.isnan(figures)]
-    means = [part.mean() for part in np.array_split(figures, 3) if part.size]
-    return max(means) / max(min(means), max(means) * 1e-6) if any(means) else 1.0

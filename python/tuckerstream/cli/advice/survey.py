@@ -33,6 +33,16 @@ class Glimpse:
         ends = (reduce(self.values, axis=None) for reduce in (np.fmax.reduce, np.fmin.reduce))
         return self.unit * float(np.nan_to_num(next(ends) - next(ends)))
 
+    @cached_property
+    def deviation(self) -> float:
+        return self.unit * math.sqrt(mean_of((self.values - mean_of(self.values)) ** 2))
+
+    @property
+    def detail(self) -> float:
+        """About in proportion to the bytes that it would take, to three digits of its deviation."""
+        quantum = (1e-3 * self.deviation / self.unit) ** 2 or 1.0
+        return self.values.size * mean_of(np.log(2 + self.roughness() / quantum))
+
     def roughness(self, values: Array | None = None) -> Array:
         """Each cell's squared differences from its neighbours: its own, or those of `values`."""
         values = self.values if values is None else values
