@@ -20,7 +20,7 @@ FLAGS = {
         --total-steps --output --json""",
     "compress": f"{INPUT} {WRITER}",
     "decompress": """--var --steps --box --format --factors --virtual --overwrite --quiet
-        --keep-compressed""",
+        --keep-compressed --level""",
     "copy": f"{BOUNDS} --var --steps --box --overwrite --quiet",
     "info": "--json",
     "verify": f"{INPUT} --against",
