@@ -3,6 +3,9 @@
 #ifndef TUCKERSTREAM_PATCHES_BUFFER_HPP
 #define TUCKERSTREAM_PATCHES_BUFFER_HPP
 
+#include <sys/mman.h>
+#include <unistd.h>
+
 #include <algorithm>
 #include <array>
 #include <atomic>
@@ -66,9 +69,15 @@ class Arena {
     static_cast<void>(data_.release());
     data_.reset(static_cast<char *>(moved));
     capacity_ = bytes;
+    if (bytes < WORTH_LARGE_PAGES) return;
+    const size_t before_page = -reinterpret_cast<uintptr_t>(moved) % sysconf(_SC_PAGESIZE);
+    madvise(data() + before_page, bytes - before_page, MADV_HUGEPAGE);  // only a hint
   }
 
  private:
+  // Faulting in small pages takes longer than the copy into them.
+  static constexpr size_t WORTH_LARGE_PAGES = 1 << 22;
+
   struct Free {
     void operator()(char *data) const { std::free(data); }
   };

@@ -23,7 +23,7 @@ from .segment import naming_damage
 _WINDOWS_KEPT = 4  # for each rank and variable
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)  # a frozen one takes three times as long to make
 class Patch:
     level: int
     start: tuple[int, ...]  # in the cells of that level, along the mesh's axes

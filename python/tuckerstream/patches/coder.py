@@ -16,7 +16,7 @@ from ..track.kept import kept_stream
 from . import _patches, planning
 from .bricks import Lives, Stack, cut, lives_of, stacks
 from .layers import LayerAllowances, layer_keys, stack_axes
-from .layout import Ints, moved, places_of
+from .layout import Ints, distinct, moved, places_of
 from .record import LayoutRecord, StackPart, pack_layout, pack_part
 
 ROOM_PER_STACK = 3  # in sizes of the stack: for its stream's copy, and for the work of encoding
@@ -153,7 +153,7 @@ class WindowCoder:
             _patches.extend_bricks(values, *boxes)
 
         birth = stack.bricks.first[stack.corners[:, 0]]  # of each piece's brick
-        for step in np.unique(birth)[1:].tolist():
+        for step in distinct(birth)[1:]:
             fill(step, np.flatnonzero((birth == step) & (pieces.first == step)))
         for step in stack.steps:
             fill(step, pieces.alive(step))

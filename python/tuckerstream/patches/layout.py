@@ -38,6 +38,11 @@ def as_table(layout: Layout) -> Ints:
     return np.column_stack([layout.levels, layout.starts, layout.shapes])
 
 
+def distinct(numbers: Ints) -> list[int]:
+    """Ascending, and none negative. `numpy.unique` would make every rank import `numpy.ma`."""
+    return np.flatnonzero(np.bincount(numbers)).tolist()
+
+
 def row_order(*columns: Ints) -> NDArray[np.intp]:
     """What sorts the rows of these vectors and matrices, side by side. Equal rows keep theirs."""
     return np.lexsort(np.column_stack(columns).T[::-1])
@@ -60,7 +65,7 @@ def carve(
 
 def first_overlap(layout: Layout, mesh: Mesh) -> tuple[int, int] | None:
     """The rows of two patches of one level that share a cell."""
-    for level in np.unique(layout.levels).tolist():
+    for level in distinct(layout.levels):
         rows = np.flatnonzero(layout.levels == level)
         own, shape = layout[rows], mesh.shape_at(level)
         _, owners, lows, highs = carve(own, mesh.ratio, level, [0] * len(shape), shape)

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .bricks import BrickGrid, Lives, cut
-from .layout import Ints
+from .layout import Ints, distinct
 
 # No codec sees across a brick's faces. Each axis adds about this much, over its side, to the cost.
 _FACE_COST = 1.0
@@ -21,7 +21,7 @@ _STACK_COST = 1 << 19
 def choose_grids(patches: Lives, most_cells: int) -> dict[int, BrickGrid]:
     """For each level, the cheapest grid whose bricks have at most so many cells."""
     grids = {}
-    for level in np.unique(patches.boxes.levels).tolist():
+    for level in distinct(patches.boxes.levels):
         own = patches.some(patches.boxes.levels == level)
         real, least = own.cells(), math.inf
         for grid in sorted(set(_grids(own, most_cells)), key=lambda grid: (_faces(grid), grid)):
@@ -58,12 +58,15 @@ def _grids(patches: Lives, most_cells: int) -> Iterator[BrickGrid]:
 def choose_stacks(bricks: Lives, most_cells: int, by_level: bool) -> Ints:
     """Each brick's stack. One has about `most_cells` over all its steps, at most."""
     boxes = bricks.boxes
-    kinds = np.column_stack([boxes.shapes, boxes.levels * by_level])
+    kinds: dict[tuple[int, ...], list[int]] = {}  # the levels whose bricks may share a stack
+    for level in distinct(boxes.levels):
+        brick = boxes.shapes[boxes.levels.searchsorted(level)].tolist()
+        kinds.setdefault((level * by_level, *brick), []).append(level)
     stack_of, count = np.zeros(len(boxes), np.int64), 0
-    for kind in np.unique(kinds, axis=0):
-        rows, cells = np.flatnonzero((kinds == kind).all(axis=1)), int(kind[:-1].prod())
+    for (_, *brick), levels in kinds.items():
+        rows, cells = np.flatnonzero(np.isin(boxes.levels, levels)), math.prod(brick)
         groups = _grouped(bricks.first[rows], bricks.end[rows], _STACK_COST / cells)
-        for own in (rows[groups == group] for group in np.unique(groups)):
+        for own in (rows[groups == group] for group in distinct(groups)):
             steps = int(bricks.end[own].max() - bricks.first[own].min())
             parts = min(len(own), -(-len(own) * cells * steps // most_cells))
             stack_of[own] = count + np.arange(len(own)) * parts // len(own)
