@@ -6,13 +6,13 @@ Arm fuses multiplications with additions by default, and its `char` is unsigned.
 import shutil
 import subprocess
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
-from support import compilers
-from tuckerstream.codec import codec_name
-from tuckerstream.store import read_catalog
+import tuckerstream as ts
+from tuckerstream import codec
 
 pytestmark = [pytest.mark.soak, pytest.mark.timeout(1800)]
 
@@ -30,45 +30,42 @@ def require(command, package):
     return shutil.which(command) or pytest.skip(f"needs {command}: apt-get install {package}")
 
 
-def build(directory, compiler, targets, settings=()):
+def build_for_arm(compiler, directory):
     cmake = require("cmake", "cmake")
-    release = ["-DCMAKE_BUILD_TYPE=Release", f"-DCMAKE_CXX_COMPILER={compiler}"]
-    subprocess.run([cmake, "-S", PROJECT, "-B", directory, *release, *settings], check=True)
-    subprocess.run([cmake, "--build", directory, "--target", *targets], check=True)
+    settings = [*FOR_ARM, "-DCMAKE_BUILD_TYPE=Release", f"-DCMAKE_CXX_COMPILER={compiler}"]
+    subprocess.run([cmake, "-S", PROJECT, "-B", directory, *settings], check=True)
+    subprocess.run([cmake, "--build", directory], check=True)
     return directory / "decode"
 
 
-def lossy_payloads(archive):
-    """For each segment: a name, the payload of its real values, and the arguments of `decode`."""
-    for name, field in read_catalog(str(archive)).fields.items():
-        for segment in field.segments:
-            payload, dtype = segment.payload.read(), segment.definition.dtype
-            steps, block = len(segment.label.steps), segment.label.count
-            if codec_name(payload, steps, dtype) == "lossless":
-                continue
-            if dtype.kind == "c":
-                payload, block = payload[1:], (2, *block)
-            arguments = (np.finfo(dtype).dtype.itemsize, steps, *block)
-            yield f"{archive.name}: {name} {segment.indices}", payload, arguments
-
-
-def decoded(command, payload, arguments):
-    argv = [*command, *map(str, arguments)]
-    cells = subprocess.run(argv, input=payload, stdout=subprocess.PIPE, check=True).stdout
-    assert len(cells) == np.prod(arguments)
-    return cells
-
-
-@pytest.fixture(scope="module")
-def here(tmp_path_factory):
-    return build(tmp_path_factory.mktemp("here"), compilers.require("c++"), ["decode"])
+def lossy_payloads(path):
+    """Those that a reader opens for the whole archive, each with its shape and its real type."""
+    with mock.patch.object(codec, "decode", wraps=codec.decode) as decode, ts.open(path) as archive:
+        for field in archive.values():
+            for step in range(0 if field.exact else len(field)):
+                field.patches(step)
+    assert decode.called
+    for (payload, _), named in decode.call_args_list:
+        (steps, *block), dtype = named["shape"], np.dtype(named["dtype"])
+        if codec.codec_name(payload, steps, dtype) == "lossless":
+            continue
+        if dtype.kind == "c":
+            payload, block = payload[1:], (2, *block)
+        yield payload, (steps, *block), np.finfo(dtype).dtype
 
 
 @pytest.mark.parametrize("compiler", [CROSS_GCC, ("clang++-19", "clang-19")], ids=["gcc", "clang"])
-def test_arm_decodes_the_same_bits(here, tmp_path, compiler):
+def test_arm_decodes_the_same_bits(tmp_path, compiler):
     qemu = require("qemu-aarch64", "qemu-user")
     require(*CROSS_GCC)  # clang takes its libraries too
-    on_arm = [qemu, build(tmp_path, require(*compiler), ["decode", "encoders"], FOR_ARM)]
-    segments = [segment for archive in ARCHIVES for segment in lossy_payloads(archive)]
-    assert len(segments) > len(ARCHIVES) > 1
-    assert not [name for name, *job in segments if decoded(on_arm, *job) != decoded([here], *job)]
+    program = build_for_arm(require(*compiler), tmp_path)
+    same = {}
+    for path in ARCHIVES:
+        for number, (payload, shape, dtype) in enumerate(lossy_payloads(path)):
+            command = [qemu, program, *map(str, (dtype.itemsize, *shape))]
+            on_arm = subprocess.check_output(command, input=payload)
+            segment = codec.decode(payload, None, shape=shape, dtype=dtype, missing=None)
+            here = segment.read([slice(None)] * len(shape)).tobytes()
+            same[path.name, number, codec.codec_name(payload, shape[0], dtype)] = on_arm == here
+    assert len(same) > len(ARCHIVES) > 1
+    assert not [segment for segment in same if not same[segment]]
