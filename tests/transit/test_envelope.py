@@ -10,6 +10,7 @@ from hypothesis.extra.numpy import array_shapes
 
 from support import frozen_blocks
 from support.bound import assert_within
+from support.kept import between_walls
 from support.plugin import OVERHEAD, Driver, assert_kept
 from support.streams import waves
 from tuckerstream.codec.basics import CodecId
@@ -168,3 +169,20 @@ def test_frozen_blocks_cover_each_kind_and_codec():
         "complex": CodecId.COMPLEX,
     }
     assert {name: codec_of(payloads[name]) for name in codecs} == codecs
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"tolerance": 1e-2, "keep_sum": True},
+        {"tolerance": 1e-2, "layer_axis": 1},
+        {"max_error_of_range": 1e-2, "layer_axis": -1, "keep_sum": True, "missing": 1e20},
+    ],
+)
+def test_a_block_keeps_its_layers_and_its_sum(driver, dtype, options):
+    block = between_walls(waves(1, (20, 24, 28)), 1)[0].astype(dtype)
+    block[3:6, 2:9] = options.get("missing", 0)
+    payload = driver.encode(block, compress_complex=True, **options)
+    assert len(payload) < block.nbytes / 3
+    assert_within([block], [driver.decode(payload, block)], **options)

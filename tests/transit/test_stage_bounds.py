@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import tuckerstream as ts
+from support.bound import assert_within
 from support.compilers import mpiexec
+from support.kept import between_walls
 from support.streams import waves
 
 T = waves(10, (40, 48))
@@ -14,10 +16,12 @@ FIELDS = {
     "relative": np.exp(8 * T),
     "fraction": np.clip(T - 2, 0, 1).astype(np.float32),
     "psi": np.exp(3j * T),
+    "wall": between_walls(T, 1),
 }
 FLAGS = """--max-error absolute=1e-3 --max-error-of-range ranged=1e-3
     --max-error-of-value relative=1e-2 --keep-range fraction --keep-zeros fraction
-    --compress-complex --max-error psi=1e-3 --effort ranged=high --codec absolute=tucker"""
+    --compress-complex --max-error psi=1e-3 --effort ranged=high --codec absolute=tucker
+    --tolerance wall=1e-3 --layer-axis wall=fastest --keep-sum wall"""
 
 
 @pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.mpi)])
@@ -38,3 +42,4 @@ def test_each_flag_holds_for_its_field(site, ranks):
     assert (errors["relative"] <= 1e-2 * FIELDS["relative"]).all()
     assert (read["fraction"][FIELDS["fraction"] == 0] == 0).all()
     assert ((read["fraction"] >= 0) & (read["fraction"] <= 1)).all()
+    assert_within(FIELDS["wall"], read["wall"], 1e-3, layer_axis=1, keep_sum=True)

@@ -18,6 +18,7 @@ import numpy as np
 
 import tuckerstream as ts
 from support.interrupts import Alarm, interrupted_at
+from support.kept import between_walls
 from support.waves import waves
 
 T = waves(12, (19, 23))
@@ -39,6 +40,17 @@ CELL_BOUNDS = {
         {"tolerance": 1e-2, "keep_range": True, "keep_zeros": True},
     ),
     "psi": (np.exp(3j * T), {"max_error": 1e-2, "compress_complex": True}),
+    "mass": (T.astype(np.float32), {"tolerance": 1e-2, "keep_sum": True}),
+    "split layers": (between_walls(T, 1), {"tolerance": 1e-3, "layer_axis": 1}),
+    "shared layers": (
+        between_walls(Y, 1),
+        {"tolerance": 1e-3, "layer_axis": 1, "variable_axis": 0, "keep_sum": True},
+    ),
+    "sea layers": (SEA, {"max_error_of_range": 1e-2, "missing": np.nan, "layer_axis": 0}),
+    "stepped layers": (
+        between_walls(NOISE / 100 + 100 * (np.arange(60) == 59)),
+        {"max_error_of_range": 1e-2, "tolerance": 1e-2, "layer_axis": 0},
+    ),
 }
 
 

@@ -99,6 +99,8 @@ def test_bounds_on_cells_hold_with_the_range_of_the_whole_step(scene):
     for name, (values, options) in ranks.CELL_BOUNDS.items():
         assert_kept(values, archive[name][:], **options)
     assert archive["steps"].nbytes < NOISE.size / 20  # by their own ranges, two would keep noise
+    quiet = [s for s in archive["stepped layers"].segments if s.block[1].stop < 60]
+    assert sum(s.nbytes for s in quiet) < NOISE.size / 20
 
 
 @after("quiet")
