@@ -1,5 +1,6 @@
 """`layer_axis` and `keep_sum`, on what is read from the disk."""
 
+import math
 import warnings
 
 import numpy as np
@@ -9,9 +10,11 @@ from hypothesis import strategies as st
 
 import tuckerstream as ts
 from support import hostile
+from support.awkward import eddies, front, smooth
+from support.bound import assert_within
 from support.hostile import LAYOUTS, SHAPES, VOLUMES, cases
 from support.kept import between_walls
-from support.stored import assert_kept
+from support.stored import assert_kept, checked, payload_bytes, write
 
 WAYS = st.fixed_dictionaries(
     {},

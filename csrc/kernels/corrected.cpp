@@ -18,9 +18,9 @@ void expand(const double *values, int64_t count, double knee, Cell *out) {
 }
 
 // The same in float, by a shorter series.
-void expand_singles(float *values, int64_t count, int64_t knee) {
+void expand_singles(float *values, int64_t count, int knee) {
   constexpr float kRound = 0x1.8p23f, kLn2 = 0.6931472f, kMost = std::numeric_limits<float>::max();
-  const float unit = std::ldexp(1.0f, static_cast<int>(knee));
+  const float unit = std::ldexp(1.0f, knee);
   const auto most_octaves = static_cast<float>(128 - knee);
   for (int64_t i = 0; i < count; ++i) {
     const float size = std::fabs(values[i]);
@@ -31,8 +31,7 @@ void expand_singles(float *values, int64_t count, int64_t knee) {
         x * (1 + x * (0.5f + x * (1 / 6.f + x * (1 / 24.f + x * (1 / 120.f + x * (1 / 720.f))))));
     // Half the power of two, which is always in range.
     const auto bits = static_cast<uint32_t>(static_cast<int32_t>(whole) + knee + 126) << 23;
-    float power;
-    std::memcpy(&power, &bits, sizeof power);
+    const float power = from_bits<float>(bits);
     values[i] =
         std::copysign(size > 1 ? std::min(2 * series * power, kMost) : size * unit, values[i]);
   }
@@ -307,7 +306,7 @@ void read_uncorrected(Reader &base, const Opening &opening, const Selection &sel
     const auto *values = static_cast<const double *>(companded.data[k]);
     const auto knee = static_cast<double>(*opening.knee);
     if (opening.single)
-      vectorised<expand_singles>(static_cast<float *>(out.data[k]), count, *opening.knee);
+      vectorised<expand_singles>(static_cast<float *>(out.data[k]), count, static_cast<int>(knee));
     else if (out.float32)
       vectorised<expand<float>>(values, count, knee, static_cast<float *>(out.data[k]));
     else

@@ -15,7 +15,25 @@ constexpr int64_t kHalfOctaves = 4094;        // of finite doubles
 constexpr int64_t kMaxKnee = 1074;
 constexpr int64_t kMaxSingleKnee = 100;  // either way, for logarithms that are undone in float
 constexpr int64_t kMaxShift = int64_t{1} << 53;
+constexpr int64_t kMaxScaleDigits = 48;
 constexpr int64_t kSpan = 1 << 16;  // cells of a layer, after each of which a piece may end
+
+template <class Real>
+using BitsOf = std::conditional_t<sizeof(Real) == 4, uint32_t, uint64_t>;
+
+template <class Real>
+BitsOf<Real> bits_of(Real value) {
+  BitsOf<Real> bits;
+  std::memcpy(&bits, &value, sizeof bits);
+  return bits;
+}
+
+template <class Real>
+Real from_bits(BitsOf<Real> bits) {
+  Real value;
+  std::memcpy(&value, &bits, sizeof bits);
+  return value;
+}
 
 // e^x within about 1e-15, by a fixed series, since maths libraries differ in the last bit. The
 // result is multiplied by 2^shift, and may be subnormal or infinite.
@@ -27,13 +45,10 @@ inline double exponential(double x, double shift = 0) {
   for (int term = 12; term > 0; --term) value = 1 + value * (rest * (1.0 / term));
   const double power = std::min(std::max(whole + shift, -2000.0), 2000.0);
   const double half = (power / 2 + kRound) - kRound;
-  for (const double part : {half, power - half}) {
-    uint64_t bits;
-    double factor = part + (kRound + 1023);
-    std::memcpy(&bits, &factor, sizeof bits), bits <<= 52, std::memcpy(&factor, &bits, sizeof bits);
-    value *= factor;
-  }
-  return value;
+  const auto two_to = [](double n) {
+    return from_bits<double>(bits_of(n + (kRound + 1023)) << 52);
+  };
+  return value * two_to(half) * two_to(power - half);
 }
 
 template <class Cell>
@@ -44,10 +59,7 @@ Cell finite_cell(double value) {
 
 // The magnitude at which a half octave starts: a double whose other bits are zero.
 inline double half_octave_start(int64_t number) {
-  const uint64_t bits = static_cast<uint64_t>(number) << 51;
-  double start;
-  std::memcpy(&start, &bits, sizeof start);
-  return start;
+  return from_bits<double>(static_cast<uint64_t>(number) << 51);
 }
 
 template <class Cell>
@@ -139,6 +151,7 @@ struct Opening {
   bool single = false;   // the base is read as float, and its logarithms are undone in float
   bool shifted = false;  // the rules have shifts
   LayerAxes axes;
+  int64_t scale_digits = 0;  // bits of mantissa that the scales have
 };
 
 template <class Cell>
@@ -162,10 +175,8 @@ struct CorrectedHeader : Opening {
 
 template <class Coder, class Cell>
 Cell code_cell(Coder &coder, Cell value) {
-  std::conditional_t<sizeof(Cell) == 4, uint32_t, uint64_t> bits;
-  std::memcpy(&bits, &value, sizeof bits);
-  bits = static_cast<decltype(bits)>(code_bits(coder, 8 * sizeof bits, bits));
-  std::memcpy(&value, &bits, sizeof bits);
+  const uint64_t bits = code_bits(coder, 8 * sizeof value, bits_of(value));
+  value = from_bits<Cell>(static_cast<BitsOf<Cell>>(bits));
   require(std::isfinite(value), "a value in the payload is not finite");
   return value;
 }
@@ -185,6 +196,7 @@ class HeaderModel {
     if (opening.codec == kLayered) {
       opening.axes.count = numbers_.code_near(coder, opening.axes.count, 0, 0, kMaxAxes);
       opening.axes.passed = numbers_.code_near(coder, opening.axes.passed, 0, 0, kMaxAxes);
+      opening.scale_digits = numbers_.code_near(coder, opening.scale_digits, 0, 0, kMaxScaleDigits);
     } else if (coder.raw(1, opening.knee.has_value())) {
       opening.knee =
           numbers_.code_near(coder, opening.knee.value_or(0), 0, -kMaxKnee, kMaxKnee - 51);
@@ -202,12 +214,9 @@ class HeaderModel {
       coder.expect(8);
       code_quantisers(coder, rules, before);
       code_limits(coder, rules, before);
-      if (header.codec == kLayered) {
-        const bool known = same_scale_.code(coder, rules.scale == before.scale);
-        before.scale = rules.scale = known ? before.scale : code_cell(coder, rules.scale);
-      }
       if (header.shifted) code_shift(coder, rules.shift, before.shift);
     }
+    if (header.codec == kLayered) code_scales(coder, header);
     auto left = static_cast<int64_t>(header.rules.size()) * header.spans_in_layer();
     for (size_t next = 0; left > 0; ++next) {
       if (!Coder::kWrites) header.pieces.emplace_back();
@@ -247,6 +256,24 @@ class HeaderModel {
     }
   }
 
+  // A scale is the leading bits of a double, which grow about as its logarithm does. They are
+  // foretold from the layer's last two steps.
+  template <class Coder, class Cell>
+  void code_scales(Coder &coder, CorrectedHeader<Cell> &header) {
+    const int64_t digits = header.scale_digits, layers = header.layers;
+    Shape codes;
+    for (LayerRules<Cell> &rules : header.rules) {
+      const auto k = static_cast<int64_t>(codes.size());
+      const int64_t guess = k >= 2 * layers ? 2 * codes[k - layers] - codes[k - 2 * layers]
+                            : k >= layers   ? codes[k - layers]
+                            : k             ? codes[k - 1]
+                                            : int64_t{1023} << digits;
+      const auto code = static_cast<int64_t>(bits_of(double{rules.scale}) >> (52 - digits));
+      codes.push_back(scales_.code_near(coder, code, guess, 0, (int64_t{2047} << digits) - 1));
+      rules.scale = finite_cell<Cell>(from_bits<double>(codes.back() << (52 - digits)));
+    }
+  }
+
   template <class Coder>
   void code_shift(Coder &coder, Shift &shift, Shift &before) {
     shift.multiple = shifts_.code_near(coder, shift.multiple, 0, -kMaxShift, kMaxShift);
@@ -260,8 +287,8 @@ class HeaderModel {
   }
 
   int64_t limit_;
-  AdaptiveNumber numbers_, deltas_, ratios_, snaps_, shifts_, exponents_;
-  AdaptiveBit repeats_, open_[2], same_[2], same_scale_, same_unit_;
+  AdaptiveNumber numbers_, deltas_, ratios_, snaps_, scales_, shifts_, exponents_;
+  AdaptiveBit repeats_, open_[2], same_[2], same_unit_;
 };
 
 // The statistics of one piece.

@@ -132,32 +132,22 @@ Opening opening_for(Codec codec, size_t base_bytes, bool shifted) {
 // By a series, which vectorises. It only has to come close, since corrections follow.
 template <class Work, class Cell, class Real>
 void compand_all(const Cell *cells, int64_t count, int64_t knee, Real *out) {
-  using Bits = std::conditional_t<sizeof(Work) == 4, uint32_t, uint64_t>;
+  using Bits = BitsOf<Work>;
   constexpr int kMantissa = std::numeric_limits<Work>::digits - 1;
   constexpr auto kLn2 = Work(0.6931471805599453), kWhole = Work(Bits{1} << kMantissa);
   constexpr Work kMost = std::numeric_limits<Work>::max();
-  const auto bits_of = [](Work value) {
-    Bits bits;
-    std::memcpy(&bits, &value, sizeof bits);
-    return bits;
-  };
-  const auto value_of = [](Bits bits) {
-    Work value;
-    std::memcpy(&value, &bits, sizeof bits);
-    return value;
-  };
   const Work first = std::ldexp(Work{1}, static_cast<int>(-knee / 2));
   const Work second = std::ldexp(Work{1}, static_cast<int>(knee / 2 - knee));
   for (int64_t i = 0; i < count; ++i) {
     const Work scaled = std::fabs(cells[i] * first * second);
     const Work size = scaled < kMost ? scaled : kMost;  // also for a missing cell's NaN
     const Bits octaves = (bits_of(size) - bits_of(Work(0.7071067811865476))) >> kMantissa;
-    const Work mantissa = value_of(bits_of(size) - (octaves << kMantissa));
+    const Work mantissa = from_bits<Work>(bits_of(size) - (octaves << kMantissa));
     const Work z = (mantissa - 1) / (mantissa + 1), zz = z * z;
     const Work rest =
         z *
         (2 + zz * (Work(2. / 3) + zz * (Work(2. / 5) + zz * (Work(2. / 7) + zz * Work(2. / 9)))));
-    const Work whole = value_of(octaves | bits_of(kWhole)) - kWhole;
+    const Work whole = from_bits<Work>(octaves | bits_of(kWhole)) - kWhole;
     const Work value = size > 1 ? 1 + whole * kLn2 + rest : size;
     out[i] = static_cast<Real>(std::copysign(value, Work{cells[i]}));
   }
@@ -197,6 +187,9 @@ Correcting correct_layers(Span base, const Shape &shape, bool float32, LayerAxes
                           const std::vector<CellBound> &bounds, const std::vector<double> &scales) {
   Opening opening = opening_for(kLayered, base.size, bounds.at(0).keep_sum);
   opening.axes = axes;
+  uint64_t mantissas = uint64_t{1} << 52;
+  for (const double scale : scales) mantissas |= bits_of(scale);
+  opening.scale_digits = 52 - __builtin_ctzll(mantissas);
   const Task task{opening, base, shape, marker, 1, steps, bounds, scales};
   return float32 ? correct_steps<float>(task) : correct_steps<double>(task);
 }

@@ -66,31 +66,34 @@ Total total_of(const Cell *values, int64_t count, Cell marker) {
 
 template <class Cell>
 struct Extremes {
-  Cell lowest = std::numeric_limits<Cell>::infinity(), highest = -lowest;
-  int64_t valid = 0, zeros = 0;  // cells
+  Cell lowest, highest;  // infinite, the wrong way round, if there are no cells
+  int64_t valid, zeros;
 };
 
-// Of the cells that are neither NaN nor `marker`.
+// Of the cells that are neither NaN nor `marker`. They are compared as whole numbers that have the
+// same order, since compilers vectorise the search only for those.
 template <class Cell>
 Extremes<Cell> extremes_of(const Cell *values, int64_t count, Cell marker) {
-  Extremes<Cell> found;
-  for (int64_t first = 0; first < count; first += kSpan) {  // so that a float can count them
-    Cell lows[kSideBySide], highs[kSideBySide];
-    Cell valids[kSideBySide] = {}, zeros[kSideBySide] = {};
-    std::fill_n(lows, kSideBySide, found.lowest), std::fill_n(highs, kSideBySide, found.highest);
-    in_lanes(std::min(kSpan, count - first), [&](int64_t i, int64_t lane) {
-      const Cell cell = values[first + i];
-      const bool valid = (cell == cell) & (cell != marker);
-      lows[lane] = (valid & (cell < lows[lane])) ? cell : lows[lane];
-      highs[lane] = (valid & (cell > highs[lane])) ? cell : highs[lane];
-      valids[lane] += valid ? 1 : 0, zeros[lane] += (valid & (cell == 0)) ? 1 : 0;
-    });
-    found.lowest = *std::min_element(lows, lows + kSideBySide);
-    found.highest = *std::max_element(highs, highs + kSideBySide);
-    found.valid += static_cast<int64_t>(sum_of_lanes(valids));
-    found.zeros += static_cast<int64_t>(sum_of_lanes(zeros));
+  using Key = std::make_signed_t<BitsOf<Cell>>;
+  const auto flipped = [](Key key) {
+    return key < 0 ? key ^ std::numeric_limits<Key>::max() : key;
+  };
+  const auto top = static_cast<Key>(bits_of(std::numeric_limits<Cell>::infinity()));
+  Key lowest = top, highest = ~top;
+  int64_t valid = 0, zeros = 0;
+  for (int64_t first = 0; first < count; first += kSpan) {
+    Key some_valid = 0, some_zeros = 0;
+    for (int64_t i = first, end = std::min(first + kSpan, count); i < end; ++i) {
+      const Cell cell = values[i];
+      const Key counts = -Key{(cell == cell) & (cell != marker)};
+      const Key key = flipped(static_cast<Key>(bits_of(cell))) & counts;
+      lowest = std::min(lowest, key | (top & ~counts));
+      highest = std::max(highest, key | (~top & ~counts));
+      some_valid -= counts, some_zeros += counts & Key{cell == 0};
+    }
+    valid += some_valid, zeros += some_zeros;
   }
-  return found;
+  return {from_bits<Cell>(flipped(lowest)), from_bits<Cell>(flipped(highest)), valid, zeros};
 }
 
 // One layer against its bound.
@@ -122,7 +125,10 @@ struct Judge {
 // Marks each cell that the judge may not accept, and returns whether there is any. It works in the
 // field's own type: a cell that is well within its bound in that arithmetic is within it. A base
 // that is NaN stands for a cell that has its correction.
-template <class Cell>
+//
+// The common case is `kPlain`, at a third of the cost: one allowance for all cells, no marker but
+// NaN, and no rule but a constant shift.
+template <class Cell, bool kPlain>
 bool mark_doubtful(const Judge<Cell> judge, const Settling<Cell> settling, const Cell *given,
                    const Cell *base, int64_t count, uint8_t *__restrict doubtful) {
   constexpr double kWell = 1 - 1e-6;
@@ -132,7 +138,10 @@ bool mark_doubtful(const Judge<Cell> judge, const Settling<Cell> settling, const
       static_cast<Cell>(judge.bound.relative > 1e-30 ? judge.bound.relative * kWell : 0);
   const Cell at_zero = judge.bound.keep_zeros ? 0 : absolute;
   uint8_t any = 0;
-  for (int64_t i = 0; i < count; ++i) {
+  for (int64_t i = 0; kPlain && i < count; ++i)
+    any |= doubtful[i] =
+        std::fabs(given[i] - (base[i] + settling.shift)) >= std::min(absolute, cap);
+  for (int64_t i = 0; !kPlain && i < count; ++i) {
     const Cell cell = given[i], read = judge.as_read(settling.settled(base[i]));
     const Cell allowed = cell == 0 ? at_zero : std::max(absolute, relative * std::fabs(cell));
     const bool is_within = (std::fabs(cell - read) < std::min(allowed, cap)) &
@@ -150,26 +159,30 @@ struct Tally {
 };
 
 // Adds the valid cells that have no correction.
-template <class Cell>
+template <class Cell, bool kPlain>
 void add_to_tally(const Judge<Cell> judge, const Settling<Cell> settling, const Cell *given,
                   const Cell *base, int64_t count, Tally &tally) {
-  constexpr Cell kLeftOut = std::numeric_limits<Cell>::quiet_NaN();
-  Cell reads[kCheckedAtOnce];
-  double squares[kSideBySide] = {};
-  for (int64_t i = 0; i < count; ++i)
-    reads[i] = judge.is_valid(given[i]) ? judge.as_read(settling.settled(base[i])) : kLeftOut;
-  in_lanes(count, [&](int64_t i, int64_t lane) {
-    const double square = judge.square(given[i], reads[i]);
-    squares[lane] += square == square ? square : 0;
-  });
-  tally.squares += sum_of_lanes(squares);
-  if (!judge.bound.keep_sum) return;
-  tally.total.add(reads, count, kLeftOut);
-  Cell slopes[kSideBySide] = {};
-  in_lanes(count, [&](int64_t i, int64_t lane) {
-    slopes[lane] += reads[i] == settling.shifted(base[i]) ? settling.weight(base[i]) : 0;
-  });
-  tally.slope += sum_of_lanes(slopes);
+  Cell cells[kCheckedAtOnce], reads[kCheckedAtOnce], weights[kCheckedAtOnce];  // 0 if left out
+  for (int64_t i = 0; i < count; ++i) {
+    const Cell cell = given[i], value = base[i];
+    const Cell read = kPlain ? value + settling.shift : judge.as_read(settling.settled(value));
+    const bool counts = (kPlain ? cell == cell : judge.is_valid(cell)) & (value == value);
+    const bool moves = counts & (kPlain || read == settling.shifted(value));
+    cells[i] = counts ? cell : 0, reads[i] = counts ? read : 0;
+    weights[i] = moves ? (kPlain ? 1 : settling.weight(value)) : 0;
+  }
+  if (std::isfinite(judge.bound.rms)) {
+    double squares[kSideBySide] = {};
+    in_lanes(count,
+             [&](int64_t i, int64_t lane) { squares[lane] += judge.square(cells[i], reads[i]); });
+    tally.squares += sum_of_lanes(squares);
+  }
+  if (judge.bound.keep_sum) {
+    Cell slopes[kSideBySide] = {};
+    in_lanes(count, [&](int64_t i, int64_t lane) { slopes[lane] += weights[i]; });
+    tally.slope += sum_of_lanes(slopes);
+    tally.total.add(reads, count, Cell{0});
+  }
 }
 
 // The size of each cell's error over `unit`, roughly. It is 0 for a missing cell.

@@ -68,9 +68,7 @@ class SnapSearch {
   };
 
   static int64_t half_octave_of(double value) {
-    uint64_t bits;
-    std::memcpy(&bits, &value, sizeof bits);
-    return static_cast<int64_t>(bits << 1 >> 52);
+    return static_cast<int64_t>(bits_of(value) << 1 >> 52);
   }
 
   std::vector<Bin> bins_;
@@ -189,20 +187,27 @@ class LayerCorrector {
   // Corrects each cell that is outside its bound under the present rules, and tallies them all.
   void sweep() {
     const CellBound &bound = judge_.bound;
+    const bool has_rules = bound.keep_range || (bound.keep_zeros && own_.zeros);
+    has_rules || bound.relative > 0 || !std::isnan(judge_.marker) ? sweep<false>() : sweep<true>();
+  }
+
+  template <bool kPlain>
+  void sweep() {
+    const CellBound &bound = judge_.bound;
     const Settling<Cell> settling(rules);
-    const bool checks =
-        std::isfinite(std::min(bound.absolute, judge_.cap)) || bound.keep_range || bound.keep_zeros;
+    const bool checks = !kPlain || std::isfinite(std::min(bound.absolute, judge_.cap));
     uint8_t doubtful[kCheckedAtOnce];
     tally_ = {};
     for (int64_t first = 0; first < cells_; first += kCheckedAtOnce) {
       const int64_t count = std::min(kCheckedAtOnce, cells_ - first);
       const Cell *given = given_ + first, *base = base_ + first;
-      if (checks && vectorised<mark_doubtful<Cell>>(judge_, settling, given, base, count, doubtful))
+      if (checks &&
+          vectorised<mark_doubtful<Cell, kPlain>>(judge_, settling, given, base, count, doubtful))
         for (uint8_t *at = doubtful, *end = at + count;
              (at = static_cast<uint8_t *>(std::memchr(at, 1, end - at))); ++at)
           correct_cell(first + (at - doubtful), settling);
       if (std::isfinite(bound.rms) || bound.keep_sum)
-        vectorised<add_to_tally<Cell>>(judge_, settling, given, base, count, tally_);
+        vectorised<add_to_tally<Cell, kPlain>>(judge_, settling, given, base, count, tally_);
     }
     tally_.squares += corrected_.squares;
     add_exactly(tally_.total.sum, tally_.total.rest, corrected_.total.sum);

@@ -28,7 +28,10 @@ _RMS_PER_CELL = 0.4  # about the rms error at which the codecs keep to a bound o
 # A correction costs about twice as much as a finer base, so about a third of the layers should
 # need some. The base aims at this quantile of their allowances, less a little for uneven errors.
 _QUANTILE, _AIM = 0.3, 0.95
-_NEW_SCALES = 4  # bits for a cell, that the jump to new scales costs
+# Scales that stay through a window leave it a Tucker model, and take no bytes. Once they are off by
+# so many octaves on average, which wastes about as many bits a cell, they follow every step.
+_MISFIT = 0.1
+_SPARE_DIGITS, _MOST_DIGITS = 2, 48  # of a scale's mantissa. The format allows no more
 
 
 class LayerSizes(NamedTuple):
@@ -47,6 +50,11 @@ class LayerMeasure(Measure):
     given: NDArray[Any]  # the same, with NaN for any filler
     sizes: LayerSizes
     allowances: Floats  # as `Bound.layer_allowances` gives them
+
+
+class _Scales(NamedTuple):
+    values: Floats
+    move: bool = False  # with every step, until the window ends
 
 
 class LayeredStream(WrappingStream):
@@ -68,9 +76,8 @@ class LayeredStream(WrappingStream):
         self._is_complex = spec.dtype.kind == "c"
         self._layering = layering._replace(axes=layering.axes + self._is_complex)
         self._marker = missing if self._is_complex else spec.missing
-        self._scales: Floats | None = None  # of the open window
-        self._waste = 0.0  # bits for a cell, that they have cost by no longer fitting
-        self._next: tuple[Floats | None, float] = None, 0.0  # both, if the staged step is taken
+        self._scales: _Scales | None = None  # of the latest step
+        self._next: _Scales | None = None  # of the staged one
 
     def measure(self, values: NDArray[Any], filler: NDArray[np.bool_] | None = None) -> Measure:
         """Cells that are `filler` are coded with the rest, but count for nothing."""
@@ -99,7 +106,8 @@ class LayeredStream(WrappingStream):
     def stage(self, measure: Any, allowance: Allowance) -> None:
         """With layers, their own allowances count, and not that of the whole step."""
         on_norm, on_cells = measure.allowances if self._layers else np.array(allowance)[:, None]
-        scales, waste = self._choose_scales(on_norm, on_cells)
+        self._next = self._choose_scales(on_norm, on_cells, measure.sizes.rms)
+        scales = self._next.values
         scaled = self._scaled(measure.coded, scales)
         counts = measure.sizes.cells > 0
         with np.errstate(over="ignore"):
@@ -109,10 +117,10 @@ class LayeredStream(WrappingStream):
             on_norm, on_cells = self._for_each_part(on_norm, on_cells, measure.sizes)
         limits = np.stack([scales, on_cells, on_norm], -1).reshape(*self._layers, 3)
         limits = np.stack([limits] * 2) if self._is_complex else limits
-        self._staged, self._next = LayeredStep(measure.given, limits), (scales, waste)
+        self._staged = LayeredStep(measure.given, limits)
 
     def commit(self, step: int) -> list[KeptWindow]:
-        self._scales, self._waste = self._next
+        self._scales = self._next
         return super().commit(step)
 
     def _sizes(self, given: NDArray[Any]) -> LayerSizes:
@@ -130,20 +138,28 @@ class LayeredStream(WrappingStream):
             moduli = np.minimum(np.hypot(*given, dtype=np.float64), most)
         return LayerSizes(*sizes[:2], *_kernels.layer_sizes(moduli.reshape(count, -1), marker)[2:])
 
-    def _choose_scales(self, on_norm: Floats, on_cells: Floats) -> tuple[Floats, float]:
-        """They stay through a window, unless new ones would by now have paid for the jump."""
+    def _choose_scales(self, on_norm: Floats, on_cells: Floats, rms: Floats) -> _Scales:
+        """In proportion to the allowances. A layer that has none follows its neighbours."""
         wanted = np.minimum(on_norm, _RMS_PER_CELL * np.where(on_cells, on_cells, math.inf))
         known = np.flatnonzero((wanted > 0) & np.isfinite(wanted))
-        if self._held and self._scales is not None:
-            misfit = np.log2(wanted[known]) - np.log2(self._scales[known])
-            waste = float(np.abs(misfit - misfit.mean()).mean()) if known.size else 0.0
-            if self._waste + waste < _NEW_SCALES or self.policy.models_only:
-                return self._scales, self._waste + waste
-        if not known.size or np.ptp(wanted[known]) == 0:
-            return np.ones(len(wanted)), 0.0
-        scales = np.interp(np.arange(len(wanted)), known, wanted[known])
-        scales = scales.clip(self._real.smallest_normal, 1 / self._real.smallest_normal)
-        return scales.astype(self._real.dtype).astype(np.float64), 0.0
+        before = self._scales if self._held else None
+        if before is None and (not known.size or np.ptp(wanted[known]) == 0):
+            return _Scales(np.ones(len(wanted)))
+        if before and (not known.size or self.policy.models_only):
+            return before
+        octaves = np.interp(np.arange(len(wanted)), known, np.log2(wanted[known]))
+        if before:
+            # What all layers share is left to the base, which takes an allowance for each step.
+            growth = (octaves - np.log2(before.values))[known]
+            shared = np.sort(growth)[len(growth) // 2]
+            if not before.move and np.abs(growth - shared).mean() < _MISFIT:
+                return before
+            octaves -= shared
+        # Rounding a scale adds noise to its layer, which must stay well below the allowance.
+        depth = np.log2(rms[known].clip(math.ulp(0.0))) - np.log2(wanted[known])
+        digits = int(min(max(depth.max(), 0) + _SPARE_DIGITS, self._real.nmant, _MOST_DIGITS))
+        scales = np.exp2(octaves.clip(self._real.minexp + 1, -self._real.minexp - 1))
+        return _Scales((scales.view(np.int64) & -1 << 52 - digits).view(float), before is not None)
 
     def _scaled(self, cells: NDArray[Any], scales: Floats) -> NDArray[Any]:
         """The step for the base, in which NaN marks the missing cells."""
