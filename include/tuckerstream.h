@@ -96,8 +96,7 @@ int tks_get_ranks(tks_writer *w, const char *name, int *count, /* receives 0 if 
  * names, as in "z,y,x_face". */
 int tks_describe(tks_writer *w, const char *name, const char *dims);
 
-int tks_describe_time(tks_writer *w,
-                      const char *name,   /* of the time axis, which is "time" by default */
+int tks_describe_time(tks_writer *w, const char *name, /* of the time axis, or NULL for "time" */
                       const char *units); /* such as "s" or "days since 2000-01-01"; may be NULL */
 
 /* Store positions that do not change with time, exactly. The array is given as to tks_put. */
@@ -123,7 +122,8 @@ int tks_set_numeric_attribute(tks_writer *w, const char *name, const char *key, 
 
 /* Open, put, end_step, flush and close are then collective, with the same fields in the same order
  * on every rank. A failure on one rank comes back from the same call on all of them. MPI is
- * called on the calling thread alone, so MPI_THREAD_FUNNELED will do. Labels are rank 0's. */
+ * called on the calling thread alone, so MPI_THREAD_FUNNELED will do if that is the main one.
+ * Labels are rank 0's, but for the blocks of a coordinate. */
 int tks_open_mpi(tks_writer **w, const char *path, const char *options,
                  int fortran_comm); /* MPI_Comm_c2f(comm), or MPI 5's MPI_Comm_toint; duplicated */
 
@@ -165,8 +165,8 @@ typedef struct tks_field {
   int64_t shape[TKS_MAX_DIMS]; /* of one step; -1 where an exact field's extent changes */
 } tks_field;
 
-int tks_reader_open(tks_reader **r, /* receives the reader, or NULL on failure */
-                    const char *path);
+int tks_reader_open(tks_reader **r,    /* receives the reader, or NULL on failure */
+                    const char *path); /* of a directory, a zip, a tar, or a URL */
 
 int tks_field_count(tks_reader *r, int *count);
 

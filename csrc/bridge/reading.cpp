@@ -1,5 +1,6 @@
 // The calls that read.
 #include <algorithm>
+#include <map>
 
 #include "calling.hpp"
 
@@ -10,6 +11,39 @@ py::object reader(tks_reader *r) { return call("reader")(serial(r)); }
 
 // The reader keeps the bytes that it returns, until it closes.
 const char *lasting(const py::bytes &kept) { return PyBytes_AS_STRING(kept.ptr()); }
+
+using Table = py::array_t<int64_t, py::array::c_style>;
+
+// The patches of a field that Python has gathered ahead. Calling it for each would take longer than
+// decoding them.
+struct Batch {
+  int64_t step;
+  int type;     // that they may be read as
+  Table table;  // a row for each: its level, start and shape
+  py::list arrays;
+  py::ssize_t next = 0;
+
+  // The next one's values, if that is the patch that is asked for.
+  py::object take(int64_t wanted_step, int wanted_type, int level, int ndim, const int64_t *start,
+                  const int64_t *shape) {
+    if (wanted_step != step || wanted_type != type || next == table.shape(0) ||
+        table.shape(1) != 1 + 2 * ndim)
+      return {};
+    const int64_t *row = table.data(next);
+    if (row[0] != level || !std::equal(start, start + ndim, row + 1) ||
+        !std::equal(shape, shape + ndim, row + 1 + ndim))
+      return {};
+    return arrays[next++];
+  }
+};
+
+// By reader and field. The GIL guards it, and it is never destroyed, since Python may be gone by
+// then.
+using Batches = std::map<std::pair<const tks_reader *, std::string>, Batch>;
+Batches &batches() {
+  static auto *const all = new Batches;
+  return *all;
+}
 
 int open_reader(tks_reader **r, const char *path, bool fortran) {
   return guarded([&] {
@@ -92,7 +126,11 @@ int get_numeric_attribute(tks_reader *r, const char *name, const char *key, doub
 }
 
 int close_reader(tks_reader *r) {
-  return guarded([&] { call("close_reader")(serial(r)); });
+  return guarded([&] {
+    for (auto at = batches().begin(); at != batches().end();)
+      at = at->first.first == r ? batches().erase(at) : std::next(at);
+    call("close_reader")(serial(r));
+  });
 }
 
 // ---- Patches ------------------------------------------------------------------------------------
@@ -114,8 +152,7 @@ int get_mesh(tks_reader *r, const char *name, tks_mesh *out) {
 int get_patches(tks_reader *r, const char *name, int64_t step, tks_patch *patches, int64_t capacity,
                 int64_t *count) {
   return guarded([&] {
-    const py::array_t<int64_t, py::array::c_style> table =
-        reader(r).attr("list_patches")(text(required(name, "name")), step);
+    const Table table = reader(r).attr("list_patches")(text(required(name, "name")), step);
     const int ndim = table.shape(1) / 2;
     for (int64_t i = 0; i < table.shape(0) && i < capacity; ++i) {
       const int64_t *row = table.data(i);
@@ -131,9 +168,21 @@ int get_patches(tks_reader *r, const char *name, int64_t step, tks_patch *patche
 int read_patch(tks_reader *r, const char *name, int64_t step, void *data, int type, int ndim,
                const int64_t *shape, const int64_t *strides, const int64_t *start, int level) {
   return guarded([&] {
-    reader(r).attr("read_patch")(text(required(name, "name")), step,
-                                 view(data, type, ndim, shape, strides),
-                                 numbers(start, ndim, "start"), level);
+    const py::array out = view(data, type, ndim, shape, strides);
+    const Batches::key_type key(r, required(name, "name"));
+    py::object values;
+    if (const auto known = batches().find(key); known != batches().end())
+      values = known->second.take(step, type, level, ndim, required(start, "start"), shape);
+    if (!values) {
+      const py::object found =
+          reader(r).attr("read_patch")(text(name), step, out, numbers(start, ndim, "start"), level);
+      if (found.is_none()) return;
+      const py::tuple both = found;
+      Batch batch{step, type, both[0].cast<Table>(), both[1].cast<py::list>()};
+      values = batch.take(step, type, level, ndim, start, shape);
+      batches().insert_or_assign(key, std::move(batch));
+    }
+    out[py::ellipsis()] = values;
   });
 }
 

@@ -250,9 +250,11 @@ def test_chosen_patches_are_those_of_the_layout(tmp_path):
 
 
 def test_a_box_decodes_only_the_stacks_near_it(tmp_path):
-    shape = (256, 512)
+    shape = (512, 512)
     run = [{(0, (0, 0)): front(shape, 0, (0, 0), shape, step).astype("f4")} for step in range(8)]
     field = stored(tmp_path, run, shape, tolerance=1e-3, memory_limit="12MB")
+    threaded = ts.open(tmp_path / "run.bp", threads=2)["rho"][3]
+    assert np.linalg.norm(threaded - run[3][0, (0, 0)]) <= 1e-3 * np.linalg.norm(run[3][0, (0, 0)])
     field[3, :20, :20]
     assert (
         len(field._assembler.cache._entries) == 1 < len([s for s in field.segments if 3 in s.steps])

@@ -6,15 +6,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..archive.field import Field
+from ..store.lazy import lazy
 
 _CELLS_AHEAD = 1 << 22
+
+Batch = tuple[NDArray[np.int64], list[NDArray[Any]]]
+"""Rows of the table, and the values of those patches."""
 
 
 class PatchList:
     """Gathering costs about as much for many small patches as for one.
 
-    So a host that reads them in order gets the next ones gathered too. Threads may race here: a
-    miss only costs time.
+    So for a host that reads them in order, the next ones are gathered too. The bridge keeps those,
+    and hands them out itself.
     """
 
     def __init__(self, field: Field, step: int) -> None:
@@ -25,19 +29,19 @@ class PatchList:
             starts = np.insert(starts, axis, 0, axis=1)
             shapes = np.insert(shapes, axis, field.shape[1 + axis], axis=1)
         self.table = np.column_stack([layout.levels, starts, shapes])  # as C lists them
-        self._rows = {tuple(entry): row for row, entry in enumerate(self.table.tolist())}
         self._ends = shapes.prod(axis=1).cumsum()
-        self._next = 0
-        self._ahead: dict[int, NDArray[Any]] = {}
+        self._next = 0  # the row after the last that was gathered
 
-    def find(self, entry: tuple[int, ...]) -> NDArray[Any] | None:
-        """The values of the patch with this row of the table, if there is one."""
-        if (row := self._rows.get(entry)) is None:
-            return None
-        if (values := self._ahead.get(row)) is None:
-            ahead = _CELLS_AHEAD if row == self._next else 0
-            rows = range(row, self._ends.searchsorted(self._ends[row] + ahead, "right"))
-            arrays = self._field._patch_arrays(self.step, np.array(rows))
-            self._ahead, values = dict(zip(rows, arrays, strict=True)), arrays[0]
-        self._next = row + 1
-        return values
+    def gather(self, entry: tuple[int, ...]) -> Batch | None:
+        """From the patch that has this row of the table on, if there is one."""
+        row, ahead = self._next, _CELLS_AHEAD
+        if self.table[row : row + 1].tolist() != [list(entry)]:
+            row, ahead = self._rows.get(entry, -1), 0
+            if row < 0:
+                return None
+        self._next = end = int(self._ends.searchsorted(self._ends[row] + ahead, "right"))
+        return self.table[row:end], self._field._patch_arrays(self.step, np.arange(row, end))
+
+    @lazy
+    def _rows(self) -> dict[tuple[int, ...], int]:
+        return {tuple(entry): row for row, entry in enumerate(self.table.tolist())}

@@ -10,7 +10,7 @@ from ..archive.field import Field
 from ..errors import InputTypeError, SelectionError
 from ..writer.wording import Wording
 from . import lists
-from .patch_list import PatchList
+from .patch_list import Batch, PatchList
 
 # Narrowest first.
 _TYPES: dict[int, np.dtype[Any]] = {
@@ -98,12 +98,14 @@ class HostReader:
 
     def read_patch(
         self, name: str, step: int, out: NDArray[Any], start: tuple[int, ...], level: int
-    ) -> None:
-        values = self._patches(name, step).find((level, *start, *out.shape))
-        if values is not None and (out.dtype == values.dtype or _holds(out.dtype, values.dtype)):
-            out[...] = values
-        else:
+    ) -> Batch | None:
+        """Read a box of a level. If it is a patch, return a batch for the bridge to read from."""
+        patches = self._patches(name, step)
+        fits = _holds(out.dtype, self._archive[name].dtype)
+        batch = patches.gather((level, *start, *out.shape)) if fits else None
+        if batch is None:
             self.read(name, step, out, start, level)
+        return batch
 
     def _patches(self, name: str, step: int) -> PatchList:
         known = self._lists.get(name)

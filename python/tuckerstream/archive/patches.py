@@ -1,10 +1,13 @@
 """Finds the patches of a step in the ranks' segments, and gathers their cells from the bricks."""
 
 import math
+import operator
 import zlib
 from bisect import bisect_left
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +20,7 @@ from ..patches.layout import Ints, Layout, as_table, from_table, moved, places_o
 from ..patches.record import LayoutRecord, StackPart, unpack_layout, unpack_parts
 from ..store.catalog import StoredField, StoredSegment
 from ..store.records import FieldRecord
+from .assembly import _WORTH_A_THREAD
 from .cache import Cache
 from .segment import naming_damage
 
@@ -193,7 +197,8 @@ class StoredStep:
     ) -> None:
         """Copy a box of each of these patches, of which none comes twice, to its place in `out`."""
         lows = boxes.starts + self._ranks[0].record.shifts(boxes.levels, self._mesh)
-        wanted, copied = _Wanted(lows, lows + boxes.shapes, places), 0
+        wanted, cells = _Wanted(lows, lows + boxes.shapes, places), int(boxes.shapes.prod(1).sum())
+        jobs = []
         ranks = self._rank_of[rows]
         order = ranks.argsort(kind="stable")
         for own in np.split(order, np.flatnonzero(np.diff(ranks[order])) + 1) if len(rows) else ():
@@ -203,8 +208,14 @@ class StoredStep:
             for part, segment in self._windows.parts(rank.segments[variable]):
                 if rank.step in part.steps:
                     stack, step = rank.record.stacks[part.stack], rank.step - part.steps.start
-                    copied += self._copy_part(segment, step, stack, box_of, wanted, out)
-        if copied != boxes.shapes.prod(axis=1).sum():
+                    jobs.append(partial(self._copy_part, segment, step, stack, box_of, wanted, out))
+        workers = min(self._cache.threads, len(jobs), cells // _WORTH_A_THREAD)
+        if workers > 1:
+            with ThreadPoolExecutor(workers, "tuckerstream-read") as pool:
+                copied = sum(pool.map(operator.call, jobs))
+        else:
+            copied = sum(job() for job in jobs)
+        if copied != cells:
             with naming_damage(self._ranks[0].segments[variable]):
                 raise DamagedError("the bricks do not cover the patches")
 

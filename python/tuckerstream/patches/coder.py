@@ -14,7 +14,7 @@ from ..store.records import FieldRecord
 from ..track import ExactStream, Memory, StreamSpec, Window
 from ..track.kept import kept_stream
 from . import _patches, planning
-from .bricks import Lives, Stack, cut, lives_of, stacks
+from .bricks import Stack, cut, lives_of, stacks
 from .layers import LayerAllowances, layer_keys, stack_axes
 from .layout import Ints, distinct, moved, places_of
 from .record import LayoutRecord, StackPart, pack_layout, pack_part
@@ -63,7 +63,7 @@ class WindowCoder:
         stack_of = planning.choose_stacks(whole.bricks, most, by_level=field.bound.keep_sum)
         self._record = LayoutRecord((), patches, grids, stack_of)
         self._stacks = stacks(whole, stack_of)
-        self._places = [_patch_places(patches, step, held[step]) for step in range(len(held))]
+        self._alive = list(map(patches.alive, range(len(held))))  # in the order of their offsets
         self._filler = [-step.variables[0].size for step in held]  # cells
         for stack in self._stacks:
             for step in stack.steps:
@@ -143,13 +143,14 @@ class WindowCoder:
     def _filled(self, stack: Stack, variable: int) -> Iterator[tuple[int, NDArray[Any]]]:
         """The stack at each step. Before and after its life, a brick holds its nearest values."""
         values, pieces = np.empty(stack.shape, self._field.dtype), stack.pieces
-        targets = stack.places
-        within = pieces.boxes.starts - self._record.patches.boxes.starts[stack.patch_of]
+        patches = self._record.patches.boxes[stack.patch_of]
+        within = moved(places_of(0, patches.shapes), pieces.boxes.starts - patches.starts)
 
         def fill(step: int, rows: NDArray[np.intp]) -> None:
-            sources = moved(self._places[step][stack.patch_of[rows]], within[rows])
-            boxes = targets[rows], pieces.boxes.shapes[rows]
-            _patches.copy_boxes(self._held[step].variables[variable], sources, values, *boxes)
+            held, sources = self._held[step], within[rows]
+            sources[:, 0] += held.offsets[self._alive[step].searchsorted(stack.patch_of[rows])]
+            boxes = stack.places[rows], pieces.boxes.shapes[rows]
+            _patches.copy_boxes(held.variables[variable], sources, values, *boxes)
             _patches.extend_bricks(values, *boxes)
 
         birth = stack.bricks.first[stack.corners[:, 0]]  # of each piece's brick
@@ -158,13 +159,6 @@ class WindowCoder:
         for step in stack.steps:
             fill(step, pieces.alive(step))
             yield step, values
-
-
-def _patch_places(patches: Lives, step: int, held: PatchStep) -> Ints:
-    """Where each of the window's patches lies among this step's cells, if it does."""
-    offsets = np.zeros(len(patches.boxes), np.int64)
-    offsets[patches.alive(step)] = held.offsets
-    return places_of(offsets, patches.boxes.shapes)
 
 
 def _filler(stack: Stack, step: int) -> NDArray[np.bool_]:

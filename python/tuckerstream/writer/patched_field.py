@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..codec.policy import Effort, Policy
+from ..errors import InputError
 from ..options import FieldOptions
 from ..patches._patches import PatchBuffer
 from ..patches.coder import PatchStep
@@ -62,7 +63,15 @@ class PatchedField:
         if not math.prod(shape):
             return [Measure(cells, 0.0, 0) for cells in step.variables]
         stream = lossy_stream(StreamSpec(shape, field.dtype, field.bound, field.missing))
-        return [stream.measure(cells) for cells in step.variables]
+        measures = [stream.measure(cells) for cells in step.variables]
+        if any(
+            measure.bad is not None for measure in measures
+        ):  # as where ranks differ in `missing`
+            raise InputError(
+                f'field "{field.name}": a cell is neither finite nor missing={field.missing}; the '
+                "step has not ended, and all that was put in it is dropped. Use only that marker."
+            )
+        return measures
 
     def stage(self, step: PatchStep, measures: Sequence[Measure], regridded: bool) -> None:
         """Find the step's allowances, and keep it. Collective."""

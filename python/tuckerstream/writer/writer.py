@@ -24,9 +24,9 @@ class Writer(Gate):
 
     or with each cell within `max_error`, `max_error_of_range` or `max_error_of_value`, or both.
 
-    A call that is refused changes nothing, and the writer stays usable. A `StorageError` is final:
-    the archive keeps the steps up to the last flush. Any thread may call. A signal handler may
-    raise, flush or close at any moment: no ended step is lost, and no handler is replaced.
+    A call that is refused loses no ended step, and the writer stays usable. A `StorageError` is
+    final: the archive keeps the steps up to the last flush. Any thread may call. A signal handler
+    may raise, flush or close at any moment: no ended step is lost, and no handler is replaced.
 
     Args:
         path: The archive, a directory such as "run.bp".
