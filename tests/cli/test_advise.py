@@ -95,6 +95,8 @@ def test_a_channel_gets_layers_and_its_gradient_is_on_its_coordinates():
         "u.layer_axis=slowest" in found["options"] and "wall" in field["suggestions"]["layer_axis"]
     )
     assert field["without_suggestions"]["worst_layer"] > 0.01 > field["advised"]["worst_layer"]
+    shown = command("advise", "a.nc", "--tolerance", "1e-3").out
+    assert "Consider layer_axis" in shown and shown.endswith("  u.tolerance=0.001\n")
     _, gradient, cell = full_run(flow, found["options"], z=z, x=x)
     assert 0.004 < gradient <= 0.005
     assert field["advised"]["gradient_error"] == pytest.approx(gradient, rel=0.02)

@@ -98,6 +98,7 @@ def test_verify_reports_the_wall_on_the_inputs_coordinates(tmp_path, monkeypatch
             writer.push({"w": step})
     error = ts.open("a.bp")["w"][:] - values
     shown = command("verify", "a.bp", "--against", "a.nc").out
+    assert "z[1] is off by" in shown and ("no longer zero" in shown) == error[:, 0].any()
     layer, gradient = re.search(r"\nw +\S+ +(\S+)% +\S+ +(\S+)% +\S+% +z\[1\]", shown).groups()
     assert float(layer) == pytest.approx(
         100 * max(norms(error, 2)[:, 1] / norms(values, 2)[:, 1]), 0.01

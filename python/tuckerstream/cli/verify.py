@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from .deviation import Deviation
 
 _FAULTS_SHOWN = 20
+# A layer is pointed out if its error is above this share, and so many times the whole step's.
+_SPOILT_LAYER, _UNEVEN_LAYER = 0.01, 10
 
 
 def add_parser(subparsers: Subparsers) -> None:
@@ -96,7 +98,7 @@ def _compare(archive: Archive, args: argparse.Namespace) -> list[str]:
         tell("warning", f"measured, but with no bound on the error to check: {unbounded}")
     if not args.quiet:
         print("", _table(archive, measured, comparison.unbounded), "", sep="\n")
-        _print_measures(comparison)
+        _print_measures(comparison, measured)
         if faults:
             print("the bound does NOT hold")
         elif comparison.unbounded != measured.keys():
@@ -114,16 +116,27 @@ def _static_faults(archive: Archive, comparison: Comparison) -> list[str]:
     ]
 
 
-def _print_measures(comparison: Comparison) -> None:
-    from .measures import HEADS
+def _print_measures(
+    comparison: Comparison, deviations: dict[str, list[tuple[int, Deviation]]]
+) -> None:
+    from .measures import HEADS, percent
 
     rows, notes = [], []
     for name, grid in comparison.grids.items():
         if measured := comparison.measures(name):
             measures = measured[1]
             rows.append((name, *measures.texts(), measures.worst_layer_text(grid)))
-            if lost := measures.zeros_lost.max():
-                notes.append(f'"{name}": up to {lost} layers of zeros in a step are no longer zero')
+            harms = ["a layer of zeros is no longer zero"] * bool(measures.zeros_lost.any())
+            layer, overall = (
+                measures.worst()["worst_layer"],
+                max(d.relative for _, d in deviations[name]),
+            )
+            if layer > max(_SPOILT_LAYER, _UNEVEN_LAYER * overall):
+                harms.append(f"{measures.worst_layer_text(grid)} is off by {percent(layer)}")
+            if harms and grid.layer_axis is None:
+                notes.append(
+                    f'"{name}": {", and ".join(harms)}. If that matters, give --layer-axis.'
+                )
     if rows:
         print(columns([("field", *HEADS, "worst layer at"), *rows]), *notes, "", sep="\n")
 

@@ -80,7 +80,7 @@ class Ladder:
                 "which cannot tell what other steps will do. Sample the run's busiest part too."
             )
         steps = steps or max(self.subject.steps, WINDOW)
-        if not trial.has_full_window and steps > 1.5 * sampled and self.level:
+        if not trial.window and steps > 1.5 * sampled and self.level:
             yield (
                 f"was sampled for {sampled} step{'s' * (sampled > 1)}, too few to fill a window of "
                 "the compressor. It cannot tell the size of a longer run, which is likely smaller."
@@ -89,10 +89,12 @@ class Ladder:
             yield "has fewer rungs, for lack of time. To see them all, choose fields with --var."
         if self.is_boxed:
             yield (
-                "is too large to try whole, so a part stands for it. The sample cannot "
-                "tell the worst cell and layer outside that part, and overstates the sum's drift."
+                "is too large to try whole, so a part stands for it. The sample cannot tell the "
+                "worst cell and layer elsewhere. It overstates the sum's drift, and also the size "
+                "if the field is very smooth or repeats itself."
             )
-        if self._bench.window(self.subject) < min(WINDOW // 2, steps) and self.level:
+        room = self._bench.window(self.subject)
+        if (trial.window or room) < min(WINDOW // 2, steps) and room < 2 * WINDOW and self.level:
             yield (
                 "gets short windows, for lack of memory. With a higher memory_limit, or many MPI "
                 "ranks, it will take fewer bytes: give --memory-limit with the total of all ranks."

@@ -37,6 +37,7 @@ class Recipe:
     fixed: dict[str, Any]  # the other options that are not at their defaults
     tightest: float  # relative bound that the field's type allows
     reasons: dict[str, str] = field(default_factory=dict)  # by the option that is suggested
+    hints: dict[str, str] = field(default_factory=dict)  # likewise, but these have not been tried
 
     @property
     def levels(self) -> tuple[float, float]:
@@ -67,11 +68,19 @@ def given_recipe(subject: Subject) -> Recipe:
 
 
 def suggested_recipe(subject: Subject, glimpses: list[Glimpse]) -> Recipe:
-    """A bound that the user has given is kept as it is."""
+    """A bound that the user has given is kept as it is, and the suggestions are only hints."""
     recipe, grid = given_recipe(subject), subject.grid
     glimpses = [glimpse for glimpse in glimpses if glimpse.range]
-    if subject.options.complete or not glimpses:
+    if not glimpses:
         return recipe
+    if subject.options.complete:
+        unset: dict[str, Any] = dict.fromkeys(recipe.middle, 0.0)
+        free = suggested_recipe(
+            replace(subject, options=replace(subject.options, **unset)), glimpses
+        )
+        is_absolute = "max_error" in unset  # which serves ripples as well
+        met = {*unset, *["abs_tolerance"] * is_absolute}
+        return replace(recipe, hints={k: why for k, why in free.reasons.items() if k not in met})
     if grid.variable_axis is None and not subject.mesh:
         recipe = _for_variables(recipe, grid, glimpses) or recipe
     if grid.layer_axis is not None:

@@ -76,8 +76,8 @@ def _field_text(ladder: Ladder) -> str:
     ]
     if bare := [grid.rulers[axis].name for axis in grid.space if not grid.rulers[axis].is_placed]:
         lines.append(f"  With no coordinate for {', '.join(bare)}, cells count as evenly spaced.")
-    for key, reason in ladder.recipe.reasons.items():
-        lines.append(_filled(f"Use {key}: {reason}", "  "))
+    for verb, reasons in ("Use", ladder.recipe.reasons), ("Consider", ladder.recipe.hints):
+        lines += [_filled(f"{verb} {key}: {reason}", "  ") for key, reason in reasons.items()]
     labelled = [(bounds_text(trial), trial) for trial in rungs(ladder)]
     if ladder.plain and ladder.recipe.reasons:
         labelled.append((f"({bounds_text(ladder.plain)} alone)", ladder.plain))
@@ -102,7 +102,7 @@ def _field_data(ladder: Ladder) -> dict[str, Any]:
 
     return {
         "options": _own_options(ladder),
-        "suggestions": ladder.recipe.reasons,
+        "suggestions": ladder.recipe.reasons | ladder.recipe.hints,
         "sample": [
             {"steps": [e.rows.start, e.rows.stop], "box": [[c.start, c.stop] for c in e.box]}
             for e in ladder.cutouts

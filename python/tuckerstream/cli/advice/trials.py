@@ -35,7 +35,7 @@ class Trial:
     seconds: float
     measures: Measures
     sizes: Array  # the bytes of each sampled step, but for those of a last and shorter window
-    has_full_window: bool  # whether one ended before its cutout did
+    window: int  # the steps of the longest that ended before its cutout did, or 0
 
     @property
     def gradient(self) -> float:
@@ -81,8 +81,11 @@ class Bench:
                 field = archive[subject.name]
                 each, last = _bytes_by_step(field, cutout.share), _last_window(field)
                 found = cutout.measures(field, grid)
-            windows.append(last or (subject.mesh and len(each) >= WINDOW))
-            if not is_split:  # the box has the whole step's error, to go with that step's gradient
+            windows += [len(s.steps) for s in field.segments if s.steps.start < last]
+            if subject.mesh and len(each) >= WINDOW:
+                windows.append(WINDOW)
+            # The box has had the whole step's error, which goes with that step's gradient.
+            if not (is_split or "max_error_of_value" in bounds):
                 found = replace(found, gradient=found.gradient * cutout.steepness)
             measures.append(found)
             # A run has one last window, however many full ones come before it.
@@ -95,7 +98,7 @@ class Bench:
             sum(seconds) / sum(len(cutout.rows) for cutout in cutouts),
             Measures.joined(measures),
             np.concatenate(sizes),
-            any(windows),
+            max(windows, default=0),
         )
 
     def exact_bytes(self) -> dict[str, float]:
