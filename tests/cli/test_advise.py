@@ -172,6 +172,12 @@ def test_each_kind_of_field_gets_its_suggestion_and_the_options_hold(case, monke
     command("verify", "u.bp", "--against", "u.npy")
 
 
+def test_the_advice_for_ripples_overrides_a_solvers_own_tolerance():
+    flow = 300 + eddies(6)
+    np.save("u.npy", flow)
+    assert full_run(flow, "tolerance=1e-3, " + advice("u.npy")["options"])[1] <= 0.01
+
+
 def test_given_options_are_kept_and_a_given_bound_is_forecast():
     flow = eddies(12)
     flow[:, :4, :9] = -999

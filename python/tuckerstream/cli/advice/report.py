@@ -33,7 +33,7 @@ def text(advice: Advice) -> str:
         size = f"{advice.steps} steps will take about {format_bytes(advice.nbytes)}{share}"
         parts.append(_filled(f"The rows marked > are {advice.aim}. With them, {size}."))
         parts.append(f"As flags of compress:\n  {_flags(advice)}")
-        parts.append(f"For tks_open or TUCKERSTREAM_OPTIONS:\n  {_options(advice)}")
+        parts.append(f"For tks_open, in place of its bounds:\n  {_options(advice)}")
         if any(key in AXIS_KEYS and value.isdigit() for _, key, value in _settings(advice)):
             parts.append(
                 "Axis numbers are C's. Fortran counts from 1, starting at the fastest axis."
@@ -118,6 +118,8 @@ def _field_data(ladder: Ladder) -> dict[str, Any]:
 def _own_options(ladder: Ladder) -> dict[str, Any]:
     """A marker of missing cells is left out where NaN is only the reader's precaution."""
     options = ladder.advised.bounds | (ladder.recipe.fixed if ladder.level else {})
+    if "abs_tolerance" in options:  # or the solver's own tolerance for all fields would loosen it
+        options.setdefault("tolerance", 0)
     if math.isnan(options.get("missing", 0)) and not ladder.has_gaps:
         del options["missing"]
     elif "missing" in options:  # with the digits of its own type: 1e20, not 1.0000000200408773e20
