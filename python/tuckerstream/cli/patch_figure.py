@@ -82,7 +82,7 @@ class Section:
         for level in np.unique(levels).tolist():
             low, high = lows[levels == level], highs[levels == level]
             if lows.shape[1] == 1:
-                colour, height = f"C{level + 1}", 0.02 + 0.025 * level
+                colour, height = f"C{level}", 0.02 + 0.025 * level
                 ends = np.column_stack([low, high, np.full(len(low), np.nan)]).ravel()
                 style = {"color": colour, "marker": "|", "transform": axes.get_xaxis_transform()}
                 axes.plot(ends, np.full(len(ends), height), scalex=False, **style)
@@ -90,7 +90,9 @@ class Section:
                 colour = _OUTLINES[level % len(_OUTLINES)]
                 sides = zip(low, high, strict=True)
                 boxes = [[(x0, y0), (x1, y0), (x1, y1), (x0, y1)] for (y0, x0), (y1, x1) in sides]
-                lines = PolyCollection(boxes, facecolors="none", edgecolors=colour, linewidths=0.6)
+                lines = PolyCollection(boxes, facecolors="none", edgecolors=colour, linewidths=0.8)
                 axes.add_collection(lines, autolim=False)
             handles.append(Line2D([], [], color=colour, label=f"level {level}"))
-        panel.legend(handles=handles, loc="lower right", fontsize="small", facecolor="0.8")
+        panel.legend(
+            handles=handles, loc="outside lower center", ncols=8, fontsize="small", facecolor="0.8"
+        )
