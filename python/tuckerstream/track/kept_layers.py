@@ -76,8 +76,7 @@ class LayeredStream(WrappingStream):
         self._is_complex = spec.dtype.kind == "c"
         self._layering = layering._replace(axes=layering.axes + self._is_complex)
         self._marker = missing if self._is_complex else spec.missing
-        self._scales: _Scales | None = None  # of the latest step
-        self._next: _Scales | None = None  # of the staged one
+        self._scales = self._next = _Scales(np.empty(0))  # of the latest step, and of the staged one
 
     def measure(self, values: NDArray[Any], filler: NDArray[np.bool_] | None = None) -> Measure:
         """Cells that are `filler` are coded with the rest, but count for nothing."""
@@ -142,24 +141,21 @@ class LayeredStream(WrappingStream):
         """In proportion to the allowances. A layer that has none follows its neighbours."""
         wanted = np.minimum(on_norm, _RMS_PER_CELL * np.where(on_cells, on_cells, math.inf))
         known = np.flatnonzero((wanted > 0) & np.isfinite(wanted))
-        before = self._scales if self._held else None
-        if before is None and (not known.size or np.ptp(wanted[known]) == 0):
-            return _Scales(np.ones(len(wanted)))
-        if before and (not known.size or self.policy.models_only):
+        before = self._scales if self._held else _Scales(np.ones(len(wanted)))
+        if not known.size or (self._held and self.policy.models_only):
             return before
         octaves = np.interp(np.arange(len(wanted)), known, np.log2(wanted[known]))
-        if before:
-            # What all layers share is left to the base, which takes an allowance for each step.
-            growth = (octaves - np.log2(before.values))[known]
-            shared = np.sort(growth)[len(growth) // 2]
-            if not before.move and np.abs(growth - shared).mean() < _MISFIT:
-                return before
+        growth = (octaves - np.log2(before.values))[known]
+        shared = np.sort(growth)[len(growth) // 2]
+        if not before.move and np.abs(growth - shared).mean() < _MISFIT:
+            return before
+        if self._held:  # what all layers share is left to the base's allowance for the step
             octaves -= shared
         # Rounding a scale adds noise to its layer, which must stay well below the allowance.
         depth = np.log2(rms[known].clip(math.ulp(0.0))) - np.log2(wanted[known])
         digits = int(min(max(depth.max(), 0) + _SPARE_DIGITS, self._real.nmant, _MOST_DIGITS))
         scales = np.exp2(octaves.clip(self._real.minexp + 1, -self._real.minexp - 1))
-        return _Scales((scales.view(np.int64) & -1 << 52 - digits).view(float), before is not None)
+        return _Scales((scales.view(np.int64) & -1 << 52 - digits).view(float), bool(self._held))
 
     def _scaled(self, cells: NDArray[Any], scales: Floats) -> NDArray[Any]:
         """The step for the base, in which NaN marks the missing cells."""
