@@ -1,21 +1,16 @@
-"""Payloads with layers, shifts and many spans: as docs/codecs.md has them, and damaged."""
-
-import re
-from pathlib import Path
+"""Corrected payloads with layers, shifts or many spans."""
 
 import numpy as np
 import pytest
 
+from codec import test_specification
+from support.awkward import noise
 from support.kept import KEPT, kept
 from support.payloads import decoded
+from tuckerstream.codec import _kernels
+from tuckerstream.codec.uniform import encode_uniform
 
-
-@pytest.fixture(scope="module")
-def page():
-    text = (Path(__file__).parents[2] / "docs" / "codecs.md").read_text(encoding="utf-8")
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
-    return names
+page = test_specification.page
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
@@ -24,3 +19,23 @@ def test_they_decode_to_the_values_that_the_manual_specifies(page, name, dtype):
     payload, shape = kept(name, dtype)
     found = page["decode_corrected"](payload, shape, np.dtype(dtype), decoded)
     np.testing.assert_allclose(found, decoded(payload, shape, dtype), 64 * np.finfo(dtype).eps)
+
+
+def test_a_small_box_decodes_only_the_corrections_near_it():
+    steps = noise(1, (100, 100, 100))
+    base = encode_uniform([0.0], steps.dtype)
+    limits = [(1.5, 0.0, False, False, np.inf, False)]
+    payload = _kernels.correct(base, list(steps), limits, None, np.nan, 1.0)[0] + base
+
+    def read(*axes):
+        reader = _kernels.Reader(payload, steps.shape, False)
+        values = np.empty((1, *map(len, axes)))
+        reader.read([np.arange(1), *axes], values)
+        return values, reader.nbytes
+
+    whole, all_bytes = read(*[np.arange(100)] * 3)
+    assert np.abs(whole - steps).max() <= 1.5
+    axes = np.arange(50, 55), np.array([3, 4, 90]), np.array([0, 7, 8, 99])  # across two spans
+    box, box_bytes = read(*axes)
+    assert np.array_equal(box[0], whole[0][np.ix_(*axes)])
+    assert box_bytes < all_bytes / 5
