@@ -64,8 +64,8 @@ int tks_put(tks_writer *w, const char *name, /* at most once in a step */
             const int64_t *shape,            /* ndim extents, without ghost cells */
             const int64_t *byte_strides);    /* ndim distances of any sign, or NULL for C order */
 
-/* End the current step. Only ended steps are stored. If patches overlap or leave a hole, the step
- * does not end, and all that was put in it is dropped. */
+/* End the current step. Only ended steps are stored. If a field's patches overlap or leave a hole,
+ * that field is left out and the call is refused; the step still ends if it has other fields. */
 int tks_end_step(tks_writer *w, double time);
 
 /* Return once every ended step is on the disk. Call it at each of the solver's checkpoints. */

@@ -1,5 +1,7 @@
 """Bad meshes and patches are refused by name, and the writer goes on."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -65,14 +67,28 @@ def test_a_bad_patch_leaves_the_others(writer, array, start, level, words):
         ([((4, 0), 0), ((1, 1), 3), ((1, 1), 3)], r"level 3 overlap, the one at \(1, 1\)"),
     ],
 )
-def test_a_step_with_a_hole_or_an_overlap_is_dropped(writer, others, words):
-    writer.put("iterations", 3)
+def test_a_field_with_a_hole_or_an_overlap_is_refused(writer, others, words):
     for start, level in [((0, 0), 0), *others]:
         writer.put_patch("rho", HALF.astype("f4"), start, level)
     with pytest.raises(ts.InputError, match=f'field "rho", step 0: .*{words}.*has not ended'):
         writer.end_step()
     writer.put_patch("rho", HALF, (0, 0))
     finish(writer)
+
+
+def test_a_refused_field_does_not_cost_the_others_their_step(writer):
+    for step in range(3):
+        writer.put("iterations", step)
+        for name in ("p", "rho", "T"):
+            writer.put_patch(name, HALF, (0, 0))
+            if step != 1 or name == "rho":
+                writer.put_patch(name, HALF, (4, 0))
+        refusal = pytest.raises(ts.InputError, match=r'"p".*"T".*ended with the other fields')
+        with refusal if step == 1 else contextlib.nullcontext():
+            writer.end_step()
+    writer.close()
+    steps = {name: field.steps.tolist() for name, field in ts.open(writer._path).items()}
+    assert steps == {"iterations": [0, 1, 2], "p": [0, 2], "rho": [0, 1, 2], "T": [0, 2]}
 
 
 def test_a_second_block_points_to_put_patch(writer):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import NDArray
 
-from ..errors import InputTypeError
+from ..errors import Error, InputTypeError
 from ..options import Options
 from ..store import Plan
 from ..store.records import FieldRecord, NoteRecord, SegmentRecord
@@ -150,15 +150,20 @@ class Engine:
             self._intake = PatchIntake(*parts)
         return self._intake
 
-    def _stage_patches(self, has_new: bool) -> None:
-        """A step without its patches is not kept: its arrays would pass for those of the next."""
-        try:
-            for local, measures in self._patches().stage(has_new, self._step()):
-                self._staged[local.field.name] = local
-                self._watch_for_fills(local.field, range(local.count), measures)
-        except BaseException:
-            self.unstage(0)
-            raise
+    def _stage_patches(self, has_new: bool) -> Error | None:
+        """A field that is refused is left out. Its error is for after the step has ended."""
+        ready, faults = self._patches().stage(has_new)
+        for local, measures in ready:
+            self._staged[local.field.name] = local
+            self._watch_for_fills(local.field, range(local.count), measures)
+        if not faults:
+            return None
+        name, first = next(iter(faults.items()))
+        also = "".join(f' Nor was "{other}" stored.' for other in list(faults)[1:4])
+        also += f" Nor were {len(faults) - 4} more." * (len(faults) > 4)
+        outcome = "has ended with the other fields" if self._staged else "has not ended"
+        whole = Refusal(first.cause, f"{first.remedy}{also} The step {outcome}.")
+        return whole.error(name, self._step(), "this step of the field")
 
     @property
     def staged(self) -> int:
@@ -230,8 +235,9 @@ class Engine:
             self._communicator.refuse(error)
         flags = self._intake.waiting() if self._intake else (False, False)
         flush_due, (has_patches, has_new) = self._communicator.agree_on_step(verb, flags)
-        if has_patches:
-            self._stage_patches(has_new)
+        refused = self._stage_patches(has_new) if has_patches else None
+        if refused and not self._staged:
+            raise refused
         step = self._timeline.next_step(time)
         backlog: list[Future[Any]] = []
         try:
@@ -249,6 +255,8 @@ class Engine:
             self.flush()
         elif flush_due:
             self.begin_flush()
+        if refused:
+            raise refused
 
     def _commit(self, step: int, time: float) -> list[Future[Any]]:
         """Returns the earlier jobs that must end before there is memory for another step."""

@@ -2,15 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..errors import Error, InputError
+from ..errors import InputError
 from ..patches.coder import PatchStep
 from ..patches.layout import Ints
-from ..store.records import FieldRecord, Mesh
+from ..store.records import FieldRecord
 from ..track import Measure
 from . import mesh_checks
 from .arrays import as_array
@@ -20,6 +19,9 @@ from .fields import Definitions
 from .patched_field import PatchedField
 from .refusal import Refusal
 from .wording import Wording
+
+Faults = dict[str, Refusal]
+"""By the name of the field."""
 
 
 class PatchIntake:
@@ -74,40 +76,39 @@ class PatchIntake:
         has_patches = any(len(local.buffer) for local in self.fields.values())
         return has_patches, len(self.fields) > len(self._agreed)
 
-    def stage(self, has_new: bool, step: str) -> list[tuple[PatchedField, list[Measure]]]:
-        """The fields that have patches on any rank, ready to be committed. Collective.
-
-        If it fails, it does so on all ranks, and the open step's patches are gone.
-        """
-        known = len(self._agreed)
+    def stage(self, has_new: bool) -> tuple[list[tuple[PatchedField, list[Measure]]], Faults]:
+        """The fields that are ready to be committed, and those that are refused. Collective."""
+        known, ready = len(self._agreed), []
         try:
-            if has_new:
-                self._agree_on_fields(step)
-            return self._stage(step)
-        except BaseException:
-            del self._agreed[known:]
-            for name, local in list(self.fields.items()):
-                local.take(())
-                if name not in self._agreed:  # so that it may come again in another form
-                    self.fields.pop(name).buffer.close()
-            raise
+            faults = self._agree_on_fields() if has_new else {}
+            ready = self._stage(faults)
+            return ready, faults
+        finally:
+            # A new field that is refused is forgotten, so that it may come again in another form.
+            stay = {*self._agreed[:known], *(local.field.name for local, _ in ready)}
+            self._agreed = [name for name in self._agreed if name in stay]
+            for name in self.fields.keys() - stay:
+                self.fields.pop(name).buffer.close()
 
-    def _agree_on_fields(self, step: str) -> None:
+    def _agree_on_fields(self) -> Faults:
         own = [local.field for name, local in self.fields.items() if name not in self._agreed]
-        mesh = self.fields[self._agreed[0]].field.mesh if self._agreed else None
-        for field in self._communicator.decide(own, partial(self._common_fields, mesh, step)):
+        fields, faults = self._communicator.decide(own, self._common_fields)
+        for field in fields:
             self._mesh = field.mesh
             if field.name in self.fields:
                 self.fields[field.name].define(field)
             else:
                 self.fields[field.name] = self._new_field(field)
             self._agreed.append(field.name)
+        return faults
 
     def _common_fields(
-        self, mesh: Mesh | None, step: str, given: Sequence[Sequence[FieldRecord]]
-    ) -> list[FieldRecord]:
+        self, given: Sequence[Sequence[FieldRecord]]
+    ) -> tuple[list[FieldRecord], Faults]:
         """From each rank's new fields. A marker of missing cells need be declared on only one."""
+        mesh = self.fields[self._agreed[0]].field.mesh if self._agreed else None
         found: dict[str, tuple[int, FieldRecord]] = {}
+        faults: Faults = {}
         for rank, field in ((rank, field) for rank, own in enumerate(given) for field in own):
             assert field.mesh and field.shape
             first, other = found.setdefault(field.name, (rank, field))
@@ -118,19 +119,20 @@ class PatchIntake:
                     mesh_checks.describe_mesh(m, self._wording) for m in (field.mesh, mesh)
                 )
                 cause = f"rank {rank} has a mesh of {own}, and another rank one of {usual}"
-                raise _dropped(field.name, step, Refusal(cause, "Give all ranks the same mesh."))
-            if (field.dtype, field.shape) != (other.dtype, other.shape):
+                faults.setdefault(field.name, Refusal(cause, "Give all ranks the same mesh."))
+            elif (field.dtype, field.shape) != (other.dtype, other.shape):
                 cause = (
                     f"it is {other.dtype} {self._wording.shape(other.shape)} on rank {first}, but "
                     f"{field.dtype} {self._wording.shape(field.shape)} on rank {rank}"
                 )
                 remedy = "Give all its patches the same type and variables."
-                raise _dropped(field.name, step, Refusal(cause, remedy))
+                faults.setdefault(field.name, Refusal(cause, remedy))
             if other.missing is None:
                 found[field.name] = first, replace(other, missing=field.missing)
-        return [field for _, field in found.values()]
+        return [field for _, field in found.values() if field.name not in faults], faults
 
-    def _stage(self, step: str) -> list[tuple[PatchedField, list[Measure]]]:
+    def _stage(self, faults: Faults) -> list[tuple[PatchedField, list[Measure]]]:
+        """Adds to `faults`."""
         taken: dict[str, PatchStep] = {}
         with self._communicator.together("end_step"):
             table = None
@@ -138,29 +140,35 @@ class PatchIntake:
                 taken[name] = self.fields[name].take([table, self.fields[name].table])
                 table = taken[name].table
             measures = {name: self.fields[name].measure(held) for name, held in taken.items()}
-        news = [
-            (len(held.table) > 0, not np.array_equal(held.table, self.fields[name].table))  # type: ignore[arg-type]
-            for name, held in taken.items()
-        ]
-        counts = dict(zip(taken, self._communicator.sum(np.array(news, float)), strict=True))
-        taken = {name: held for name, held in taken.items() if counts[name][0]}
-        if changed := {name: held.table for name, held in taken.items() if counts[name][1]}:
-            self._communicator.decide(changed, partial(self._check_layouts, step))
-        for name, held in taken.items():
-            self.fields[name].stage(held, measures[name], regridded=name in changed)
-        return [(self.fields[name], measures[name]) for name in taken]
+        news = [self.fields[name].news(held, measures[name]) for name, held in taken.items()]
+        counts = self._communicator.sum(np.array(news, float))
+        changed = {}
+        for name, (has_patches, is_regridded, is_bad) in zip(self._agreed, counts, strict=True):
+            if not has_patches:
+                del taken[name]
+            elif is_bad:  # as where the ranks have declared different markers
+                cause = f"a cell is neither finite nor missing={self.fields[name].field.missing}"
+                faults[name] = Refusal(cause, "Mark all missing cells with one value.")
+            elif is_regridded:
+                changed[name] = taken[name].table
+        if changed:
+            faults |= self._communicator.decide(changed, self._check_layouts)
+        ready = [name for name in taken if name not in faults]
+        for name in ready:
+            self.fields[name].stage(taken[name], measures[name], regridded=name in changed)
+        return [(self.fields[name], measures[name]) for name in ready]
 
-    def _check_layouts(self, step: str, given: Sequence[Mapping[str, Ints]]) -> None:
+    def _check_layouts(self, given: Sequence[Mapping[str, Ints]]) -> Faults:
         """Fields with the same patches have the very same tables, and are checked once."""
-        checked = set()
+        verdicts: dict[Any, Refusal | None] = {}
+        faults = {}
         for name in given[0]:
             field, tables = self.fields[name].field, [own[name] for own in given]
-            if (key := (field.missing is None, *map(id, tables))) not in checked:
-                checked.add(key)
-                try:
-                    mesh_checks.check_layout(field, tables, self._wording)
-                except Refusal as refusal:
-                    raise _dropped(name, step, refusal) from None
+            if (key := (field.missing is None, *map(id, tables))) not in verdicts:
+                verdicts[key] = mesh_checks.layout_fault(field, tables, self._wording)
+            if fault := verdicts[key]:
+                faults[name] = fault
+        return faults
 
     def seconds(self) -> float:
         return sum(local.buffer.seconds() for local in self.fields.values())
@@ -168,10 +176,3 @@ class PatchIntake:
     def release(self) -> None:
         for local in self.fields.values():
             local.buffer.close()
-
-
-def _dropped(name: str, step: str, refusal: Refusal) -> Error:
-    return refusal.kind(
-        f'field "{name}", {step}: {refusal.cause}; the step has not ended, and all that was put '
-        f"in it is dropped. {refusal.remedy}"
-    )

@@ -117,8 +117,8 @@ def first_bad_cell(values: NDArray[Any], missing: float | None) -> tuple[int, ..
     return tuple(np.argwhere(bad)[0].tolist()) if bad.any() else None
 
 
-def check_layout(field: FieldRecord, tables: Sequence[Ints], wording: Wording) -> None:
-    """Refuse overlaps within a level, and holes. There is a table of patches for each rank."""
+def layout_fault(field: FieldRecord, tables: Sequence[Ints], wording: Wording) -> Refusal | None:
+    """An overlap within a level, or a hole. There is a table of patches for each rank."""
     assert field.mesh
     layout, ends = from_table(np.concatenate(tables)), np.cumsum(list(map(len, tables)))
 
@@ -128,7 +128,7 @@ def check_layout(field: FieldRecord, tables: Sequence[Ints], wording: Wording) -
         return f"the one{rank} at {wording.index(start)} with shape {wording.shape(shape)}"
 
     if pair := first_overlap(layout, field.mesh):
-        raise Refusal(
+        return Refusal(
             f"two patches of level {layout.levels[pair[0]]} overlap, {named(pair[0])} and "
             f"{named(pair[1])}",
             "Put each patch once, and leave ghost cells and shared faces out.",
@@ -138,4 +138,5 @@ def check_layout(field: FieldRecord, tables: Sequence[Ints], wording: Wording) -
         if hole[0] and 1 in field.mesh.shape:
             remedy = "Every axis is refined, so leave the axis of one cell out of mesh and patches."
         cause = f"the patches leave a hole at index {wording.index(hole[1])} of level {hole[0]}"
-        raise Refusal(cause, remedy)
+        return Refusal(cause, remedy)
+    return None

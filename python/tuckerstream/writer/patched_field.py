@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..codec.policy import Effort, Policy
-from ..errors import InputError
 from ..options import FieldOptions
 from ..patches._patches import PatchBuffer
 from ..patches.coder import PatchStep
@@ -63,15 +62,12 @@ class PatchedField:
         if not math.prod(shape):
             return [Measure(cells, 0.0, 0) for cells in step.variables]
         stream = lossy_stream(StreamSpec(shape, field.dtype, field.bound, field.missing))
-        measures = [stream.measure(cells) for cells in step.variables]
-        if any(
-            measure.bad is not None for measure in measures
-        ):  # as where ranks differ in `missing`
-            raise InputError(
-                f'field "{field.name}": a cell is neither finite nor missing={field.missing}; the '
-                "step has not ended, and all that was put in it is dropped. Use only that marker."
-            )
-        return measures
+        return [stream.measure(cells) for cells in step.variables]
+
+    def news(self, step: PatchStep, measures: Sequence[Measure]) -> tuple[bool, bool, bool]:
+        """Whether this rank has patches, whether they have moved, and whether a cell is bad."""
+        is_still = self.table is not None and np.array_equal(step.table, self.table)
+        return len(step.table) > 0, not is_still, any(m.bad is not None for m in measures)
 
     def stage(self, step: PatchStep, measures: Sequence[Measure], regridded: bool) -> None:
         """Find the step's allowances, and keep it. Collective."""

@@ -105,14 +105,18 @@ class Writer(Gate):
 
         `start` counts the cells of the patch's own level. Any threads and ranks may put any number
         of patches, in any order. Those of one level must not overlap, and all together must cover
-        the mesh unless `missing` is set. `end_step` checks that, and drops the step if it fails.
+        the mesh unless `missing` is set. `end_step` checks that.
         """
         buffer = self._engine.patch_buffer(name)
         if buffer is None or not buffer.add(array, start, level):
             self._call(self._engine.put_patch, name, array, start, level, collective=False)
 
     def end_step(self, time: float | None = None) -> None:
-        """End the step, which only now counts. Its time is its number unless one is given."""
+        """End the step, which only now counts. Its time is its number unless one is given.
+
+        A field whose patches overlap or leave a hole is left out, and raises an `InputError`. The
+        step has then ended with the other fields, if it has any.
+        """
         self._call(self._engine.end_step, time)
 
     def push(

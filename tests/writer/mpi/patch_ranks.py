@@ -69,6 +69,11 @@ def refusals(comm):
             with pytest.raises(ts.InputError, match=words):
                 w.end_step()
         w.set_mesh([8])
+        marker = [1e20, np.nan][comm.rank]
+        w.describe("two markers", attrs={"_FillValue": marker})
+        w.put_patch("two markers", ones * marker, at)
+        with pytest.raises(ts.InputError, match="neither finite nor missing"):
+            w.end_step()
         if comm.rank:
             w.describe("rho", attrs={"_FillValue": -9.0})
             with pytest.raises(ts.InputError, match="NaN"):  # and the other rank need not know
