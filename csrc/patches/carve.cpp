@@ -60,8 +60,8 @@ std::vector<Share> carve(const Box &region, const std::vector<Box> &boxes, const
   Carver carver{boxes, tiers, {}, {}, {}};
   for (size_t i = 0; i < boxes.size(); ++i)
     if (meets(boxes[i], region)) carver.near.push_back(i);
-  std::stable_sort(carver.near.begin(), carver.near.end(),
-                   [&](int64_t a, int64_t b) { return tiers[a] < tiers[b]; });
+  std::sort(carver.near.begin(), carver.near.end(),
+            [&](int64_t a, int64_t b) { return std::pair(tiers[a], a) < std::pair(tiers[b], b); });
   carver.divide(region, 0);
   return std::move(carver.shares);
 }
