@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..codec.kept import Layering
+from . import StreamSpec, lossy_stream
 from .kept_layers import LayeredStream
 from .kept_sums import SummedStream
-from .stream import StreamSpec, lossy_stream
 
 
 def kept_stream(spec: StreamSpec, layers: Sequence[int] = (), *, has_filler: bool = False) -> Any:

@@ -4,9 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..codec.policy import Effort, Policy
-from .memory import Memory
-from .stream import StreamSpec, lossy_stream
-from .windows import EncodedWindow
+from . import EncodedWindow, Memory, StreamSpec, lossy_stream
 
 
 class KeptWindow(NamedTuple):

@@ -16,10 +16,8 @@ from ..codec import _kernels
 from ..codec.complex import as_parts, from_parts
 from ..codec.kept import LayeredStep, Layering, keep_layers
 from ..codec.masks import valid_cells
+from . import EncodedWindow, Measure, StreamSpec
 from .kept_base import KeptWindow, WrappingStream
-from .measure import Measure
-from .stream import StreamSpec
-from .windows import EncodedWindow
 
 Floats = NDArray[np.float64]
 
@@ -76,7 +74,9 @@ class LayeredStream(WrappingStream):
         self._is_complex = spec.dtype.kind == "c"
         self._layering = layering._replace(axes=layering.axes + self._is_complex)
         self._marker = missing if self._is_complex else spec.missing
-        self._scales = self._next = _Scales(np.empty(0))  # of the latest step, and of the staged one
+        self._scales = self._next = _Scales(
+            np.empty(0)
+        )  # of the latest step, and of the staged one
 
     def measure(self, values: NDArray[Any], filler: NDArray[np.bool_] | None = None) -> Measure:
         """Cells that are `filler` are coded with the rest, but count for nothing."""

@@ -9,10 +9,8 @@ from numpy.typing import NDArray
 
 from ..bound import Allowance
 from ..codec.kept import Total, keep_sums, total_of
+from . import EncodedWindow, Measure, StreamSpec
 from .kept_base import WrappingStream
-from .measure import Measure
-from .stream import StreamSpec
-from .windows import EncodedWindow
 
 _BOOKKEEPING = 250  # bytes for a step's total
 # In units of the type's epsilon, times the step's rms and its allowance: what the shift may add to
