@@ -24,7 +24,8 @@ from .grid import StepGrid, is_missing
 HEADS = ("worst cell", "worst layer", "sum drift", "gradient", "spectrum")
 SPECTRUM_HOLDS = 0.1
 _SHORTEST_LINE = 8  # cells, for a spectrum
-_SPECTRUM_CELLS = 1 << 15  # of one step, for each axis. More lines change a spectrum little
+# A spectrum takes an eighth of a step's cells, within these limits. More would change it little.
+_SPECTRUM_CELLS = 1 << 13, 1 << 15
 _SMALLEST_LAYER = 4  # cells. A smaller one may be near zero by chance
 
 
@@ -197,7 +198,8 @@ def _spectra(given: Array, error: Array, axis: int, steps: int) -> Spectra:
     length = given.shape[1 + axis]
     lined: list[Any] = [np.moveaxis(a, 1 + axis, -1)[:, None] for a in (given, error)]
     count = given[0].size // length
-    chosen, most = np.arange(count), max(_SPECTRUM_CELLS // length, 1)
+    chosen = np.arange(count)
+    most = max(int(np.clip(given[0].size // 8, *_SPECTRUM_CELLS)) // length, 1)
     if count > most:  # scattered by the golden ratio, which favours no row of the grid
         chosen = np.sort((np.arange(most) * (math.sqrt(5) - 1) / 2 % 1 * count).astype(int))
     lines, errors = (a[:, *np.unravel_index(chosen, a.shape[1:-1])] for a in lined)
