@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..bound import Allowance
-from ..codec.kept import Total, keep_sums, total_of
+from ..codec.kept_sums import Total, keep_sums, total_of
 from . import EncodedWindow, Measure, StreamSpec
 from .kept_base import WrappingStream
 
