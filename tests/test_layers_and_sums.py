@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import tuckerstream as ts
 from support import hostile
-from support.awkward import eddies, front, smooth
+from support.awkward import eddies, front, noise, smooth
 from support.bound import assert_within
 from support.hostile import LAYOUTS, SHAPES, VOLUMES, cases
 from support.kept import between_walls
@@ -190,3 +190,8 @@ def test_a_restart_keeps_the_layer_axis_and_may_drop_the_sum(path):
     field = write(path, values[2:], tolerance=1e-3, layer_axis=0, mode="append")
     assert (field.layer_axis, field.keep_sum) == (0, False)
     assert_within(values, field[:], 1e-3, layer_axis=0)
+
+
+def test_a_complex_sum_is_kept_where_cells_could_land_on_the_marker(path):
+    values = 1e-310 * (noise(2, (9, 50)) + 1j * noise(2, (9, 50), 1)) * (noise(2, (9, 50), 2) ** 8)
+    checked(path, values, tolerance=0.1, keep_sum=True, layer_axis=0, missing=0)

@@ -4,8 +4,10 @@
 namespace tuckerstream {
 namespace {
 
-constexpr int64_t kPerPiece = 1 << 12;     // corrections after which a piece ends
-constexpr int64_t kCellsAtOnce = 1 << 21;  // that are read from the base
+constexpr int64_t kPerPiece = 1 << 12;  // corrections after which a piece ends
+// Some readers pay for all steps at each read. So they are asked for half of them, or for more
+// where that takes little memory.
+constexpr int64_t kCellsAtOnce = 1 << 23, kMostStepsAtOnce = 32;
 constexpr double kFinestInSingles = 1e-4;  // relative error for which float holds a logarithm
 
 // Takes the corrections layer by layer, and ends with all that goes before the base.
@@ -75,7 +77,8 @@ Correcting correct_steps(const Task &task) {
   const Shape &shape = task.shape;
   const bool layered = task.opening.codec == kLayered;
   const int64_t cells = volume(shape) / shape[0];
-  const int64_t at_once = std::clamp<int64_t>(kCellsAtOnce / cells, 1, 8);
+  const int64_t at_once =
+      std::min({std::max(kCellsAtOnce / cells, (shape[0] + 1) / 2), kMostStepsAtOnce, shape[0]});
   const auto reader = open_base(task.base, task.opening, shape, sizeof(Cell) == 4);
   const std::unique_ptr<Cell[]> values(new Cell[at_once * cells]);
   const auto marker = static_cast<Cell>(task.marker);

@@ -1,7 +1,8 @@
 """Keeping each step's sum by a shift of all its cells, which needs nothing of them but that sum."""
 
+import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -17,7 +18,8 @@ from .table import decode
 Cells = NDArray[Any]
 
 _SUMMED_AT_ONCE = 1 << 16  # cells of a strided array, which are gathered while they stay in cache
-_READ_AT_ONCE, _MOST_STEPS_AT_ONCE = 1 << 21, 8  # cells and steps of a base
+_READ_AT_ONCE, _STEPS_AT_ONCE = 1 << 21, 64  # cells and steps of a base
+_SLAB = 16  # the thickness of a slab is a multiple of this, as that of the tiles mostly is
 _MARGIN = 1 - 1e-9  # covers the rounding of a sum of magnitudes
 
 
@@ -60,10 +62,7 @@ def keep_sums(
     """
     shapes = [(len(totals), *coded_shape(extents(part.box or ()))) for part in parts]
     cells, roundoff = sum(math.prod(shape[1:]) for shape in shapes), float(np.finfo(dtype).eps) / 2
-    found = [
-        [_kernels.total(step)[:2] for step in _steps(part.payload, shape, dtype)]
-        for part, shape in zip(parts, shapes, strict=True)
-    ]
+    found = [_sums(part.payload, shape, dtype) for part, shape in zip(parts, shapes, strict=True)]
     shifts, is_precise = [(0, 0)] * len(totals), True
     for step, (total, *sums) in enumerate(zip(totals, *found, strict=True)):
         if total is not None:
@@ -102,16 +101,24 @@ def _shifted(
     if not any(multiple for multiple, _ in shifts):
         return part
     if as_cells or part.payload[0] == CodecId.LOSSLESS:
-        pairs = zip(_steps(part.payload, shape, dtype), shifts, strict=True)
+        decoded = decode(part.payload, None, shape=shape, dtype=dtype, missing=None)
+        pairs = zip(decoded.read([slice(None)] * len(shape)), shifts, strict=True)
         cells = np.stack([step + dtype.type(math.ldexp(*shift)) for step, shift in pairs])
         return replace(part, payload=encode_lossless(cells), ranks=())
     head = _kernels.shift_steps(part.payload, shape, dtype.itemsize == 4, shifts)
     return replace(part, payload=head + part.payload)
 
 
-def _steps(payload: bytes, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Iterator[Cells]:
-    """Each step as a reader gets it."""
+def _sums(payload: bytes, shape: tuple[int, ...], dtype: np.dtype[Any]) -> list[list[float]]:
+    """The terms of each step's sum, as a reader gets it. Codecs read slabs of all steps best."""
     decoded = decode(payload, None, shape=shape, dtype=dtype, missing=None)
-    at_once = min(max(_READ_AT_ONCE // math.prod(shape[1:]), 1), _MOST_STEPS_AT_ONCE)
-    for first in range(0, shape[0], at_once):
-        yield from decoded.read([slice(first, first + at_once), *(slice(None) for _ in shape[1:])])
+    steps = min(shape[0], _STEPS_AT_ONCE)
+    slabs = -(-steps * math.prod(shape[1:]) // _READ_AT_ONCE)
+    thickness = -(-shape[1] // (slabs * _SLAB)) * _SLAB
+    terms: list[list[float]] = [[] for _ in range(shape[0])]
+    for first, top in itertools.product(range(0, shape[0], steps), range(0, shape[1], thickness)):
+        sides = slice(first, first + steps), slice(top, top + thickness)
+        slab = decoded.read([*sides, *(slice(None) for _ in shape[2:])])
+        for step, cells in enumerate(slab, first):
+            terms[step] += _kernels.total(cells)[:2]
+    return terms

@@ -29,6 +29,7 @@ _QUANTILE, _AIM = 0.3, 0.95
 # Scales that stay through a window leave it a Tucker model, and take no bytes. Once they are off by
 # so many octaves on average, which wastes about as many bits a cell, they follow every step.
 _MISFIT = 0.1
+_UNFELT = 1e-10  # of a sum's allowance, which is checked with a margin of 1e-9
 _SPARE_DIGITS, _MOST_DIGITS = 2, 48  # of a scale's mantissa. The format allows no more
 
 
@@ -113,7 +114,7 @@ class LayeredStream(WrappingStream):
             aims = (_aim(limits[counts] / scales[counts]) for limits in (on_norm, on_cells))
             self._base.stage(self._base.measure(scaled), Allowance(*aims))
         if self._is_complex:
-            on_norm, on_cells = self._for_each_part(on_norm, on_cells, measure.sizes)
+            on_norm, on_cells = self._for_each_part(on_norm, on_cells, measure.given[0])
         limits = np.stack([scales, on_cells, on_norm], -1).reshape(*self._layers, 3)
         limits = np.stack([limits] * 2) if self._is_complex else limits
         self._staged = LayeredStep(measure.given, limits)
@@ -174,18 +175,24 @@ class LayeredStream(WrappingStream):
         return scaled.reshape(cells.shape)
 
     def _for_each_part(
-        self, on_norm: Floats, on_cells: Floats, sizes: LayerSizes
+        self, on_norm: Floats, on_cells: Floats, real: NDArray[Any]
     ) -> tuple[Floats, Floats]:
         """A modulus is within an allowance if each part is within 1/√2 of it."""
-        nudge: Any = 0.0  # what it costs a reader to move a value off the marker of missing cells
         missing = self._spec.missing
         if missing is not None and math.isfinite(missing):
+            # A reader moves the real part of a value that lands on the marker of missing cells.
+            sizes = LayerSizes(*_kernels.layer_sizes(real.reshape(len(on_norm), -1), math.nan))
+            peak = np.maximum(-sizes.lowest, sizes.highest)
+            move = 2 * abs(float(np.spacing(self._real.dtype.type(missing))))
             with np.errstate(all="ignore"):
-                reach = 4 * np.sqrt(sizes.cells) * (sizes.rms + np.minimum(on_norm, on_cells))
-            nudge = 2 * abs(float(np.spacing(self._real.dtype.type(missing))))
-            nudge = np.where(abs(missing) <= reach, nudge, 0.0)
+                reach = 2 * peak + np.minimum(on_norm * np.sqrt(sizes.cells), on_cells)
+                nudge = np.where(abs(missing) <= reach, move, 0.0)
+                is_felt = nudge * sizes.cells > _UNFELT * float(self._real.eps) * peak
+            on_norm, on_cells = (on_norm - nudge).clip(0), (on_cells - nudge).clip(0)
+            if self._spec.bound.keep_sum:  # a layer whose sum could feel that is stored exactly
+                on_norm[is_felt] = 0
         shrink = (1 - 1e-12) / math.sqrt(2)
-        return (on_norm - nudge).clip(0) * shrink, (on_cells - nudge).clip(0) * shrink
+        return on_norm * shrink, on_cells * shrink
 
     def _wrap(self, base: EncodedWindow, held: list[LayeredStep]) -> EncodedWindow:
         bound, marker = self._spec.bound, math.nan if self._marker is None else self._marker
