@@ -106,9 +106,11 @@ class Archive(Mapping[str, Field]):
                     segments = [field.segment(number)]
                     if field.definition.mesh:
                         segments = [part for _, part in StoredWindows().parts(segments[0])]
+                    # A copy of a box may have left out a stack's first bricks.
+                    cells = slice(0, 0 if field.definition.mesh else 1)
                     for segment in segments:
                         with naming_damage(segment):
-                            decode(segment).read((slice(0, 1),) * (1 + len(segment.label.count)))
+                            decode(segment).read((cells,) * (1 + len(segment.label.count)))
                 except DamagedError as error:
                     # A running writer may have replaced a provisional segment, which is no fault.
                     if not (field.is_superseded() and SUPERSEDED in str(error)):
