@@ -114,11 +114,13 @@ def _sums(payload: bytes, shape: tuple[int, ...], dtype: np.dtype[Any]) -> list[
     decoded = decode(payload, None, shape=shape, dtype=dtype, missing=None)
     steps = min(shape[0], _STEPS_AT_ONCE)
     slabs = -(-steps * math.prod(shape[1:]) // _READ_AT_ONCE)
-    thickness = -(-shape[1] // (slabs * _SLAB)) * _SLAB
+    length = max(shape[1:])
+    axis, thickness = shape.index(length, 1), -(-length // (slabs * _SLAB)) * _SLAB
     terms: list[list[float]] = [[] for _ in range(shape[0])]
-    for first, top in itertools.product(range(0, shape[0], steps), range(0, shape[1], thickness)):
-        sides = slice(first, first + steps), slice(top, top + thickness)
-        slab = decoded.read([*sides, *(slice(None) for _ in shape[2:])])
+    for first, top in itertools.product(range(0, shape[0], steps), range(0, length, thickness)):
+        index = [slice(None)] * len(shape)
+        index[0], index[axis] = slice(first, first + steps), slice(top, top + thickness)
+        slab = np.ascontiguousarray(decoded.read(index))
         for step, cells in enumerate(slab, first):
             terms[step] += _kernels.total(cells)[:2]
     return terms

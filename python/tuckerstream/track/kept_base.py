@@ -24,9 +24,10 @@ class KeptWindow(NamedTuple):
 class WrappingStream:
     """Its windows end where those of its base do, and the base gets the memory that it leaves."""
 
-    def __init__(self, base: StreamSpec, step_bytes: int) -> None:
+    def __init__(self, base: StreamSpec, step_bytes: int, step_work: int = 0) -> None:
         self._base = lossy_stream(base)
         self._step_bytes = step_bytes  # that are held here
+        self._step_work = step_work  # bytes for each step, while the base is decoded
         self._held: dict[int, Any] = {}  # for the open window, by step
         self._staged: Any = None
         self.memory = self._base.memory
@@ -49,7 +50,8 @@ class WrappingStream:
         return self._base.free
 
     def claim(self, window: KeptWindow) -> int:
-        return window.nbytes + self._base.claim(window.base)
+        work = max(len(window.held) * self._step_work - self._memory.shared, 0)
+        return window.nbytes + work + self._base.claim(window.base)
 
     def discard(self) -> None:
         self._staged = None
@@ -87,6 +89,6 @@ class WrappingStream:
         return KeptWindow(base, list(map(held, base.steps)), len(base.steps) * self._step_bytes)
 
     def _leave_memory(self, steps: int) -> None:
-        """Give the base what is left by so many steps, and by the one that may be put next."""
-        own = max(self._memory.own - (steps + 1) * self._step_bytes, 0)
-        self._base.memory = self._memory._replace(own=own)
+        """Give the base what is left by so many steps, by the next, and by a scratch copy of it."""
+        left = self._memory.less((steps + 2) * self._step_bytes, steps * self._step_work)
+        self._base.memory = left._replace(own=max(left.own, 0))

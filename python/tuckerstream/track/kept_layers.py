@@ -67,13 +67,16 @@ class LayeredStream(WrappingStream):
         base = Bound(0, float(bound.on_norm), on_cells, 0, bound.max_error_of_value)
         missing = None if spec.missing is None else math.nan
         self._layers = shape[: layering.axes]
+        size = math.prod(shape) * spec.dtype.itemsize
         super().__init__(
             spec._replace(shape=shape, bound=base, missing=missing),
-            math.prod(shape) * spec.dtype.itemsize + math.prod(self._layers) * _LAYER_BYTES,
+            size + math.prod(self._layers) * _LAYER_BYTES,
+            size // 2,  # half of the steps are decoded at once
         )
         self._spec, self._real = spec, np.finfo(spec.dtype)
         self._is_complex = spec.dtype.kind == "c"
         self._layering = layering._replace(axes=layering.axes + self._is_complex)
+        self._scratch = np.empty(math.prod(shape) << self._is_complex, self._real.dtype)
         self._marker = missing if self._is_complex else spec.missing
         self._scales = self._next = _Scales(
             np.empty(0)
@@ -162,12 +165,12 @@ class LayeredStream(WrappingStream):
         """The step for the base, in which NaN marks the missing cells."""
         layers, most = cells.reshape(1 + self._is_complex, len(scales), -1), self._real.max
         factors = (1 / scales).astype(self._real.dtype)[:, None]
+        scaled = self._scratch.reshape(layers.shape)
         try:
             with np.errstate(all="ignore", over="raise"):
-                scaled = layers * factors
+                np.multiply(layers, factors, out=scaled)
         except FloatingPointError:
-            with np.errstate(all="ignore"):
-                scaled = (layers * factors).clip(-most, most)
+            scaled.clip(-most, most, out=scaled)
         if self._marker is not None and not math.isnan(self._marker):
             scaled[layers == self._real.dtype.type(self._marker)] = math.nan
         if self._is_complex:
