@@ -65,7 +65,7 @@ class PatchStream:
         window.steps.append(step)
         window.held.append(latest)
         size = max(latest.nbytes, window.nbytes // len(window.steps), 1)
-        fit = self.memory.steps(size, size // 2)
+        fit = self.memory.steps(size, size)
         is_still = all(held.table is latest.table for held in window.held)
         longest = 2 * _STEPS if is_still and fit >= 2 * _STEPS else _STEPS
         return self.finish() if len(window.steps) >= min(fit, longest) else []
