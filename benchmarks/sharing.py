@@ -5,6 +5,7 @@ python -m benchmarks.sharing loader ARCHIVE FIELD...
 """
 
 import argparse
+import multiprocessing
 import re
 import resource
 import subprocess
@@ -59,19 +60,25 @@ def copy(path: str, names: list[str], scratch: Path) -> dict[str, float]:
     }
 
 
+def _read_steps(opener: Callable[[Any], Any], path: Any, names: list[str]) -> float:
+    began = _cpu()
+    with opener(path) as file:
+        fields = [file[name] for name in names]
+        _drain(field[step] for step in range(len(fields[0])) for field in fields)
+    return _cpu() - began
+
+
 def hdf5(path: str, names: list[str], scratch: Path) -> dict[str, float]:
     out = scratch / "out.h5"
     command(["decompress", "-q", "--keep-compressed", path, str(out)])
 
-    def read(file: Any) -> None:
-        with file:
-            fields = [file[name] for name in names]
-            _drain(field[step] for step in range(len(fields[0])) for field in fields)
+    def least(opener: Callable[[Any], Any], file: Any) -> float:
+        """Each time in a new process, since the plugin keeps segments after a file is closed."""
+        with multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool:
+            return min(pool.apply(_read_steps, (opener, file, names)) for _ in range(_REPEATS))
 
-    began = _cpu()
-    read(h5py.File(out))  # only once: the plugin would keep the last segments for a second time
     return {
-        "CPU time ÷ ts.open": (_cpu() - began) / _least(lambda: read(ts.open(path))),
+        "CPU time ÷ ts.open": least(h5py.File, out) / least(ts.open, path),
         "bytes ÷ archive": out.stat().st_size / ts.open(path).nbytes,
     }
 
