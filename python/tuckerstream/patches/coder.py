@@ -19,7 +19,7 @@ from .layers import LayerAllowances, layer_keys, stack_axes
 from .layout import Ints, distinct, moved, places_of
 from .record import LayoutRecord, StackPart, pack_layout, pack_part
 
-ROOM_PER_STACK = 6  # in sizes of the stack: for its stream's copy, and for the work of encoding
+ROOM_PER_STACK = 4  # in sizes of the stack: for its stream's copy, and for the work of encoding
 _LARGEST_STACK = 1 << 24  # cells over all steps, which a reader may have to decode for one of them
 _SMALLEST_STACK = 1 << 18  # the same, however little memory there is
 _UNLIMITED = Memory(1 << 62)
