@@ -76,12 +76,12 @@ def test_info_agrees_with_the_archive(sst, tmp_path):
 
 @pytest.fixture
 def mixed():
-    """An archive whose "u" has a model in its first 20 steps alone, and whose "noise" has none."""
-    noise = np.random.default_rng(0).normal(size=(20, 24, 32))
-    for mode, steps in (("create", waves(20, (24, 32))), ("append", noise)):
+    """An archive whose "u" has a model in its first 20 steps alone, and whose "flat" has none."""
+    flat = np.arange(1.0, 21)[:, None, None] * np.ones((24, 32))
+    for mode, steps in (("create", waves(20, (24, 32))), ("append", flat)):
         with ts.Writer("m.bp", tolerance=1e-3, mode=mode) as writer:
-            for step, other in zip(steps, noise, strict=True):
-                writer.push({"u": step, "noise": other})
+            for step, other in zip(steps, flat, strict=True):
+                writer.push({"u": step, "flat": other})
     return ts.open("m.bp")
 
 
@@ -89,7 +89,7 @@ def test_info_says_how_many_segments_have_ranks(mixed):
     ranks = ",".join(map(str, mixed["u"].segments[0].ranks))
     shown = command("info", "m.bp").out
     assert re.search(rf"\nu .* {ranks} \(in 1 of 2\) +2 ", shown)
-    assert re.search(r"\nnoise .* no model +2 ", shown)
+    assert re.search(r"\nflat .* no model +2 ", shown)
 
 
 def test_info_shows_the_bounds_on_each_cell():
@@ -337,7 +337,7 @@ def test_plot_draws_the_largest_error_in_the_terms_of_its_bound(drawn, key, titl
 
 
 def test_plot_draws_no_panel_for_what_a_field_does_not_have(mixed, drawn):
-    command("plot", "m.bp", "-o", "m.png", "--var", "noise")
+    command("plot", "m.bp", "-o", "m.png", "--var", "flat")
     assert drawn.keys() == {"title", "decompressed", "relative error", "bytes per step"}
     command("compress", "a.nc", "e.bp", *LOOSE, "--exact", "sst")
     command("plot", "e.bp", "-o", "e.png", "--var", "sst", "--against", "a.nc")
