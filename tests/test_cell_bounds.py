@@ -148,10 +148,11 @@ def test_a_bound_on_values_keeps_signs_and_zeros_over_many_decades(path, signed,
 @pytest.mark.parametrize("bound", ["tolerance", "abs_tolerance", *ON_CELLS[:2]])
 @pytest.mark.parametrize("values", [FRACTION, front(20).clip(0, 0.9)], ids=["volume", "front"])
 def test_a_fraction_stays_physical_only_if_it_is_asked_to(tmp_path, values, bound):
-    free = write(tmp_path / "free.bp", values, **{bound: 1e-2})[:]
+    free = write(tmp_path / "free.bp", values, codec="tucker", **{bound: 1e-2})[:]
     assert free.min() < 0 and free.max() > values.max() and free[values == 0].any()
-    for rules in (["keep_range"], ["keep_zeros"], ["keep_range", "keep_zeros"]):
-        options = {bound: 1e-2} | dict.fromkeys(rules, True)
+    each = ["keep_range"], ["keep_zeros"], ["keep_range", "keep_zeros"]
+    for rules, codec in itertools.product(each, ["auto", "tucker"]):
+        options = {bound: 1e-2, "codec": codec} | dict.fromkeys(rules, True)
         field = checked(tmp_path / "kept.bp", values, mode="overwrite", **options)
         assert all(codec.startswith("corrected") for codec in codecs_of(field))
 

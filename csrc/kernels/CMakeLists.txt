@@ -8,8 +8,9 @@ target_include_directories(tuckerstream_kernels PUBLIC .)
 target_link_libraries(tuckerstream_kernels PUBLIC Threads::Threads)
 set_target_properties(tuckerstream_kernels PROPERTIES CXX_VISIBILITY_PRESET hidden)
 
-pybind11_add_module(_kernels NO_EXTRAS kernels_module.cpp kept_module.cpp tiled_module.cpp cells.cpp
-    corrections.cpp tiled/encoder.cpp)
+pybind11_add_module(_kernels NO_EXTRAS kernels_module.cpp kept_module.cpp tiled_module.cpp
+    wavelet_module.cpp cells.cpp corrections.cpp filler.cpp tiled/encoder.cpp wavelet/encoder.cpp
+    wavelet/survey.cpp)
 target_link_libraries(_kernels PRIVATE tuckerstream_kernels)
 install(TARGETS _kernels DESTINATION tuckerstream/codec)
 

@@ -41,6 +41,9 @@ enum Codec : uint8_t {
   kUniform = 6,
   kCorrected = 7,
   kComplex = 8,
+  kSparse = 9,  // wavelet packets in the sparse coder, and the first byte of that coder's groups
+  kRounded = 10,
+  kStreamwise = 11,
   kCorrectedV2 = 12,
   kLayered = 13,
 };

@@ -50,6 +50,7 @@ inline Factor factor_of(const FactorParts &parts) {
 
 void define_kept(py::module_ &module);
 void define_tiled(py::module_ &module);
+void define_windows(py::module_ &module);
 void define_readers(py::module_ &module);
 
 }  // namespace tuckerstream

@@ -1,6 +1,6 @@
 #include "cells.hpp"
 
-#include <algorithm>
+#include "threads.hpp"
 
 namespace tuckerstream {
 namespace {
@@ -37,47 +37,35 @@ double squared_error(const From *from, int64_t count, double scale, const To *de
   return sum;
 }
 
-template <class Use>
-auto with_values(const Source &step, const Use &use) {
-  return step.float32 ? use(static_cast<const float *>(step.values))
-                      : use(static_cast<const double *>(step.values));
-}
-
 }  // namespace
 
 template <class Real>
-void stack_steps(const std::vector<Source> &steps, int64_t cells, Real *out) {
-  for (const Source &step : steps) {
-    with_values(step, [&](const auto *values) {
-      vectorised<convert<std::decay_t<decltype(*values)>, Real>>(values, cells, step.scale, out);
-    });
-    out += cells;
-  }
+void stack_steps(const std::vector<Source> &steps, int64_t cells, Real *out, int64_t threads) {
+  in_parallel(static_cast<int64_t>(steps.size()), cells < kBlock ? 1 : threads,
+              [&](int64_t t, int64_t) {
+                with_values(steps[t], [&](const auto *values) {
+                  vectorised<convert<std::decay_t<decltype(*values)>, Real>>(
+                      values, cells, steps[t].scale, out + t * cells);
+                });
+              });
 }
 
 template <class Real>
-std::vector<double> step_errors(const std::vector<Source> &steps, int64_t cells,
-                                const Real *decoded, const uint8_t *valid) {
-  std::vector<double> errors;
-  for (const Source &step : steps) {
-    const int64_t start = static_cast<int64_t>(errors.size()) * cells;
-    double sum = 0;
-    for (int64_t first = 0; first < cells; first += kBlock)
-      sum += with_values(step, [&](const auto *values) {
-        return vectorised<squared_error<std::decay_t<decltype(*values)>, Real>>(
-            values + first, std::min(kBlock, cells - first), step.scale, decoded + start + first,
-            valid ? valid + start + first : nullptr);
-      });
-    errors.push_back(std::sqrt(sum));
-  }
-  return errors;
+double step_error(const Source &step, int64_t cells, const Real *decoded, const uint8_t *valid) {
+  static Real zeros[kBlock];
+  double sum = 0;
+  for (int64_t first = 0; first < cells; first += kBlock)
+    sum += with_values(step, [&](const auto *values) {
+      return vectorised<squared_error<std::decay_t<decltype(*values)>, Real>>(
+          values + first, std::min(kBlock, cells - first), step.scale,
+          decoded ? decoded + first : zeros, valid ? valid + first : nullptr);
+    });
+  return std::sqrt(sum);
 }
 
-template void stack_steps(const std::vector<Source> &, int64_t, float *);
-template void stack_steps(const std::vector<Source> &, int64_t, double *);
-template std::vector<double> step_errors(const std::vector<Source> &, int64_t, const float *,
-                                         const uint8_t *);
-template std::vector<double> step_errors(const std::vector<Source> &, int64_t, const double *,
-                                         const uint8_t *);
+template void stack_steps(const std::vector<Source> &, int64_t, float *, int64_t);
+template void stack_steps(const std::vector<Source> &, int64_t, double *, int64_t);
+template double step_error(const Source &, int64_t, const float *, const uint8_t *);
+template double step_error(const Source &, int64_t, const double *, const uint8_t *);
 
 }  // namespace tuckerstream

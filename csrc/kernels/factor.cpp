@@ -87,9 +87,17 @@ std::vector<double> cosine_columns(int64_t n) {
 }
 
 void dyadic_transform(double *rows, int64_t count, int64_t length) {
-  for (int64_t smooth : dyadic_lengths(length))
-    for (double *row = rows; row < rows + count * length; row += length)
-      split<double>({1, smooth, 1}, row, row, row + smooth_length(smooth));
+  std::vector<double> before(rows, rows + count * length), smooths(count * length),
+      details(count * length);
+  for (const int64_t n : dyadic_lengths(length)) {
+    const int64_t half = smooth_length(n);
+    split<double>({count, n, 1}, before.data(), smooths.data(), details.data());
+    for (int64_t j = 0; j < count; ++j) {
+      std::copy_n(&smooths[j * half], half, rows + j * length);
+      std::copy_n(&details[j * (n - half)], n - half, rows + j * length + half);
+    }
+    before.swap(smooths);
+  }
 }
 
 void restore_factor(Factor &factor) {
@@ -105,11 +113,19 @@ void restore_factor(Factor &factor) {
     factor.values.swap(columns);
   } else if (factor.transform == kDyadic) {
     const Shape lengths = dyadic_lengths(n);
-    for (auto smooth = lengths.rbegin(); smooth != lengths.rend(); ++smooth)
-      for (int64_t j = 0; j < factor.rank(); ++j) {
-        double *row = factor.values.data() + j * n;
-        merge<double>({1, *smooth, 1}, row, row + smooth_length(*smooth), row);
+    const int64_t rank = factor.rank();
+    std::vector<double> smooths(rank * n), details(rank * n), merged(rank * n);
+    for (auto length = lengths.rbegin(); length != lengths.rend(); ++length) {
+      const int64_t half = smooth_length(*length), rest = *length - half;
+      for (int64_t j = 0; j < rank; ++j) {
+        std::copy_n(&factor.values[j * n], half, &smooths[j * half]);
+        std::copy_n(&factor.values[j * n + half], rest, &details[j * rest]);
       }
+      merge<double>({rank, *length, 1}, {0, *length}, smooths.data(), details.data(),
+                    merged.data());
+      for (int64_t j = 0; j < rank; ++j)
+        std::copy_n(&merged[j * *length], *length, &factor.values[j * n]);
+    }
   }
 }
 

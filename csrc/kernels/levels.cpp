@@ -9,13 +9,13 @@ namespace {
 constexpr int32_t kOne = 64;       // magnitudes in contexts carry six fractional bits
 constexpr int32_t kCap = 1 << 17;  // and saturate here
 constexpr int32_t kQuiet = 4;      // an expected magnitude below this starts with a cheap flag
-constexpr int64_t kChunk = 16;     // levels that one flag can skip
+constexpr int64_t kStretch = 16;   // levels that one flag can skip
 constexpr int64_t kSpan = 4096;    // levels that are coded between checks on the payload's length
 constexpr int64_t kMargin = 2;     // zeros either side of a remembered row
 constexpr size_t kMaxAxes = 4;     // that give neighbouring rows
 
 // A typedef, since clang drops the alignment from an alias that is declared with `using`.
-typedef int32_t Lanes __attribute__((vector_size(4 * kChunk), aligned(4), may_alias));
+typedef int32_t Lanes __attribute__((vector_size(4 * kStretch), aligned(4), may_alias));
 
 const Lanes &lanes_at(const int32_t *values) { return *reinterpret_cast<const Lanes *>(values); }
 
@@ -60,7 +60,7 @@ struct Chunk {
   int32_t activity(int64_t count) const {
     const Lanes each = (far + up + back + guide) >> 1;
     int32_t sum = 0;
-    for (int32_t k = 0; k < kChunk; ++k) sum += k < static_cast<int32_t>(count) ? each[k] : 0;
+    for (int32_t k = 0; k < kStretch; ++k) sum += k < static_cast<int32_t>(count) ? each[k] : 0;
     return sum;
   }
 };
@@ -128,8 +128,8 @@ TUCKERSTREAM_INLINE int32_t code_span(Coder &coder, LevelModel &model, const Sur
   const bool alone = !around.axes, guided = around.guides;
   const int32_t local = model.local;
   int32_t filled = 0;
-  for (; first < last; first += kChunk) {
-    const int64_t count = std::min(kChunk, last - first);
+  for (; first < last; first += kStretch) {
+    const int64_t count = std::min(kStretch, last - first);
     const Chunk chunk(around, first);
     int32_t behind = first ? trace.mean[first - 1] : chunk.far[0];
     int32_t left = first ? trace.size[first - 1] * kOne : chunk.up[0];
@@ -226,7 +226,7 @@ class Rows {
         shape_(shape),
         guides_(guides),
         width_(shape.back()),
-        pitch_((width_ + kChunk - 1) / kChunk * kChunk + kMargin),
+        pitch_((width_ + kStretch - 1) / kStretch * kStretch + kMargin),
         index_(shape.size() - 1) {}
 
   int64_t width() const { return width_; }

@@ -1,7 +1,7 @@
 // One level of the CDF 9/7 wavelet along one axis of a C-ordered array, with mirrored ends.
 #pragma once
 
-#include "basics.hpp"
+#include "region.hpp"
 
 namespace tuckerstream {
 
@@ -17,14 +17,17 @@ struct Lines {
 
 inline int64_t smooth_length(int64_t length) { return (length + 1) / 2; }
 
-// Each half is C-ordered too. The halves may share the whole's memory only for a single line.
-template <class Real>
-void split(const Lines &lines, const Real *whole, Real *smooth, Real *detail);
-template <class Real>
-void merge(const Lines &lines, const Real *smooth, const Real *detail, Real *whole);
+// The places of one half that some places of a line depend on.
+Range reach(Range places, int64_t length, bool detail);
 
-// The bits that a split would save at this quantiser step, estimated on a sample.
+// Each half is C-ordered too. No two of the arrays may overlap.
 template <class Real>
-double split_gain(const Lines &lines, const Real *whole, double step);
+void split(const Lines &lines, const Real *whole, Real *smooth, Real *detail, int64_t threads = 1);
+
+// Rebuilds only `places` of each line, with the same bits as in a whole one. The halves hold the
+// `reach` of those, and a null half stands for zeros.
+template <class Real>
+void merge(const Lines &lines, Range places, const Real *smooth, const Real *detail, Real *whole,
+           int64_t threads = 1);
 
 }  // namespace tuckerstream

@@ -40,6 +40,8 @@ class Encoder {
     if (needed > bytes_.size()) bytes_.resize(std::max(needed, bytes_.size() * 3 / 2));
   }
 
+  int64_t size() const { return static_cast<int64_t>(size_); }  // so far
+
   Bytes finish() {
     expect(1);
     for (int i = 0; i < 4; ++i) shift();

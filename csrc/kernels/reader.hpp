@@ -4,7 +4,7 @@
 #include <atomic>
 #include <memory>
 
-#include "basics.hpp"
+#include "region.hpp"
 
 namespace tuckerstream {
 
@@ -43,8 +43,10 @@ struct Cells {
 struct Steps {
   std::vector<void *> data;
   bool float32;
+  int64_t threads;  // that the read may use
 
-  Steps(Cells all, const Selection &selection) : float32(all.float32) {
+  Steps(Cells all, const Selection &selection, int64_t most_threads = 1)
+      : float32(all.float32), threads(most_threads) {
     const int64_t bytes = cells_in_step(selection) * all.width();
     for (size_t k = 0; k < selection[0].size(); ++k)
       data.push_back(static_cast<char *>(all.data) + static_cast<int64_t>(k) * bytes);
@@ -59,6 +61,10 @@ class Reader {
   virtual ~Reader() = default;
   virtual void read(const Selection &selection, const Steps &out) = 0;
   virtual int64_t bytes() const = 0;  // of memory, by now
+
+  // The payload without the groups that no cell of a region depends on, or nothing if its codec
+  // has no groups. Cells outside the region can then no longer be read.
+  virtual Bytes trimmed(const Region &) const { return {}; }
 };
 
 // Opens any payload but a lossless or a complex one. The shape has time first, and no other axis

@@ -5,129 +5,22 @@
 #include <numeric>
 
 #include "corrections.hpp"
+#include "rebuilt.hpp"
+#include "rounded.hpp"
 #include "tiled/reader.hpp"
 #include "tucker.hpp"
-#include "wavelet.hpp"
+#include "wavelet/reader.hpp"
 
 namespace tuckerstream {
 namespace {
 
-template <class To, class From>
-void round_to(const From *values, int64_t count, double scale, void *out) {
-  constexpr double most = std::numeric_limits<To>::max();
+template <class Cell, class Real>
+void round_to(const Real *values, int64_t count, double scale, void *out) {
   for (int64_t i = 0; i < count; ++i) {
-    const auto value = static_cast<To>(std::min(std::max(values[i] * scale, -most), most));
+    const Cell value = rounded_cell<Cell>(values[i], scale);
     std::memcpy(static_cast<char *>(out) + i * sizeof value, &value, sizeof value);
   }
 }
-
-// Copies the selected cells of a C-ordered array, from `axis` on. Returns the end of the output.
-template <class Real>
-char *copy_selected(const Real *values, const Shape &shape, const Selection &selection, size_t axis,
-                    int64_t exponent, Cells out) {
-  const Shape &positions = selection[axis];
-  const auto count = static_cast<int64_t>(positions.size());
-  if (axis + 1 == shape.size() && positions.back() - positions[0] == count - 1) {
-    round_values(values + positions[0], count, exponent, out.float32, out.data);
-    return static_cast<char *>(out.data) + count * out.width();
-  }
-  if (axis + 1 == shape.size()) {
-    std::vector<Real> line;
-    for (const int64_t position : positions) line.push_back(values[position]);
-    return copy_selected(line.data(), {count}, everything({count}), 0, exponent, out);
-  }
-  int64_t stride = 1;
-  for (size_t later = axis + 1; later < shape.size(); ++later) stride *= shape[later];
-  for (const int64_t position : positions)
-    out.data = copy_selected(values + position * stride, shape, selection, axis + 1, exponent, out);
-  return static_cast<char *>(out.data);
-}
-
-// Wavelet packets are rebuilt whole.
-template <class Real>
-class WaveletReader final : public Reader {
- public:
-  WaveletReader(Span payload, const Shape &shape) : shape_(shape), values_(volume(shape)) {
-    const std::unique_ptr<Real[]> scratch(new Real[values_.size()]);
-    exponent_ = decode_wavelet(payload.data, payload.size, shape, values_.data(), scratch.get());
-  }
-  void read(const Selection &selection, const Steps &out) override {
-    const int64_t cells = volume(shape_) / shape_[0];
-    for (size_t k = 0; k < selection[0].size(); ++k)
-      copy_selected(&values_[selection[0][k] * cells], shape_, selection, 1, exponent_, out[k]);
-  }
-  int64_t bytes() const override { return static_cast<int64_t>(values_.size() * sizeof(Real)); }
-
- private:
-  Shape shape_;
-  std::vector<Real> values_;
-  int64_t exponent_;
-};
-
-// Multiplies out the selected rows of the factors, time first, a step at a time.
-class TuckerReader final : public Reader {
- public:
-  TuckerReader(Span payload, const Shape &shape)
-      : segment_(decode_tucker(payload.data, payload.size, shape)) {}
-
-  void read(const Selection &selection, const Steps &out) override {
-    std::vector<Aligned<double>> rows;  // each factor's selected rows, as columns
-    for (size_t axis = 1; axis < selection.size(); ++axis) {
-      const Factor &factor = segment_.factors[axis];
-      const int64_t pitch = padded(selection[axis].size());
-      Aligned<double> &own = rows.emplace_back(factor.rank() * pitch);
-      for (int64_t j = 0; j < factor.rank(); ++j)
-        for (size_t i = 0; i < selection[axis].size(); ++i)
-          own[j * pitch + i] = factor.values[j * factor.length + selection[axis][i]];
-    }
-    const Factor &time = segment_.factors[0];
-    const int64_t slice = static_cast<int64_t>(segment_.core.size()) / time.rank();
-    Aligned<double> tensor, product;
-    for (size_t k = 0; k < selection[0].size(); ++k) {
-      const int64_t t = selection[0][k];
-      tensor.assign(slice, 0);
-      for (int64_t j = 0; j < time.rank(); ++j)
-        add_multiple(tensor.data(), &segment_.core[j * slice], time.values[j * time.length + t],
-                     slice);
-      for (size_t axis = 1; axis < selection.size(); ++axis)
-        expand_first_axis(tensor, product, rows[axis - 1], selection[axis].size());
-      const auto cells = static_cast<int64_t>(tensor.size());
-      round_values(tensor.data(), cells, segment_.exponent, out.float32, out.data[k]);
-    }
-  }
-
-  int64_t bytes() const override {
-    size_t numbers = segment_.core.size();
-    for (const Factor &factor : segment_.factors) numbers += factor.values.size();
-    return static_cast<int64_t>(numbers * sizeof(double));
-  }
-
- private:
-  static int64_t padded(int64_t length) { return (length + kLanes - 1) / kLanes * kLanes; }
-
-  // The product moves its axis from first to last, so after all of them the order is back.
-  static void expand_first_axis(Aligned<double> &tensor, Aligned<double> &result,
-                                const Aligned<double> &columns, int64_t length) {
-    constexpr int64_t kAtOnce = 32;
-    const int64_t pitch = padded(length), rank = static_cast<int64_t>(columns.size()) / pitch;
-    const int64_t rest = static_cast<int64_t>(tensor.size()) / rank;
-    Aligned<double> weights(kAtOnce * rank), lines(kAtOnce * pitch);
-    result.resize(rest * length);
-    for (int64_t first = 0; first < rest; first += kAtOnce) {
-      const int64_t count = std::min(kAtOnce, rest - first);
-      for (int64_t j = 0; j < rank; ++j)
-        for (int64_t r = 0; r < count; ++r) weights[r * rank + j] = tensor[j * rest + first + r];
-      for (int64_t at = 0; at < pitch; at += kLanes)
-        row_kernels<double>().multiply({weights.data(), rank}, count, rank,
-                                       {columns.data() + at, pitch}, {lines.data() + at, pitch});
-      for (int64_t r = 0; r < count; ++r)
-        std::copy_n(&lines[r * pitch], length, &result[(first + r) * length]);
-    }
-    tensor.swap(result);
-  }
-
-  TuckerSegment segment_;
-};
 
 // Runs of up to 255 steps that have one value: a byte for the count, and the value.
 template <class Cell>
@@ -196,10 +89,13 @@ std::unique_ptr<Reader> open_reader(Span payload, const Shape &shape, bool float
     case kTucker:
       return std::make_unique<TuckerReader>(payload, shape);
     case kWavelet64:
-      return std::make_unique<WaveletReader<double>>(payload, shape);
     case kWavelet32:
-      return std::make_unique<WaveletReader<float>>(payload, shape);
+    case kSparse:
+      return open_wavelet(payload, shape);
+    case kRounded:
+      return open_rounded(payload, shape);
     case kTiled:
+    case kStreamwise:
       return TiledReader::open(payload, shape);
     case kCorrected:
     case kCorrectedV2:

@@ -3,6 +3,7 @@
 #include "corrections.hpp"
 #include "tiled/encoder.hpp"
 #include "tiled/reader.hpp"
+#include "tucker.hpp"
 
 namespace tuckerstream {
 namespace {
@@ -49,7 +50,7 @@ struct OpenSegment {
 
   TiledReader &tiled() const {
     auto *found = dynamic_cast<TiledReader *>(reader.get());
-    if (!found) throw py::type_error("the segment is not tiled");
+    if (!found || found->header.tiling.streamwise) throw py::type_error("the segment is not tiled");
     return *found;
   }
 };
@@ -74,11 +75,13 @@ void *room_for(py::array &out, int64_t cells, bool float32) {
   return out.mutable_data();
 }
 
-void read_into(OpenSegment &segment, const std::vector<Positions> &axes, py::array out) {
+void read_into(OpenSegment &segment, const std::vector<Positions> &axes, py::array out,
+               int threads) {
   const Selection selection = selection_of(segment, axes);
   const bool float32 = segment.reads_floats();
   const Cells cells{room_for(out, cells_in(selection), float32), float32};
-  without_gil([&] { segment.reader->read(selection, Steps(cells, selection)); });
+  without_gil(
+      [&] { segment.reader->read(selection, Steps(cells, selection, std::max(threads, 1))); });
 }
 
 }  // namespace
@@ -97,23 +100,27 @@ void define_tiled(py::module_ &module) {
       .def_property_readonly("nbytes", &PackedStep::bytes);
 
   py::class_<Projector, std::shared_ptr<Projector>>(module, "Projector", py::module_local())
-      .def(py::init([](const Shape &shape, const Shape &tiles, int64_t lane_axis, bool doubles,
-                       const std::vector<std::optional<FactorParts>> &factors) {
+      .def(py::init([](const Shape &shape, const Shape &tiles, int64_t lane_axis, bool streamwise,
+                       bool doubles, const std::vector<std::optional<FactorParts>> &factors) {
         Tiling tiling;
         tiling.shape = shape, tiling.tiles = tiles;
-        tiling.lane_axis = lane_axis, tiling.doubles = doubles;
+        tiling.lane_axis = lane_axis, tiling.streamwise = streamwise, tiling.doubles = doubles;
         for (const auto &parts : factors) tiling.factors.push_back(stored_of(parts));
         return std::make_shared<Projector>(std::move(tiling));
       }))
       .def_property_readonly("slack", &Projector::slack)
       .def_property_readonly("shape", [](const Projector &self) { return self.tiling.shape; })
       .def_property_readonly("tiles", [](const Projector &self) { return self.tiling.tiles; })
+      .def_property_readonly("streamwise",
+                             [](const Projector &self) { return self.tiling.streamwise; })
+      .def_property_readonly(
+          "lanes", [](const Projector &self) { return self.tiling.cuts.back().extent(0); })
       .def_property_readonly("rows", [](const Projector &self) { return self.first_rows.back(); })
       .def("project", [](const Projector &self, const py::array &step, int64_t exponent,
-                         int64_t offset) {
+                         int64_t offset, int threads) {
         const View view = view_of(step);
-        auto packed =
-            without_gil([&] { return std::make_shared<PackedStep>(self.project(view, exponent)); });
+        auto packed = without_gil(
+            [&] { return std::make_shared<PackedStep>(self.project(view, exponent, threads)); });
         packed->exponent += offset;
         return packed;
       });
@@ -131,6 +138,17 @@ void define_tiled(py::module_ &module) {
              return to_python(without_gil([&] { return self.gram(); }),
                               {self.steps(), self.steps()});
            })
+      .def("sample",
+           [](const WindowEncoder &self) {
+             std::vector<double> values = self.sample();
+             const auto columns = static_cast<int64_t>(values.size()) / self.steps() / kLanes;
+             return to_python(std::move(values), {columns, self.steps(), kLanes});
+           })
+      .def("merge",
+           [](WindowEncoder &self, const FactorParts &even, const FactorParts &odd) {
+             MergedFactors factors{factor_of(even), factor_of(odd)};
+             without_gil([&] { self.merge(std::move(factors)); });
+           })
       .def("trial",
            [](const WindowEncoder &self, const Input &columns, const Shape &scales, int64_t delta) {
              const std::vector<double> values(columns.data(), columns.data() + columns.size());
@@ -144,11 +162,17 @@ void define_tiled(py::module_ &module) {
              return self.begin(stored_of(time), scales, tiles_in_group);
            })
       .def("encode",
-           [](WindowEncoder &self, const Shape &groups, int64_t delta, int64_t counted) {
-             return to_python(without_gil([&] { return self.encode(groups, delta, counted); }),
-                              {static_cast<int64_t>(groups.size()), self.steps()});
+           [](WindowEncoder &self, const Shape &groups, int64_t delta, int64_t counted,
+              int threads) {
+             return to_python(
+                 without_gil([&] { return self.encode(groups, delta, counted, threads); }),
+                 {static_cast<int64_t>(groups.size()), self.steps()});
            })
-      .def("finish", [](WindowEncoder &self) { return joined(self.finish()); });
+      .def("finish", [](WindowEncoder &self) {
+        std::vector<Bytes> pieces = without_gil([&] { return self.finish(); });
+        const size_t header = pieces[0].size();
+        return py::make_tuple(joined(std::move(pieces)), header);
+      });
 
   using Limits = std::tuple<double, double, bool, bool, double, bool>;
   module.def("correct", [](const py::buffer &base, const std::vector<py::array> &steps,
@@ -198,6 +222,30 @@ void define_readers(py::module_ &module) {
       .def("read", read_into)
       .def_property_readonly("reads_floats", &OpenSegment::reads_floats)
       .def_property_readonly("nbytes", [](const OpenSegment &self) { return self.reader->bytes(); })
+      .def("trimmed",
+           [](const OpenSegment &self, const std::vector<std::pair<int64_t, int64_t>> &sides) {
+             Region region;
+             for (const auto &[first, end] : sides) region.push_back({first, end});
+             const Region all = all_of(self.shape);
+             if (!std::equal(region.begin(), region.end(), all.begin(), all.end(),
+                             [](Range side, Range whole) {
+                               return side.count() > 0 && side.within(whole) == side;
+                             }))
+               throw py::value_error("the box must lie within the segment");
+             return to_python(without_gil([&] { return self.reader->trimmed(region); }));
+           })
+      .def(
+          "tucker_model",
+          [](const OpenSegment &self) {
+            const auto *found = dynamic_cast<const TuckerReader *>(self.reader.get());
+            if (!found) throw py::type_error("the segment is no model over whole axes");
+            py::list factors;
+            for (const Factor &factor : found->segment.factors)
+              factors.append(to_python(std::vector(factor.values), {factor.rank(), factor.length}));
+            return py::make_tuple(
+                found->segment.exponent,
+                to_python(std::vector(found->segment.core), found->segment.ranks()), factors);
+          })
       .def("tiled_factors",
            [](const OpenSegment &self) {
              const TiledReader &reader = self.tiled();

@@ -3,6 +3,7 @@
 
 #include "factor.hpp"
 #include "levels.hpp"
+#include "reader.hpp"
 
 namespace tuckerstream {
 
@@ -34,5 +35,15 @@ TuckerSegment decode_tucker(const uint8_t *payload, size_t size, const Shape &sh
 
 // What a factor's levels would cost on their own.
 size_t coded_size(Factor factor);
+
+// Multiplies out the selected rows of the factors, time first, a step at a time.
+class TuckerReader final : public Reader {
+ public:
+  TuckerReader(Span payload, const Shape &shape);
+  void read(const Selection &selection, const Steps &out) override;
+  int64_t bytes() const override;
+
+  const TuckerSegment segment;
+};
 
 }  // namespace tuckerstream

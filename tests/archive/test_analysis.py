@@ -44,9 +44,9 @@ def with_clouds(data):
 
 
 def waves_then_front():
-    """The first 25 steps suit a Tucker model, and the others a wavelet."""
+    """The first 25 steps suit a Tucker model, and the others do not."""
     t, y, x = np.ogrid[:45, :48, :56]
-    return np.where(t < 25, waves(), np.hypot(y - 20, x - 30) < t - 20)
+    return np.where(t < 25, waves(), np.tanh(t - 20 - np.hypot(y - 20, x - 30)))
 
 
 def noise(*shape):
@@ -207,7 +207,7 @@ def test_tiles_are_analysed_one_by_one_on_their_factors(tmp_path, monkeypatch):
 def test_the_case_with_both_codecs_has_both(tmp_path):
     make, options = CASES["both codecs"]
     field = stored(tmp_path / "run.bp", make(), **options)
-    assert {segment.codec for segment in field.segments} == {"tucker", "wavelet"}
+    assert {segment.model() is None for segment in field.segments} == {False, True}
 
 
 @pytest.mark.parametrize("land", [False, True])

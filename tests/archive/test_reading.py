@@ -231,10 +231,10 @@ def test_a_long_read_is_put_together_from_short_ones(pair, monkeypatch):
 
 def test_asking_for_a_model_decodes_no_segment_that_has_none(tmp_path, decodings):
     with ts.Writer(tmp_path / "run.bp", tolerance=1e-2) as writer:
-        for step in np.random.default_rng(0).normal(size=(8, 20, 20)):
-            writer.push({"u": step})
+        for step in np.random.default_rng(0).integers(5, size=(8, 20, 20)):
+            writer.push({"u": step / 3})
     [segment] = ts.open(tmp_path / "run.bp")["u"].segments
-    assert (segment.codec, segment.ranks, segment.model(), decodings) == ("wavelet", (), None, [])
+    assert (segment.codec, segment.ranks, segment.model(), decodings) == ("rounded", (), None, [])
 
 
 def test_a_points_history_rebuilds_no_whole_step(tmp_path):

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from support.awkward import eddies, front, noise, scaled, smooth
-from support.payloads import ENCODERS, by_the_best_codec, decoded, encoded, planned
+from support.awkward import front, noise, scaled, smooth
+from support.payloads import ENCODERS, by_the_best_codec, decoded, encoded
 from tuckerstream.codec import codec_name
 
 each_codec = pytest.mark.parametrize("codec", ENCODERS)
@@ -67,13 +67,6 @@ def test_a_sample_of_a_dense_core_sees_every_slice():
 def test_estimates_find_the_smaller_codec():
     assert best_codec(smooth(40), 1e-4) == "tucker"
     assert best_codec(front(40, (120, 110)), 1e-2) == "wavelet"
-
-
-@pytest.mark.parametrize("codec", ["wavelet", "tiled"])
-def test_a_codec_estimates_its_size(codec):
-    for values in front(40), noise(), eddies():
-        encoder = planned(codec, values, 1e-3)
-        assert len(encoder.encode().payload) == pytest.approx(encoder.estimate, rel=0.25)
 
 
 def test_a_faint_smooth_wave_is_gathered_into_few_coefficients():

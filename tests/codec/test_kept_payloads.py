@@ -30,7 +30,7 @@ def test_a_small_box_decodes_only_the_corrections_near_it():
     def read(*axes):
         reader = _kernels.Reader(payload, steps.shape, False)
         values = np.empty((1, *map(len, axes)))
-        reader.read([np.arange(1), *axes], values)
+        reader.read([np.arange(1), *axes], values, 1)
         return values, reader.nbytes
 
     whole, all_bytes = read(*[np.arange(100)] * 3)

@@ -1,20 +1,21 @@
 """The codecs from within: steps encoded by one of the test's choosing, and what a writer chose."""
 
+from unittest import mock
+
 import numpy as np
 
 from tuckerstream.bound import Bound, Ledger
-from tuckerstream.codec import _kernels, choice, decode
+from tuckerstream.codec import _kernels, decode, encoders, window
 from tuckerstream.codec.basics import CORRECTING, CodecId
 from tuckerstream.codec.cells import BufferedStep, CellSteps, Units
-from tuckerstream.codec.policy import Policy
-from tuckerstream.codec.tiled.encoder import TiledEncoder
-from tuckerstream.codec.tucker.encoder import TuckerEncoder
-from tuckerstream.codec.wavelet import WaveletEncoder
+from tuckerstream.codec.choice import choose
+from tuckerstream.codec.policy import Effort, Policy
 from tuckerstream.track import Memory, StreamSpec, lossy_stream
 
 from .awkward import eddies, front, smooth
 
-ENCODERS = {"tucker": TuckerEncoder, "wavelet": WaveletEncoder, "tiled": TiledEncoder}
+# Those that take any steps. "adaptive" is the wavelet with its levels in the range coder.
+ENCODERS = ["tucker", "wavelet", "adaptive", "tiled"]
 
 
 def cells_of(values, tolerance):
@@ -24,16 +25,18 @@ def cells_of(values, tolerance):
     return CellSteps(list(steps), Units(0, values.dtype, None))
 
 
-def planned(codec, values, tolerance):
-    return ENCODERS[codec](cells_of(values, tolerance), Policy(), np.inf)
-
-
-def encoded(codec, values, tolerance):
-    return planned(codec, values, tolerance).encode()
+def encoded(codec, values, tolerance, threads=1):
+    effort = Effort.HIGH if codec == "adaptive" else Effort.NORMAL
+    name = "wavelet" if codec == "adaptive" else codec
+    [encoder] = (each for each in encoders.ENCODERS if each.name == name)
+    with mock.patch("tuckerstream.codec.wavelet._SMALL_PAYLOAD", 0), np.errstate(all="ignore"):
+        return encoder.encode(cells_of(values, tolerance), Policy(effort, threads=threads))
 
 
 def by_the_best_codec(values, tolerance):
-    [part] = choice.encode_cells(cells_of(values, tolerance), Policy())
+    cells = cells_of(values, tolerance)
+    with np.errstate(all="ignore"):
+        [part] = window.encode_cells(cells, Policy(), choose(cells, Policy()))
     return part
 
 
@@ -74,10 +77,16 @@ def decoded(payload, shape, dtype=np.float64, mask=None, missing=None):
     return segment.read([slice(None)] * len(shape))
 
 
+def only(monkeypatch, *names):
+    """Leaves writers no other encoders to choose from."""
+    kept = [encoder for encoder in encoders.ENCODERS if encoder.name in names]
+    monkeypatch.setattr(encoders, "ENCODERS", kept)
+
+
 def cut_into_boxes(monkeypatch, cells):
     """Has windows with more than so many cells in a step cut up, as those of large fields are."""
-    monkeypatch.setattr(choice, "SMALLEST_BOX", cells)
-    monkeypatch.setattr(choice, "_LARGEST_SEGMENT", cells)
+    monkeypatch.setattr(window, "SMALLEST_BOX", cells)
+    monkeypatch.setattr(window, "_LARGEST_SEGMENT", cells)
 
 
 def payload_of(segment):

@@ -1,4 +1,4 @@
-"""A plain web server on loopback: it lists no directory, counts what it sends, and can misbehave."""
+"""A plain web server on loopback. It lists no directory, counts its bytes, and can misbehave."""
 
 import contextlib
 import re

@@ -9,8 +9,10 @@ from support.awkward import eddies, front, noise, smooth
 from tuckerstream.bound import Bound
 from tuckerstream.codec.policy import Effort
 from tuckerstream.track import Memory, StreamSpec, lossy_stream
+from tuckerstream.track.copies import CellWindow
 from tuckerstream.track.lowrank import LowRankWindow
-from tuckerstream.track.windows import CellWindow, TiledWindow, UniformWindow
+from tuckerstream.track.tiles import TiledWindow
+from tuckerstream.track.windows import UniformWindow
 from tuckerstream.tucker.linalg import expand
 
 BOUND = Bound(1e-3)
@@ -53,7 +55,7 @@ def test_a_field_of_low_rank_is_held_as_coefficients_in_windows_of_bounded_lengt
 
 
 def test_a_volume_of_high_rank_is_held_as_the_coefficients_of_tiles():
-    assert {kind for kind, _ in kinds(eddies(40))} == {TiledWindow}
+    assert {kind for kind, _ in kinds(eddies(100))} == {TiledWindow}
 
 
 @pytest.mark.parametrize(("shape", "rank"), [((672, 672), 140), ((672, 672), 200), ((96,) * 3, 36)])

@@ -10,10 +10,17 @@ from hypothesis import strategies as st
 import tuckerstream as ts
 from support.awkward import front, noise
 from support.bound import assert_within
+from support.payloads import only
 from tuckerstream.codec.boxes import cut
 from tuckerstream.store import read_catalog
 
 SHAPE = (300, 1, 500)
+
+
+@pytest.fixture
+def wavelet(monkeypatch):
+    """Tiles need no boxes."""
+    only(monkeypatch, "wavelet")
 
 
 def write(path, values, **options):
@@ -33,7 +40,7 @@ def test_boxes_cover_each_cell_once_and_are_small_enough(shape, most):
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_a_large_field_keeps_long_segments_and_its_promise(path, dtype):
+def test_a_large_field_keeps_long_segments_and_its_promise(path, dtype, wavelet):
     values = noise(12, SHAPE).astype(dtype)
     values[..., :250] *= 1e-6  # which leaves its share of the error to the other half
     field = write(path, values, effort="high")
@@ -44,14 +51,14 @@ def test_a_large_field_keeps_long_segments_and_its_promise(path, dtype):
     assert np.allclose(field.time_mean(), field[:].mean(axis=0, dtype="f8"))
 
 
-def test_boxes_lie_within_their_variable(path):
+def test_boxes_lie_within_their_variable(path, wavelet):
     values = np.stack([noise(5, SHAPE), 1e-9 * noise(5, SHAPE, seed=1)], axis=-1)
     field = write(path, values, fields={"x": {"variable_axis": "fastest"}})
     assert len(field.segments) > 2
     assert_within(values, field[:], 1e-2, variable_axis=3)
 
 
-def test_each_box_of_a_fixed_mask_is_stored_once(path):
+def test_each_box_of_a_fixed_mask_is_stored_once(path, wavelet):
     values = front(20, (300, 500)).astype("f4")
     values[:, noise(1, (300, 500))[0] > 1] = math.nan
     assert_within(values, write(path, values, missing=math.nan)[:], 1e-2, missing=math.nan)

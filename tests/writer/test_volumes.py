@@ -73,12 +73,12 @@ def test_a_run_may_pass_from_tiles_to_other_models_and_back(path):
     assert codecs_of(checked(path, values, tolerance=1e-3)) >= {"tiled", "zero"}
 
 
-def test_steps_are_projected_as_they_are_put_and_every_segment_has_a_model(path):
-    values = eddies(40)
+def test_steps_come_to_be_projected_as_they_are_put_and_every_segment_has_a_model(path):
+    values = eddies(100)
     with ts.Writer(path, tolerance=1e-3) as writer:
         for step in values:
             writer.push({"x": step})
-            assert writer.stats().ranks == {"x": VOLUME}
+        assert writer.stats().ranks == {"x": VOLUME}
     field = ts.open(path)["x"]
     assert codecs_of(field) == {"tiled"} and len(field.segments) > 1
     for segment in field.segments:

@@ -3,8 +3,12 @@
 #include <limits>
 #include <numeric>
 
+#include "../threads.hpp"
+
 namespace tuckerstream {
 namespace {
+
+constexpr int64_t kThreadRows = 1 << 13;  // less work than this does not pay for a thread
 
 // Where each line of a tile starts in the step.
 void find_lines(const View &step, const Tiling &tiling, const Tile &tile, const char **lines) {
@@ -22,18 +26,18 @@ void find_lines(const View &step, const Tiling &tiling, const Tile &tile, const 
 // Copies lines that are strided, or in the other byte order, and points to the copies.
 template <size_t kSize>
 void make_plain(const char **lines, const Tile &tile, int64_t stride, bool swapped, char *to) {
-  for (int64_t line = 0; line < tile.lines; ++line) {
+  const int64_t length = tile.extents.back(), lines_count = tile.lines;
+  for (int64_t line = 0; line < lines_count; ++line) {
     const char *from = std::exchange(lines[line], to);
-    for (int64_t i = 0; i < tile.extents.back(); ++i, to += kSize) {
-      std::memcpy(to, from + i * stride, kSize);
-      if (swapped) std::reverse(to, to + kSize);
-    }
+    for (int64_t i = 0; i < length; ++i, to += kSize) std::memcpy(to, from + i * stride, kSize);
   }
+  for (char *at = to - lines_count * length * kSize; swapped && at < to; at += kSize)
+    std::reverse(at, at + kSize);
 }
 
 template <class Real>
 PackedStep projected(const Projector &projector, const TileTransform<Real> &transform,
-                     const View &step, int64_t exponent) {
+                     const View &step, int64_t exponent, int64_t threads) {
   const Tiling &tiling = projector.tiling;
   const RowKernels<Real> &kernels = row_kernels<Real>();
   const int64_t rows = projector.first_rows.back(), size = tiling.most_rows * kLanes;
@@ -46,25 +50,40 @@ PackedStep projected(const Projector &projector, const TileTransform<Real> &tran
   // Room for the widest rows. The pages that stay untouched cost nothing, and are given back.
   packed.data.reset(static_cast<uint8_t *>(std::malloc(rows * kLanes * sizeof(Real))));
   if (!packed.data) throw std::bad_alloc();
-  uint8_t *end = packed.data.get();
-  Aligned<Real> values(size), spare(size);
-  std::vector<const char *> lines(tiling.most_rows);
-  std::vector<char> copies(plain ? 0 : size * 8);
-  for (int64_t number = 0; number < tiling.count(); ++number) {
-    const Tile tile = tiling.tile(number);
-    find_lines(step, tiling, tile, lines.data());
-    if (!plain)
-      (step.float32 ? make_plain<4> : make_plain<8>)(lines.data(), tile, stride, step.swapped,
-                                                     copies.data());
-    if (tile.extents.back() < tile.pitch()) std::fill_n(values.data(), tile.rows() * kLanes, 0);
-    kernels.load(lines.data(), tile.lines, tile.extents.back(), step.float32,
-                 std::ldexp(1.0, static_cast<int>(-exponent)), {values.data(), tile.pitch()});
-    packed.offsets.push_back(end - packed.data.get());
-    packed.squares +=
-        kernels.pack(transform.forward(tile, values.data(), spare.data()), tile.rows(),
-                     packed.widths.data() + projector.first_rows[number], end);
+  const int64_t count = tiling.count(), parts = std::clamp<int64_t>(rows / kThreadRows, 1, threads);
+  const auto room_at = [&](int64_t tile) {
+    return projector.first_rows[tile] * kLanes * int64_t{sizeof(Real)};
+  };
+  packed.offsets.resize(count + 1);
+  std::vector<double> squares(count);
+  in_parallel(parts, parts, [&](int64_t part, int64_t) {
+    uint8_t *end = packed.data.get() + room_at(count * part / parts);
+    Aligned<Real> values(size), spare(size);
+    std::vector<const char *> lines(tiling.most_rows);
+    std::vector<char> copies(plain ? 0 : size * 8);
+    for (int64_t number = count * part / parts; number < count * (part + 1) / parts; ++number) {
+      const Tile tile = tiling.tile(number);
+      find_lines(step, tiling, tile, lines.data());
+      if (!plain)
+        (step.float32 ? make_plain<4> : make_plain<8>)(lines.data(), tile, stride, step.swapped,
+                                                       copies.data());
+      if (tile.extents.back() < tile.pitch()) std::fill_n(values.data(), tile.rows() * kLanes, 0);
+      kernels.load(lines.data(), tile.lines, tile.extents.back(), step.float32,
+                   std::ldexp(1.0, static_cast<int>(-exponent)), {values.data(), tile.pitch()});
+      const uint8_t *start = end;
+      squares[number] =
+          kernels.pack(transform.forward(tile, values.data(), spare.data()), tile.rows(),
+                       packed.widths.data() + projector.first_rows[number], end);
+      packed.offsets[number + 1] = end - start;
+    }
+  });
+  packed.squares = std::accumulate(squares.begin(), squares.end(), 0.0);
+  std::partial_sum(packed.offsets.begin(), packed.offsets.end(), packed.offsets.begin());
+  for (int64_t part = 1; part < parts; ++part) {
+    const int64_t first = count * part / parts, end = count * (part + 1) / parts;
+    std::memmove(packed.data.get() + packed.offsets[first], packed.data.get() + room_at(first),
+                 packed.offsets[end] - packed.offsets[first]);
   }
-  packed.offsets.push_back(end - packed.data.get());
   uint8_t *whole = packed.data.release();
   void *shrunk = std::realloc(whole, packed.offsets.back() + 1);
   packed.data.reset(shrunk ? static_cast<uint8_t *>(shrunk) : whole);
@@ -76,12 +95,14 @@ template <class Real>
 class Quantiser {
  public:
   Quantiser(const std::vector<double> &time_matrix, const Shape &scale_codes,
-            const std::vector<Real> &units, int64_t delta_code)
-      : steps_(static_cast<int64_t>(units.size())),
+            const std::vector<Real> &units, int64_t delta_code, const MergedFactor<Real> *merged)
+      : merged_(merged),
+        steps_(static_cast<int64_t>(units.size())),
         units_(units),
         analysis_(time_matrix.size()),
         synthesis_(synthesis_matrix<Real>(time_matrix, delta_code)),
-        levels_(steps_ * kLanes),
+        levels_(kBatch * steps_ * kLanes),
+        unmerged_(merged ? levels_.size() : 0),
         decoded_(steps_ * kLanes),
         squares_(steps_ * kLanes),
         totals_(steps_) {
@@ -93,19 +114,26 @@ class Quantiser {
     }
   }
 
-  // Returns the depth of `levels()`.
-  int64_t add(const Real *held) {
-    kernels_.multiply({analysis_.data(), steps_}, steps_, steps_, {held, kLanes},
-                      {levels_.data(), kLanes});
-    const int64_t depth = kernels_.quantise(levels_.data(), steps_);
-    kernels_.multiply({synthesis_.data(), steps_}, steps_, depth, {levels_.data(), kLanes},
-                      {decoded_.data(), kLanes});
-    kernels_.add_squares(held, units_.data(), decoded_.data(), steps_, squares_.data());
-    if (++columns_ % kColumnsInSum == 0) carry();
-    return depth;
+  // Takes up to kBatch consecutive columns, and gives the depths of their `levels`.
+  void add(const Real *held, int64_t count, int64_t *depths) {
+    const int64_t size = steps_ * kLanes;
+    for (int64_t c = 0; c < count; ++c)
+      kernels_.multiply({analysis_.data(), steps_}, steps_, steps_, {held + c * size, kLanes},
+                        {&levels_[c * size], kLanes});
+    if (merged_) merged_->analyse(levels_.data(), count);
+    for (int64_t c = 0; c < count; ++c) depths[c] = kernels_.quantise(&levels_[c * size], steps_);
+    if (merged_) merged_->synthesise(levels_.data(), depths, count, unmerged_.data());
+    for (int64_t c = 0; c < count; ++c) {
+      kernels_.multiply(
+          {synthesis_.data(), steps_}, steps_, merged_ && depths[c] ? steps_ : depths[c],
+          {&(merged_ ? unmerged_ : levels_)[c * size], kLanes}, {decoded_.data(), kLanes});
+      kernels_.add_squares(held + c * size, units_.data(), decoded_.data(), steps_,
+                           squares_.data());
+      if (++columns_ % kColumnsInSum == 0) carry();
+    }
   }
 
-  const Real *levels() const { return levels_.data(); }
+  const Real *levels(int64_t column) const { return &levels_[column * steps_ * kLanes]; }
 
   // Since the last call.
   std::vector<double> squares() {
@@ -122,9 +150,10 @@ class Quantiser {
   }
 
   const RowKernels<Real> &kernels_ = row_kernels<Real>();
+  const MergedFactor<Real> *merged_;
   int64_t steps_, columns_ = 0;
   std::vector<Real> units_, analysis_, synthesis_;
-  Aligned<Real> levels_, decoded_, squares_;
+  Aligned<Real> levels_, unmerged_, decoded_, squares_;
   std::vector<double> totals_;
 };
 
@@ -135,8 +164,8 @@ class EncoderOf final : public WindowEncoder {
             std::vector<std::shared_ptr<const PackedStep>> steps, int64_t exponent, int64_t columns)
       : projector_(std::move(projector)),
         steps_(std::move(steps)),
-        count_(static_cast<int64_t>(steps_.size())),
-        cursors_(count_) {
+        count_(static_cast<int64_t>(steps_.size())) {
+    require(count_ <= kMaxTiledSteps, "the window has too many steps");
     header_.exponent = exponent;
     for (const auto &step : steps_) {
       require(static_cast<int64_t>(step->widths.size()) == projector_->first_rows.back(),
@@ -176,16 +205,37 @@ class EncoderOf final : public WindowEncoder {
     return gram;
   }
 
+  std::vector<double> sample() const override {
+    std::vector<double> values(sample_.size());
+    for (size_t i = 0; i < values.size(); ++i)
+      values[i] = double{sample_[i]} * units_[i / kLanes % count_];
+    return values;
+  }
+
+  void merge(MergedFactors factors) override {
+    const Tiling &tiling = projector_->tiling;
+    const int64_t lanes = tiling.cuts.back().extent(0);
+    require(tiling.streamwise && count_ <= kMaxMergedSteps &&
+                is_square(factors[0], class_size(count_, lanes, 0)) &&
+                is_square(factors[1], class_size(count_, lanes, 1)),
+            "the merged factors do not fit the tiles");
+    merged_ = std::make_unique<MergedFactor<Real>>(factors, count_, lanes);
+    header_.merged = std::move(factors);
+  }
+
   Outcome trial(const std::vector<double> &columns, const Shape &scale_codes,
                 int64_t delta_code) const override {
     require(static_cast<int64_t>(scale_codes.size()) == count_ &&
                 static_cast<int64_t>(columns.size()) == count_ * count_,
             "the time factor does not fit the steps");
-    Quantiser<Real> quantiser(time_matrix(columns, scale_codes), scale_codes, units_, delta_code);
+    Quantiser<Real> quantiser(time_matrix(columns, scale_codes), scale_codes, units_, delta_code,
+                              merged_.get());
     Outcome outcome;
-    for (int64_t k = 0; k < sampled_; ++k) {
-      const int64_t depth = quantiser.add(sample_.data() + k * count_ * kLanes);
-      outcome.bits += gain() * kernels_.rough_bits(quantiser.levels(), depth);
+    for (int64_t first = 0, depths[kBatch]; first < sampled_; first += kBatch) {
+      const int64_t count = std::min(kBatch, sampled_ - first);
+      quantiser.add(&sample_[first * count_ * kLanes], count, depths);
+      for (int64_t c = 0; c < count; ++c)
+        outcome.bits += gain() * kernels_.rough_bits(quantiser.levels(c), depths[c]);
     }
     outcome.squares = quantiser.squares();
     for (double &square : outcome.squares) square *= gain();
@@ -205,54 +255,67 @@ class EncoderOf final : public WindowEncoder {
     return static_cast<int64_t>(header_.groups.size());
   }
 
-  std::vector<double> encode(const Shape &groups, int64_t delta_code, int64_t counted) override {
-    Quantiser<Real> quantiser(time_, header_.scale_codes, units_, delta_code);
-    std::vector<double> squares;
-    std::vector<int64_t> counts(tables_ ? 0 : kContexts << kTokenBits);
-    std::vector<std::vector<int32_t>> waiting;  // the symbols of the groups that are counted
-    for (size_t k = 0; k < groups.size(); ++k) {
+  std::vector<double> encode(const Shape &groups, int64_t delta_code, int64_t counted,
+                             int64_t threads) override {
+    const auto count = static_cast<int64_t>(groups.size());
+    std::vector<double> squares(count * count_);
+    std::vector<Worker> workers(
+        threads, {{time_, header_.scale_codes, units_, delta_code, merged_.get()}, {}, {}});
+    const auto symbols_of = [&](int64_t k, Worker &worker) -> const std::vector<int32_t> & {
       header_.groups.at(groups[k]).delta_code = delta_code;
-      const bool codable = model(groups[k], quantiser);
-      for (const double square : quantiser.squares())
-        squares.push_back(codable ? square : std::numeric_limits<double>::infinity());
-      if (!codable) used_ = 0;
-      if (tables_) {
-        append_words(groups[k], symbols_.data(), used_);
-        continue;
-      }
-      waiting.emplace_back(symbols_.begin(), symbols_.begin() + used_);
-      for (const int32_t symbol : waiting.back()) ++counts[symbol & ((1 << kRawShift) - 1)];
-      if (static_cast<int64_t>(k + 1) < counted && k + 1 < groups.size()) continue;
-      tables_.emplace(header_.leanings = leanings_for(counts));
-      for (size_t i = 0; i <= k; ++i)
-        append_words(groups[i], waiting[i].data(), static_cast<int64_t>(waiting[i].size()));
-      waiting = {};
+      const bool codable = model(groups[k], worker);
+      const std::vector<double> own = worker.quantiser.squares();
+      for (int64_t t = 0; t < count_; ++t) squares[k * count_ + t] = codable ? own[t] : INFINITY;
+      if (!codable) worker.symbols.clear();
+      return worker.symbols;
+    };
+    // The symbols of the groups that are counted wait until there are probabilities.
+    std::vector<std::vector<int32_t>> waiting(tables_ ? 0 : std::clamp<int64_t>(counted, 1, count));
+    counted = static_cast<int64_t>(waiting.size());
+    in_parallel(counted, threads,
+                [&](int64_t k, int64_t own) { waiting[k] = symbols_of(k, workers[own]); });
+    if (!tables_) {
+      SymbolCounts counts;
+      for (const std::vector<int32_t> &symbols : waiting) counts.add(symbols);
+      tables_.emplace(header_.leanings = counts.leanings());
     }
+    in_parallel(count, threads, [&](int64_t k, int64_t own) {
+      const std::vector<int32_t> &symbols = k < counted ? waiting[k] : symbols_of(k, workers[own]);
+      header_.groups[groups[k]].words =
+          append_words(symbols, false, *tables_, workers[own].words, pieces_[1 + groups[k]]);
+    });
     return squares;
   }
 
   std::vector<Bytes> finish() override {
     steps_ = {};
-    Encoder encoder(kTiled);
+    Encoder encoder(header_.codec());
     code_header(encoder, header_, INT64_MAX / 4);
     pieces_.at(0) = encoder.finish();
     return std::move(pieces_);
   }
 
  private:
+  struct Worker {
+    Quantiser<Real> quantiser;
+    std::vector<int32_t> symbols;
+    std::vector<uint16_t> words;
+  };
+
   double gain() const {
     return static_cast<double>(projector_->first_rows.back()) / static_cast<double>(sampled_);
   }
 
-  void seek(int64_t tile) {
+  void seek(int64_t tile, const uint8_t **cursors) const {
     for (int64_t t = 0; t < count_; ++t)
-      cursors_[t] = steps_[t]->data.get() + steps_[t]->offsets[tile];
+      cursors[t] = steps_[t]->data.get() + steps_[t]->offsets[tile];
   }
 
   // One column from each of `columns` equal stretches, at a place that the golden ratio scatters.
   void take_sample(int64_t columns) {
     const Shape &first_rows = projector_->first_rows;
     const int64_t rows = first_rows.back();
+    const uint8_t *cursors[kMaxTiledSteps];
     sampled_ = columns;
     sample_.resize(columns * count_ * kLanes);
     for (int64_t k = 0, tile = -1, at = 0; k < columns; ++k) {
@@ -261,42 +324,46 @@ class EncoderOf final : public WindowEncoder {
       const int64_t row = first + static_cast<int64_t>(scattered * stretch >> 32);
       if (row >= first_rows[tile + 1]) {
         while (row >= first_rows[tile + 1]) ++tile;
-        seek(tile), at = first_rows[tile];
+        seek(tile, cursors), at = first_rows[tile];
       }
       for (int64_t t = 0; t < count_; ++t)
-        cursors_[t] += kLanes * std::accumulate(widths_[t] + at, widths_[t] + row, 0);
-      kernels_.unpack(widths_.data(), row, cursors_.data(), count_,
-                      sample_.data() + k * count_ * kLanes);
+        cursors[t] += kLanes * std::accumulate(widths_[t] + at, widths_[t] + row, 0);
+      kernels_.unpack(widths_.data(), row, cursors, count_, sample_.data() + k * count_ * kLanes);
       at = row + 1;
     }
   }
 
-  // Quantises a group into its side stream and `symbols_`.
-  bool model(int64_t group, Quantiser<Real> &quantiser) {
+  // Quantises a group into its side stream and the worker's symbols.
+  bool model(int64_t group, Worker &worker) {
     const Tiling &tiling = header_.tiling;
     Encoder side(kTiled);
     AdaptiveNumber escapes;
     Columns columns(count_);
-    Aligned<Real> held(count_ * kLanes);
+    Aligned<Real> held(kBatch * count_ * kLanes);
+    const uint8_t *cursors[kMaxTiledSteps];
+    alignas(64) int32_t symbols[kMaxTiledSteps * kLanes];
     bool codable = true;
-    used_ = 0;
-    const int64_t first = group * header_.tiles_in_group;
+    worker.symbols.clear();
+    const int64_t first = group * header_.tiles_in_group, batch = merged_ ? kBatch : 1;
     for (int64_t number = first; number < std::min(first + header_.tiles_in_group, tiling.count());
          ++number) {
-      columns.begin(tiling.tile(number));
-      seek(number);
-      for (int64_t row = projector_->first_rows[number]; row < projector_->first_rows[number + 1];
-           ++row) {
-        const bool silent = std::all_of(widths_.begin(), widths_.end(),
-                                        [row](const uint8_t *widths) { return !widths[row]; });
-        if (!silent) kernels_.unpack(widths_.data(), row, cursors_.data(), count_, held.data());
-        const int64_t depth = columns.next(side, silent ? 0 : quantiser.add(held.data()));
-        if (!depth) continue;
-        const auto needed = static_cast<size_t>(used_ + depth * kLanes);
-        if (symbols_.size() < needed) symbols_.resize(2 * needed);
-        codable &= kernels_.to_symbols(quantiser.levels(), depth, columns.around, side, escapes,
-                                       symbols_.data() + used_);
-        used_ += depth * kLanes;
+      columns.begin(tiling.tile(number), merged_ != nullptr);
+      seek(number, cursors);
+      for (int64_t row = projector_->first_rows[number], end = projector_->first_rows[number + 1];
+           row < end; row += batch) {
+        const int64_t count = std::min(batch, end - row);
+        int64_t depths[kBatch] = {};
+        if (!is_silent(row, count)) {
+          for (int64_t c = 0; c < count; ++c)
+            kernels_.unpack(widths_.data(), row + c, cursors, count_, &held[c * count_ * kLanes]);
+          worker.quantiser.add(held.data(), count, depths);
+        }
+        for (int64_t c = 0; c < count; ++c) {
+          if (!columns.next(side, depths[c])) continue;
+          codable &= kernels_.to_symbols(worker.quantiser.levels(c), depths[c], columns.around,
+                                         side, escapes, symbols);
+          worker.symbols.insert(worker.symbols.end(), symbols, symbols + depths[c] * kLanes);
+        }
       }
     }
     pieces_[1 + group] = side.finish();
@@ -304,31 +371,23 @@ class EncoderOf final : public WindowEncoder {
     return codable;
   }
 
-  void append_words(int64_t group, const int32_t *symbols, int64_t count) {
-    header_.groups[group].words = 0;
-    Bytes &piece = pieces_[1 + group];
-    if (!count) return piece.shrink_to_fit();
-    words_.resize(std::max<size_t>(words_.size(), 2 * count + 3 * kLanes));
-    uint16_t *end = words_.data() + words_.size();
-    const uint16_t *first = kernels_.encode(symbols, count / kLanes, *tables_, end);
-    header_.groups[group].words = end - first;
-    Bytes whole(piece.size() + 2 * (end - first));
-    std::memcpy(std::copy(piece.begin(), piece.end(), whole.data()), first, 2 * (end - first));
-    piece.swap(whole);
+  bool is_silent(int64_t row, int64_t count) const {
+    return std::all_of(widths_.begin(), widths_.end(), [=](const uint8_t *widths) {
+      return std::all_of(widths + row, widths + row + count, std::logical_not<>());
+    });
   }
 
   const RowKernels<Real> &kernels_ = row_kernels<Real>();
   std::shared_ptr<const Projector> projector_;
   std::vector<std::shared_ptr<const PackedStep>> steps_;
-  int64_t count_, sampled_ = 0, used_ = 0;
+  int64_t count_, sampled_ = 0;
   std::vector<Real> units_;  // of each step's packed coefficients
-  std::vector<const uint8_t *> widths_, cursors_;
+  std::vector<const uint8_t *> widths_;
   Aligned<Real> sample_;
   TiledHeader header_;
   std::vector<double> time_;
   std::optional<Tables> tables_;
-  std::vector<int32_t> symbols_;
-  std::vector<uint16_t> words_;
+  std::unique_ptr<MergedFactor<Real>> merged_;
   std::vector<Bytes> pieces_;  // the header, and then each group
 };
 
@@ -348,10 +407,10 @@ Projector::Projector(Tiling given) : tiling(std::move(given)), first_rows{0} {
     singles_.emplace(tiling);
 }
 
-PackedStep Projector::project(const View &step, int64_t exponent) const {
+PackedStep Projector::project(const View &step, int64_t exponent, int64_t threads) const {
   require(step.shape == tiling.shape, "the step does not fit the tiles");
-  return singles_ ? projected(*this, *singles_, step, exponent)
-                  : projected(*this, *doubles_, step, exponent);
+  return singles_ ? projected(*this, *singles_, step, exponent, threads)
+                  : projected(*this, *doubles_, step, exponent, threads);
 }
 
 std::unique_ptr<WindowEncoder> WindowEncoder::create(

@@ -27,7 +27,7 @@ class Projector {
   explicit Projector(Tiling tiling);
 
   // The step's values must be finite.
-  PackedStep project(const View &step, int64_t exponent) const;
+  PackedStep project(const View &step, int64_t exponent, int64_t threads) const;
   double slack() const { return singles_ ? singles_->slack() : doubles_->slack(); }
 
   Tiling tiling;
@@ -58,6 +58,12 @@ class WindowEncoder {
   // Of the sample, with a row for each step, and scaled up to the whole window.
   virtual std::vector<double> gram() const = 0;
 
+  // The sampled columns themselves.
+  virtual std::vector<double> sample() const = 0;
+
+  // From here on, these factors follow the one for time.
+  virtual void merge(MergedFactors factors) = 0;
+
   // What the whole window would come to, by the sample. `columns` is an orthogonal time factor's.
   virtual Outcome trial(const std::vector<double> &columns, const Shape &scale_codes,
                         int64_t delta_code) const = 0;
@@ -67,7 +73,8 @@ class WindowEncoder {
 
   // Codes these groups, or codes them anew. Returns the squared errors, by group and step. The
   // first call sets the probabilities, from the first `counted` of its groups.
-  virtual std::vector<double> encode(const Shape &groups, int64_t delta_code, int64_t counted) = 0;
+  virtual std::vector<double> encode(const Shape &groups, int64_t delta_code, int64_t counted,
+                                     int64_t threads) = 0;
 
   // Once every group is coded: the payload, in pieces. The encoder lets go of the steps.
   virtual std::vector<Bytes> finish() = 0;

@@ -48,6 +48,18 @@ void code_header(Coder &coder, TiledHeader &header, int64_t limit) {
   for (size_t k = 0; k < tiling.factors.size(); ++k)
     code_stored(tiling.factors[k], tiling.factor_lengths[k]);
   code_stored(header.time, steps);
+  coder.expect(1);
+  if (tiling.streamwise && coder.raw(1, header.merged.has_value())) {
+    require(steps <= kMaxMergedSteps, "the segment has too many steps for its codec");
+    if (!header.merged) header.merged.emplace();
+    model = std::make_unique<LevelModel>(kFactorLocality);
+    for (const int parity : {0, 1}) {
+      Factor &factor = (*header.merged)[parity];
+      factor.rungs.resize(factor.length = class_size(steps, tiling.cuts.back().extent(0), parity));
+      require(factor.length > 0, "a merged factor is empty");
+      code_factor(coder, *model, rungs, factor);
+    }
+  }
   code_series(coder, scales, header.scale_codes, kMaxScaleCode);
   code_leanings(coder, header.leanings);
 

@@ -1,6 +1,7 @@
 // The tiled codec's payload: a header, and then groups of tiles that decode on their own.
 #pragma once
 
+#include "merged.hpp"
 #include "tiling.hpp"
 
 namespace tuckerstream {
@@ -13,17 +14,20 @@ struct TiledHeader {
   int64_t exponent = 0;  // values are in units of 2^exponent
   Tiling tiling;
   StoredFactor time;
+  std::optional<MergedFactors> merged;  // only if the tiling is streamwise
   Shape scale_codes;  // per step: of the number that multiplies its row of the time factor
   Leanings leanings;
   int64_t tiles_in_group = 1;
   std::vector<Group> groups;
+
+  Codec codec() const { return tiling.streamwise ? kStreamwise : kTiled; }
 };
 
 // The time factor's columns with the steps' scales: a row for each step, a column for each mode.
 std::vector<double> time_matrix(const std::vector<double> &columns, const Shape &scale_codes);
 
-// For a decoder, `tiling.shape` and the size of `scale_codes` must be set. `limit` is the size of
-// the whole payload.
+// For a decoder, `tiling.shape`, `tiling.streamwise` and the size of `scale_codes` must be set.
+// `limit` is the size of the whole payload.
 template <class Coder>
 void code_header(Coder &coder, TiledHeader &header, int64_t limit);
 

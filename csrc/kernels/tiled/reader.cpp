@@ -3,10 +3,13 @@
 #include <atomic>
 #include <deque>
 
+#include "../threads.hpp"
+
 namespace tuckerstream {
 namespace {
 
 constexpr int64_t kStepsAtOnce = 8;  // whose tiles stay in the second cache together
+constexpr int64_t kStretches = 2;    // of tiles, for each thread
 constexpr int16_t kWide = 0x100;     // in a column's depth: its levels need more than 16 bits
 
 template <class Real>
@@ -23,7 +26,7 @@ struct Overlap {
 std::vector<Overlap> overlaps(const Cut &cut, const Shape &positions) {
   std::vector<Overlap> found;
   for (int64_t tile = 0, at = 0; at < static_cast<int64_t>(positions.size()); ++at) {
-    while (positions[at] >= cut.start(tile + 1)) ++tile;
+    while (positions[at] >= cut.first_owned(tile + 1)) ++tile;
     if (found.empty() || found.back().tile != tile) found.push_back({tile, at, 0});
     ++found.back().count;
   }
@@ -38,6 +41,7 @@ class WindowReader final : public TiledReader {
     steps_ = static_cast<int64_t>(header.scale_codes.size());
     time = time_matrix(restored(header.time, steps_), header.scale_codes);
     transform_.emplace(header.tiling);
+    if (header.merged) merged_.emplace(*header.merged, steps_, header.tiling.cuts.back().extent(0));
     slots_.emplace(Tables(header.leanings));
     for (const TiledHeader::Group &group : header.groups) {
       starts_.push_back(body.data);
@@ -54,20 +58,26 @@ class WindowReader final : public TiledReader {
     std::vector<std::vector<Overlap>> touched;
     for (size_t k = 0; k < axes; ++k)
       touched.push_back(overlaps(tiling.cuts[k], selection[1 + tiling.axes[k]]));
-    Rebuilding work(*this, selection, out);
-    std::vector<size_t> index(axes);
-    std::vector<Overlap> parts(axes);
-    for (size_t carry = 0; carry < axes;) {
-      int64_t number = 0;
-      for (size_t k = 0; k < axes; ++k)
-        parts[k] = touched[k][index[k]], number = number * tiling.cuts[k].tiles + parts[k].tile;
-      work.rebuild(number, parts);
-      for (carry = 0; carry < axes; ++carry) {
-        const size_t k = axes - 1 - carry;
-        if (++index[k] < touched[k].size()) break;
-        index[k] = 0;
+    int64_t count = 1;
+    for (const std::vector<Overlap> &along : touched) count *= static_cast<int64_t>(along.size());
+    const auto tile_at = [&](int64_t place, std::vector<Overlap> &parts) {
+      int64_t number = 0, stride = 1;
+      for (size_t k = axes; k-- > 0; stride *= tiling.cuts[k].tiles) {
+        const auto size = static_cast<int64_t>(touched[k].size());
+        parts[k] = touched[k][place % size], place /= size, number += parts[k].tile * stride;
       }
-    }
+      return number;
+    };
+    // Threads take long stretches of tiles, so that they seldom meet in a group or in a page.
+    const int64_t stretches = std::min(count, out.threads > 1 ? kStretches * out.threads : 1);
+    std::vector<std::optional<Rebuilding>> works(out.threads);
+    in_parallel(stretches, out.threads, [&](int64_t stretch, int64_t worker) {
+      if (!works[worker]) works[worker].emplace(*this, selection, out);
+      std::vector<Overlap> parts(axes);
+      for (int64_t place = count * stretch / stretches; place < count * (stretch + 1) / stretches;
+           ++place)
+        works[worker]->rebuild(tile_at(place, parts), parts);
+    });
   }
 
   std::pair<std::vector<double>, int64_t> core(int64_t number) override {
@@ -92,6 +102,28 @@ class WindowReader final : public TiledReader {
 
   int64_t bytes() const override { return bytes_; }
 
+  Bytes trimmed(const Region &region) const override {
+    const Tiling &tiling = header.tiling;
+    std::vector<bool> is_kept(header.groups.size());
+    for (int64_t number = 0; number < tiling.count(); ++number) {
+      const Tile tile = tiling.tile(number);
+      Region own = region;
+      for (size_t k = 0; k < tiling.axes.size(); ++k)
+        own[1 + tiling.axes[k]] = {tile.start[k], tile.start[k] + tile.extents[k]};
+      if (meet(own, region)) is_kept[number / header.tiles_in_group] = true;
+    }
+    TiledHeader fewer = header;
+    for (size_t k = 0; k < is_kept.size(); ++k)
+      if (!is_kept[k]) fewer.groups[k].side_bytes = fewer.groups[k].words = 0;
+    Encoder encoder(header.codec());
+    code_header(encoder, fewer, INT64_MAX / 4);
+    Bytes payload = encoder.finish();
+    for (size_t k = 0; k < is_kept.size(); ++k)
+      payload.insert(payload.end(), starts_[k],
+                     starts_[k] + fewer.groups[k].side_bytes + 2 * fewer.groups[k].words);
+    return payload;
+  }
+
  private:
   // The buffers of one read.
   class Rebuilding {
@@ -114,12 +146,16 @@ class WindowReader final : public TiledReader {
       const int64_t steps = reader_.steps_, wanted = static_cast<int64_t>(selection_[0].size());
       use_delta(reader_.header.groups[number / reader_.header.tiles_in_group].delta_code);
       find_runs(tile, parts);
+      if (reader_.merged_) unmerge(levels);
       for (int64_t first = 0; first < wanted; first += kStepsAtOnce) {
         const int64_t count = std::min(kStepsAtOnce, wanted - first);
-        reader_.each_column(levels, [&](int64_t row, const Real *column, int64_t depth) {
+        const auto in_time = [&](int64_t row, const Real *column, int64_t depth) {
           kernels_.multiply({synthesis_.data() + first * steps, steps}, count, depth,
                             {column, kLanes}, {tiles_.data() + size_ + row * kLanes, size_});
-        });
+        };
+        if (!reader_.merged_) reader_.each_column(levels, in_time);
+        for (int64_t row = 0; reader_.merged_ && row < tile.rows(); ++row)
+          in_time(row, &unmerged_[row * steps * kLanes], levels.depths[row] ? steps : 0);
         for (int64_t k = 0; k < count; ++k) {
           Real *values = tiles_.data() + (k + 1) * size_;
           store(reader_.transform_->inverse(tile, values, tiles_.data()), first + k);
@@ -128,6 +164,19 @@ class WindowReader final : public TiledReader {
     }
 
    private:
+    void unmerge(const TileLevels<Real> &levels) {
+      const int64_t size = reader_.steps_ * kLanes,
+                    rows = static_cast<int64_t>(levels.depths.size());
+      unmerged_.resize(tiling_.most_rows * size), batch_.resize(kBatch * size);
+      int64_t depths[kBatch];
+      reader_.each_column(levels, [&](int64_t row, const Real *column, int64_t depth) {
+        const int64_t k = row % kBatch;
+        std::copy_n(column, (depths[k] = depth) * kLanes, &batch_[k * size]);
+        if ((k + 1 == kBatch || row + 1 == rows) && *std::max_element(depths, depths + k + 1))
+          reader_.merged_->synthesise(batch_.data(), depths, k + 1, &unmerged_[(row - k) * size]);
+      });
+    }
+
     void use_delta(int64_t code) {
       if (code == delta_code_ && !synthesis_.empty()) return;
       const int64_t steps = reader_.steps_;
@@ -177,7 +226,7 @@ class WindowReader final : public TiledReader {
     const Selection &selection_;
     const Steps &out_;
     int64_t size_, run_ = 0, delta_code_ = 0;
-    Aligned<Real> tiles_;
+    Aligned<Real> tiles_, batch_, unmerged_;
     Shape strides_, sources_, targets_;
     std::vector<Real> synthesis_;
     std::vector<const Real *> from_;
@@ -211,11 +260,8 @@ class WindowReader final : public TiledReader {
     const RowKernels<Real> &kernels = row_kernels<Real>();
     const TiledHeader::Group &group = header.groups[number];
     Decoder side(kTiled, starts_[number], group.side_bytes);
-    std::vector<uint16_t> words(group.words + 4 * kLanes);
-    std::memcpy(words.data(), starts_[number] + group.side_bytes, 2 * group.words);
-    RansDecoder rans{{}, words.data() + 2 * kLanes, words.data() + group.words};
-    std::memcpy(rans.states, words.data(), sizeof rans.states);
-    for (const int32_t state : rans.states) require(state >= 0, "a group of tiles is damaged");
+    std::vector<uint16_t> words;
+    RansDecoder rans = RansDecoder::of(starts_[number] + group.side_bytes, group.words, words);
 
     AdaptiveNumber escapes;
     Columns columns(steps_);
@@ -229,7 +275,7 @@ class WindowReader final : public TiledReader {
       TileLevels<Real> &levels = tiles.emplace_back();
       levels.depths.resize(tile.rows());
       int16_t *end = narrow.get();
-      columns.begin(tile);
+      columns.begin(tile, merged_.has_value());
       for (int16_t &kept : levels.depths) {
         const int64_t depth = columns.next(side, 0);
         if (!depth) continue;
@@ -253,6 +299,7 @@ class WindowReader final : public TiledReader {
 
   int64_t steps_;
   std::optional<TileTransform<Real>> transform_;
+  std::optional<MergedFactor<Real>> merged_;
   std::optional<Slots> slots_;
   std::vector<const uint8_t *> starts_;
   std::deque<Lazy<std::vector<TileLevels<Real>>>> groups_;
@@ -265,7 +312,8 @@ std::unique_ptr<TiledReader> TiledReader::open(Span payload, const Shape &shape)
   TiledHeader header;
   header.scale_codes.resize(std::min(shape[0], kMaxTiledSteps + 1));
   header.tiling.shape.assign(shape.begin() + 1, shape.end());
-  Decoder decoder(kTiled, payload.data, payload.size);
+  header.tiling.streamwise = payload.data[0] == kStreamwise;
+  Decoder decoder(header.codec(), payload.data, payload.size);
   code_header(decoder, header, static_cast<int64_t>(payload.size));
   payload.take(decoder.position());
   if (header.tiling.doubles)

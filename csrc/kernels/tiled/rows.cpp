@@ -76,4 +76,26 @@ const RowKernels<Real> &row_kernels() {
 template const RowKernels<float> &row_kernels();
 template const RowKernels<double> &row_kernels();
 
+RansDecoder RansDecoder::of(const uint8_t *stored, int64_t words, std::vector<uint16_t> &room) {
+  room.assign(words + 4 * kLanes, 0);
+  std::memcpy(room.data(), stored, 2 * words);
+  RansDecoder rans{{}, room.data() + 2 * kLanes, room.data() + words};
+  std::memcpy(rans.states, room.data(), sizeof rans.states);
+  for (const int32_t state : rans.states) require(state >= 0, "a group is damaged");
+  return rans;
+}
+
+int64_t append_words(const std::vector<int32_t> &symbols, bool lean, const Tables &tables,
+                     std::vector<uint16_t> &room, Bytes &piece) {
+  const auto count = static_cast<int64_t>(symbols.size());
+  room.resize(std::max<size_t>(room.size(), 2 * count + 3 * kLanes));
+  uint16_t *end = room.data() + room.size();
+  const uint16_t *first =
+      count ? row_kernels<float>().encode(symbols.data(), count / kLanes, lean, tables, end) : end;
+  Bytes whole(piece.size() + 2 * (end - first));  // with no spare capacity
+  std::memcpy(std::copy(piece.begin(), piece.end(), whole.data()), first, 2 * (end - first));
+  piece.swap(whole);
+  return end - first;
+}
+
 }  // namespace tuckerstream

@@ -1,15 +1,15 @@
-// The tiled codec's loops over cells. All work on rows of sixteen coefficients.
+// The loops over cells of the tiled codec and the sparse coder. All work on rows of sixteen
+// coefficients.
 //
 // They exist in a portable, an AVX2 and an AVX-512 form, which give the same bits: each lane goes
 // through the same IEEE operations in the same order, whatever the width of a vector.
 #pragma once
 
-#include "../range_coder.hpp"
+#include "../blocks.hpp"
+#include "../region.hpp"
 #include "tables.hpp"
 
 namespace tuckerstream {
-
-constexpr int64_t kLanes = 16;
 
 // `count` rows, each `pitch` values after the one before.
 template <class Value>
@@ -33,7 +33,15 @@ struct Neighbours {
 struct RansDecoder {
   int32_t states[kLanes];
   const uint16_t *next, *end;  // 2 * kLanes words beyond `end` may be read
+
+  // For a group's words as they are stored, which it copies to `room`.
+  static RansDecoder of(const uint8_t *stored, int64_t words, std::vector<uint16_t> &room);
 };
+
+// Codes rows of symbols, whose signs may lean, and appends their words to `piece`. Returns how many
+// those are.
+int64_t append_words(const std::vector<int32_t> &symbols, bool lean, const Tables &tables,
+                     std::vector<uint16_t> &room, Bytes &piece);
 
 template <class Real>
 class RowKernels {
@@ -68,11 +76,17 @@ class RowKernels {
   virtual bool to_symbols(const Real *levels, int64_t depth, const Neighbours &around,
                           Encoder &side, AdaptiveNumber &escapes, int32_t *symbols) const = 0;
   // Codes rows of symbols, last first, into the words before `end`. Returns where those start.
-  virtual uint16_t *encode(const int32_t *symbols, int64_t rows, const Tables &tables,
+  virtual uint16_t *encode(const int32_t *symbols, int64_t rows, bool lean, const Tables &tables,
                            uint16_t *end) const = 0;
   virtual void decode(RansDecoder &rans, const Slots &slots, int64_t depth,
                       const Neighbours &around, Decoder &side, AdaptiveNumber &escapes,
                       Real *levels) const = 0;
+
+  // The same for a block of the sparse coder, whose levels are padded with zeros to whole chunks.
+  virtual void block_to_symbols(const Real *levels, BlockModel &model, Encoder &side,
+                                std::vector<int32_t> &symbols) const = 0;
+  virtual void decode_block(RansDecoder &rans, const Slots &slots, BlockModel &model, Decoder &side,
+                            Real *levels) const = 0;
 
   // Levels to 16 bits, if all fit, and back.
   virtual bool narrow(const Real *levels, int64_t rows, int16_t *out) const = 0;

@@ -2,6 +2,8 @@
 #include "vectors.inc"
 // after the vectors
 #include "rans.inc"
+// after the entropy coder
+#include "blocks.inc"
 
 template <class Real>
 class Kernels final : public RowKernels<Real> {
@@ -108,14 +110,25 @@ class Kernels final : public RowKernels<Real> {
     return levels_to_symbols(levels, depth, around, side, escapes, symbols);
   }
 
-  uint16_t *encode(const int32_t *symbols, int64_t rows, const Tables &tables,
+  uint16_t *encode(const int32_t *symbols, int64_t rows, bool lean, const Tables &tables,
                    uint16_t *end) const override {
-    return encode_symbols(symbols, rows, tables.ranges.data(), end);
+    return (lean ? encode_symbols<true> : encode_symbols<false>)(symbols, rows,
+                                                                 tables.ranges.data(), end);
   }
 
   void decode(RansDecoder &rans, const Slots &slots, int64_t depth, const Neighbours &around,
               Decoder &side, AdaptiveNumber &escapes, Real *levels) const override {
     decode_levels(rans, slots.entries.data(), depth, around, side, escapes, levels);
+  }
+
+  void block_to_symbols(const Real *levels, BlockModel &model, Encoder &side,
+                        std::vector<int32_t> &symbols) const override {
+    symbols_of_block(levels, model, side, symbols);
+  }
+
+  void decode_block(RansDecoder &rans, const Slots &slots, BlockModel &model, Decoder &side,
+                    Real *levels) const override {
+    levels_of_block(rans, slots.entries.data(), model, side, levels);
   }
 
   bool narrow(const Real *levels, int64_t rows, int16_t *out) const override {
@@ -214,18 +227,6 @@ class Kernels final : public RowKernels<Real> {
   // Whether a power of two is a normal float, so that floats need not go through double.
   static bool is_plain(double scale) { return scale > 0x1p-120 && scale < 0x1p120; }
 
-  // Calls work(first, count) on pieces of a constant size that cover a line, and may overlap.
-  template <class Work>
-  static void in_pieces(int64_t length, const Work &work) {
-    constexpr std::integral_constant<int, 8> kPiece;
-    if (length < kPiece) {
-      for (int64_t i = 0; i < length; ++i) work(i, std::integral_constant<int, 1>{});
-      return;
-    }
-    for (int64_t i = 0; i + kPiece < length; i += kPiece) work(i, kPiece);
-    work(length - kPiece, kPiece);
-  }
-
   // A tile's lines are too short and too far apart for the processor to foresee.
   template <int kForWriting>
   static void fetch_next_tile(const char *line, size_t bytes) {
@@ -240,7 +241,7 @@ class Kernels final : public RowKernels<Real> {
       const char *line = lines[r];
       Real *row = tile.first + r * tile.pitch;
       fetch_next_tile<0>(line + 1, length * sizeof(Cell));
-      in_pieces(length, [=](int64_t first, auto size) {
+      in_pieces<8>(length, [=](int64_t first, auto size) {
         typename VectorOf<Cell, size>::Type cells;
         get(cells, line + first * sizeof(Cell));
         using Reals = typename VectorOf<Real, size>::Type;
@@ -260,7 +261,7 @@ class Kernels final : public RowKernels<Real> {
       const Real *line = lines[r];
       char *to = out[r];
       fetch_next_tile<1>(to, length * sizeof(Cell));
-      in_pieces(length, [=](int64_t first, auto size) {
+      in_pieces<8>(length, [=](int64_t first, auto size) {
         using Scaled = typename VectorOf<Scale, size>::Type;
         typename VectorOf<Real, size>::Type given;
         get(given, line + first);

@@ -46,13 +46,22 @@ int32_t first_token(int32_t number) { return number ? 2 * number - 1 : 0; }
 
 }  // namespace
 
-Leanings leanings_for(const std::vector<int64_t> &symbol_counts) {
+// Two tallies in turn, since runs of one symbol would otherwise wait for each other.
+void SymbolCounts::add(const std::vector<int32_t> &symbols) {
+  constexpr int32_t kMask = (1 << kRawShift) - 1;
+  std::vector<int32_t> odd(counts_.size());
+  for (size_t k = 0; k + 1 < symbols.size(); k += 2)
+    ++counts_[symbols[k] & kMask], ++odd[symbols[k + 1] & kMask];
+  for (size_t k = 0; k < odd.size(); ++k) counts_[k] += odd[k];
+}
+
+Leanings SymbolCounts::leanings() const {
   Leanings leanings(kContexts * kClasses);
   for (int32_t context = 1; context < kContexts; ++context) {
     Shares counts{};
     double total = 0;
     for (int32_t token = 0; token <= 2 * kEscape; ++token) {
-      const auto count = static_cast<double>(symbol_counts[context << kTokenBits | token]);
+      const auto count = static_cast<double>(counts_[context << kTokenBits | token]);
       counts[(token + 1) / 2] += count, total += count;
     }
     for (int32_t number = 0; number < kClasses && total > kDoubt; ++number) {

@@ -20,13 +20,21 @@ constexpr float kLargestClassed = 65535;
 // A magnitude above this multiple of the expected one, plus the floor, is too rare for a slot.
 constexpr float kEscapeRatio = 12, kEscapeFloor = 3;
 
-// A symbol packs, from the lowest bit: its token, its context, its raw bits and their number.
-constexpr int32_t kRawShift = 13, kRawCountShift = 27;
+// A symbol packs, from the lowest bit: its token, its context, its raw bits, and their number.
+// If signs lean, the chance of a positive one in 32nds takes the place of that number.
+constexpr int32_t kRawShift = 13, kTopShift = 27, kLeanBits = 5;
 
 // How much more often than by default each class occurs in each context, in quarter octaves.
 using Leanings = std::vector<int64_t>;
 
-Leanings leanings_for(const std::vector<int64_t> &symbol_counts);
+class SymbolCounts {
+ public:
+  void add(const std::vector<int32_t> &symbols);
+  Leanings leanings() const;
+
+ private:
+  std::vector<int64_t> counts_ = std::vector<int64_t>(kContexts << kTokenBits);
+};
 
 template <class Coder>
 void code_leanings(Coder &coder, Leanings &leanings);

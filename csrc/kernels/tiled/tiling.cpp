@@ -42,13 +42,14 @@ void Tiling::arrange() {
   most_rows = 1;
   for (size_t axis = 0; axis < shape.size(); ++axis) {
     require(tiles[axis] >= 1 && tiles[axis] <= shape[axis], "the tiles do not fit the shape");
-    const Cut cut{shape[axis], tiles[axis]};
+    const Cut cut{shape[axis], tiles[axis], streamwise && axis == lanes};
     if (axis != lanes) axes.push_back(axis), cuts.push_back(cut), most_rows *= cut.extent(0);
     require(cut.extent(0) <= kMaxExtent && most_rows <= kMaxTileLines, "a tile is too large");
     if (cut.longer()) factor_lengths.push_back(cut.extent(0));
     factor_lengths.push_back(cut.extent(cut.tiles - 1));
   }
-  axes.push_back(lanes), cuts.push_back({shape[lanes], tiles[lanes]});
+  axes.push_back(lanes), cuts.push_back({shape[lanes], tiles[lanes], streamwise});
+  require(!streamwise || cuts.back().extent(0) <= kLanes, "a tile is too large");
   most_rows *= rows_for(cuts.back().extent(0));
 }
 
@@ -91,6 +92,9 @@ TileTransform<Real>::TileTransform(const Tiling &tiling) : axes_(tiling.axes.siz
     slack_ += 2 * worst;
   }
   slack_ = 1.01 * (slack_ + 3 * kRoundoff);  // for loading the cells, and for terms of second order
+  const Cut &lanes = tiling.cuts.back();
+  if (lanes.even && lanes.length % lanes.tiles)
+    slack_ *= std::sqrt(2.0);  // some cells are in two tiles
 }
 
 template <class Real>
@@ -133,9 +137,9 @@ Real *TileTransform<Real>::apply(const Tile &tile, bool inverse, Real *values, R
 template class TileTransform<float>;
 template class TileTransform<double>;
 
-void Columns::begin(const Tile &tile) {
+void Columns::begin(const Tile &tile, bool merged) {
   const size_t axes = tile.extents.size();
-  length_ = tile.extents.back(), rows_in_line_ = tile.rows_in_line;
+  length_ = merged ? kLanes : tile.extents.back(), rows_in_line_ = tile.rows_in_line;
   lines_in_plane_ = axes > 1 ? tile.extents[axes - 2] : 1;
   planes_ = axes > 2 ? tile.extents[axes - 3] : 1;
   row_ = line_ = plane_ = slot_ = 0;

@@ -13,13 +13,20 @@ constexpr int64_t kMaxExtent = 64;          // of a tile along an axis
 constexpr int64_t kMaxTileLines = 1 << 10;  // along the lanes' axis, in a tile
 constexpr int64_t kMaxTiledSteps = 128;
 
-// An axis in tiles whose extents differ by at most one, the longer ones first.
+// An axis in tiles whose extents differ by at most one, the longer ones first. If it is `even`,
+// the shorter ones reach back by a cell, which a reader takes from the tile before.
 struct Cut {
   int64_t length, tiles;
+  bool even = false;
 
-  int64_t start(int64_t tile) const { return tile * (length / tiles) + std::min(tile, longer()); }
-  int64_t extent(int64_t tile) const { return length / tiles + (tile < longer()); }
-  int64_t longer() const { return length % tiles; }
+  int64_t first_owned(int64_t tile) const {
+    return tile * (length / tiles) + std::min(tile, length % tiles);
+  }
+  int64_t start(int64_t tile) const { return first_owned(tile + 1) - extent(tile); }
+  int64_t extent(int64_t tile) const {
+    return length / tiles + ((even ? 0 : tile) < length % tiles);
+  }
+  int64_t longer() const { return even ? 0 : length % tiles; }
 };
 
 // One tile. Its axes are the step's, but with that of the lanes moved to the end. Its coefficients
@@ -45,7 +52,9 @@ std::vector<double> restored(const StoredFactor &stored, int64_t length);
 struct Tiling {
   Shape shape, tiles;  // per axis of the step
   int64_t lane_axis = 0;
-  bool doubles = false;               // the precision of the arithmetic
+  bool streamwise =
+      false;             // the lanes' axis is cut evenly, so that it can share a factor with time
+  bool doubles = false;  // the precision of the arithmetic
   std::vector<StoredFactor> factors;  // per axis: for the longer tiles if any, then for the others
 
   // Checks the geometry, and works out the rest.
@@ -89,7 +98,7 @@ class Columns {
  public:
   explicit Columns(int64_t steps) : steps_(steps) {}
 
-  void begin(const Tile &tile);
+  void begin(const Tile &tile, bool merged);  // whose levels then fill all lanes
 
   // Moves on to the next column, and codes its depth.
   template <class Coder>

@@ -77,8 +77,8 @@ class CroppedDecoded(Decoded):
     def nbytes(self) -> int:
         return self._whole.nbytes
 
-    def read(self, index: Index) -> NDArray[Any]:
-        return self._whole.read(self._crop.narrowed(index).positions)
+    def read(self, index: Index, threads: int = 1) -> NDArray[Any]:
+        return self._whole.read(self._crop.narrowed(index).positions, threads)
 
     def valid(self) -> NDArray[np.bool_] | None:
         valid = self._whole.valid()

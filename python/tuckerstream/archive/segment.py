@@ -37,7 +37,7 @@ class Segment:
 
     @property
     def codec(self) -> str:
-        """One of "tucker", "wavelet", "lossless", "uniform" and "zero"."""
+        """One of "tucker", "streamwise", "wavelet", "rounded", "lossless", "uniform" and "zero"."""
         with naming_damage(self._stored):
             payload, shape, _ = read_payload(self._stored)
             return codec.codec_name(payload, shape[0], self._stored.definition.dtype)

@@ -51,9 +51,7 @@ def run(args: argparse.Namespace) -> int:
             corners = " to ".join(
                 f"({', '.join(f'{x:g}' for x in mesh[k])})" for k in ("lower", "upper")
             )
-            print(
-                f"mesh: {shape_text(mesh['shape'])} cells from {corners}, ratio {mesh['ratio']}"
-            )
+            print(f"mesh: {shape_text(mesh['shape'])} cells from {corners}, ratio {mesh['ratio']}")
         print("", table(about["fields"]), sep="\n")
         if any(field["levels"] for field in about["fields"].values()):
             print("", levels_table(about), sep="\n")

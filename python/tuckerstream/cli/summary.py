@@ -104,7 +104,9 @@ def levels_table(about: Mapping[str, Any]) -> str:
             counts = patches, f"{cells:.0f}", f"{cells / math.prod(shape):.1%}"
             rows.append((str(level["level"]), shape_text(shape), *counts))
         alike.setdefault(tuple(rows), []).append(name)
-    table: list[tuple[str, ...]] = [("fields", "level", "grid", "patches", "cells a step", "of the grid")]
+    table: list[tuple[str, ...]] = [
+        ("fields", "level", "grid", "patches", "cells a step", "of the grid")
+    ]
     for own, names in alike.items():
         table += [(listing(names, 3) * (not k), *row) for k, row in enumerate(own)]
     return columns(table)

@@ -27,44 +27,74 @@ def factor_size(factor: _Factor, /) -> int: ...
 def encode_tucker(
     exponent: int, code: int, envelope: Sequence[int], factors: Sequence[_Factor], core: _Array, /
 ) -> bytes: ...
-def decode_tucker(payload: bytes, shape: Sequence[int], /) -> tuple[int, _Array, list[_Array]]:
-    """The exponent, the core, and each factor's columns as rows."""
-
-def analyse_wavelet(
-    values: _Cells, scratch: _Cells, step: float, time_halvings: int, /
-) -> list[int]:
-    """Transform in place, in a tree that suits the quantiser step. Returns the tree."""
 
 class Survey:
     """A model of the errors, from one pass of the quantiser. It only steers the search."""
 
     def bits(self) -> float: ...
     def errors(self) -> list[float]: ...
+    def errors_at(self, rungs: list[int], /) -> list[float]: ...
     def rungs_for(self, errors: list[float], /) -> list[int]: ...
 
-def survey_wavelet(tree: list[int], rungs: list[int], coefficients: _Cells, /) -> Survey: ...
-def preview_wavelet(
-    tree: list[int], rungs: list[int], coefficients: _Cells, values: _Cells, scratch: _Cells, /
-) -> Survey:
-    """Also fill `values` with what a decoder would get."""
+class Packets:
+    """A window's wavelet coefficients. csrc/kernels/wavelet/encoder.hpp describes each method."""
 
-def encode_wavelet(
-    exponent: int, tree: list[int], rungs: list[int], coefficients: _Cells, scratch: _Cells, /
-) -> bytes:
-    """Empty if a level is too large to code."""
+    def survey(self, rungs: list[int], /) -> Survey: ...
+    def encode(self, exponent: int, rungs: list[int], adaptive: bool, /) -> tuple[bytes, int]: ...
+    def check(
+        self,
+        payload: bytes,
+        steps: list[_Cells],
+        scales: list[float],
+        valid: NDArray[np.bool_] | None,
+        budgets: list[float],
+        most: int,
+        /,
+    ) -> tuple[bytes, list[float], list[float]]: ...
 
-def stack_steps(steps: list[_Cells], scales: list[float], out: _Cells, /) -> None: ...
+def analyse_wavelet(
+    values: _Cells,
+    scratch: _Cells,
+    shape: Sequence[int],
+    lane_axis: int,
+    delta: float,
+    time_halvings: int,
+    threads: int,
+    /,
+) -> Packets:
+    """Takes over both arrays, which have that axis of a step of `shape` last."""
+
+class ValueTable:
+    """The occupied bins of a quantiser, and a value for each."""
+
+def round_to_table(values: _Cells, delta: int, numbers: _Cells, /) -> ValueTable | None:
+    """Also writes the number of each value's entry. None if there would be too many bins."""
+
+def look_up(table: ValueTable, numbers: _Cells, values: _Cells, /) -> None: ...
+def encode_rounded(
+    exponent: int, table: ValueTable, numbers: _Cells, scratch: _Cells, threads: int, /
+) -> tuple[bytes, int]:
+    """The payload, and the bytes of its header."""
+
+def stack_steps(steps: list[_Cells], scales: list[float], out: _Cells, threads: int, /) -> None: ...
+def fill_smoothly(steps: _Cells, valid: NDArray[np.bool_], /) -> None:
+    """In each step, continue the valid cells into the missing ones, which costs few bits."""
+
 def step_errors(
-    steps: list[_Cells], scales: list[float], decoded: _Cells, valid: NDArray[np.bool_] | None, /
+    steps: list[_Cells],
+    scales: list[float],
+    decoded: _Cells | None,
+    valid: NDArray[np.bool_] | None,
+    /,
 ) -> list[float]:
-    """The norm of steps[t] · scales[t] − decoded[t], over the valid cells."""
+    """The norm of steps[t] · scales[t] − decoded[t], over the valid cells. None is all zeros."""
 
 LANES: int
 MAX_TILED_STEPS: int
 DEAD_ZONE: float
 
 def vector_forms() -> list[str]:
-    """The forms of the tiled codec's loops that this processor can run, widest last."""
+    """The forms of the kernels that this processor can run, widest last."""
 
 def use_vector_form(name: str, /) -> None: ...
 def restore_square(factor: _Factor | None, length: int, /) -> _Array:
@@ -83,16 +113,21 @@ class Projector:
     shape: list[int]
     tiles: list[int]
     rows: int
+    lanes: int  # in the longest tile
+    streamwise: bool
     def __init__(
         self,
         shape: Sequence[int],
         tiles: Sequence[int],
         lane_axis: int,
+        streamwise: bool,
         doubles: bool,
         factors: Sequence[_Factor | None],
         /,
     ) -> None: ...
-    def project(self, step: NDArray[Any], exponent: int, offset: int, /) -> PackedStep:
+    def project(
+        self, step: NDArray[Any], exponent: int, offset: int, threads: int, /
+    ) -> PackedStep:
         """In units of 2^exponent. The step's own numbers are in units of 2^offset."""
 
 class WindowEncoder:
@@ -102,10 +137,12 @@ class WindowEncoder:
         self, projector: Projector, steps: Sequence[PackedStep], exponent: int, columns: int, /
     ) -> None: ...
     def gram(self) -> _Array: ...
+    def sample(self) -> _Array: ...
+    def merge(self, even: _Factor, odd: _Factor, /) -> None: ...
     def trial(self, columns: _Array, scales: list[int], delta: int, /) -> tuple[_Array, float]: ...
     def begin(self, time: _Factor | None, scales: list[int], tiles_in_group: int, /) -> int: ...
-    def encode(self, groups: list[int], delta: int, counted: int, /) -> _Array: ...
-    def finish(self) -> bytes: ...
+    def encode(self, groups: list[int], delta: int, counted: int, threads: int, /) -> _Array: ...
+    def finish(self) -> tuple[bytes, int]: ...
 
 def compand(cells: _Cells, knee: int, float32: bool, /) -> NDArray[Any]:
     """cells / 2^knee up to a magnitude of 1, and beyond that about 1 + its logarithm."""
@@ -161,8 +198,18 @@ class Reader:
 
     nbytes: int
     reads_floats: bool  # as it does for float64 too, where that loses nothing
-    def __init__(self, payload: bytes, shape: Sequence[int], float32: bool, /) -> None: ...
-    def read(self, positions: Sequence[NDArray[np.int64]], out: _Cells, /) -> None: ...
+    def __init__(
+        self, payload: bytes | memoryview, shape: Sequence[int], float32: bool, /
+    ) -> None: ...
+    def read(
+        self, positions: Sequence[NDArray[np.int64]], out: _Cells, threads: int, /
+    ) -> None: ...
+    def trimmed(self, sides: Sequence[tuple[int, int]], /) -> bytes:
+        """The payload without the groups that this box does not need; empty if it has no groups."""
+
+    def tucker_model(self) -> tuple[int, _Array, list[_Array]]:
+        """The exponent, the core, and each factor's columns as rows."""
+
     def tiled_factors(self) -> tuple[int, list[int], _Array, list[_Array]]:
         """The exponent, the tiles along each axis, the time factor, and the others as rows."""
 

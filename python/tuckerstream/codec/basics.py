@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -28,6 +29,9 @@ class CodecId(IntEnum):
     UNIFORM = 6
     CORRECTED = 7
     COMPLEX = 8
+    WAVELET = 9
+    ROUNDED = 10
+    STREAMWISE = 11
     CORRECTED_V2 = 12
     LAYERED = 13
     CROPPED = 15  # unwrapped by archive/crop.py
@@ -46,10 +50,19 @@ class Encoded:
     ranks: tuple[int, ...] = ()  # time first; empty where there is no Tucker model
     mask: bytes | None = None
     box: Box | None = None
+    fixed: int = 0  # bytes of the payload that would not grow with the window
 
     @property
     def nbytes(self) -> int:
         return len(self.payload) + len(self.mask or b"")
+
+
+class Estimate(NamedTuple):
+    """What an encoder would make of a window."""
+
+    nbytes: float
+    scale: float = 1.0  # on the budgets, where they are only aims and others would cost less
+    nanoseconds: float = 0.0  # to write and read a cell
 
 
 def coded_shape(shape: Sequence[int]) -> tuple[int, ...]:

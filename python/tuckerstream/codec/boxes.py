@@ -40,7 +40,7 @@ def encode_boxes(
     unclaimed, unspent = claims.sum(axis=0), cells.budgets**2
     sample = cells.steps[len(cells.steps) // 2]
     for k in sorted(range(len(boxes)), key=lambda k: _roughness(sample, boxes[k], missing)):
-        part = cells.within(boxes[k], np.sqrt(unspent * claims[k] / unclaimed))
+        part = cells.within([boxes[k]], np.sqrt(unspent * claims[k] / unclaimed))
         encoded = encode(part)
         if encoded:
             unspent = unspent - np.square(encoded.errors)

@@ -1,7 +1,8 @@
 """Steps as they wait for the end of their window."""
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,9 +13,10 @@ from ..bound import Ledger
 from ..tucker.linalg import Array
 from . import _kernels
 from .basics import Box, coded_shape, extents, per_slice
-from .masks import avoid_marker, fill_smoothly, valid_cells
+from .masks import avoid_marker, valid_cells
 
 _SINGLE_ROUNDING = 2.0**-23  # of a norm, for a copy in float32
+SINGLE = 1e5  # norms in a budget, up to which transforms in float32 are accurate enough
 _LOOSE = 2e4  # norms in a budget, up to which that copy costs under 0.25% of the budget
 
 
@@ -33,14 +35,14 @@ class BufferedStep(NamedTuple):
     exact: bool = False  # `values` are the cells as they were put, and not in those units
     masked: bool = False
 
-    def copied(self, units: Units, narrow: bool) -> "BufferedStep":
-        """With cells of its own: if `narrow` and the budget can pay for it, in float32."""
+    def copied(self, units: Units, empty: Callable[[DTypeLike], NDArray[Any]]) -> "BufferedStep":
+        """With cells of its own, in an array from `empty`: in float32 if the budget can pay."""
         ledger, exponent = self.ledger, units.exponent * self.exact
-        is_wide = self.values.itemsize > 4 and not self.masked
-        if not (narrow and is_wide and ledger.norm < _LOOSE * ledger.left):
-            native = self.values.dtype.newbyteorder("=")
-            return self._replace(values=np.array(self.values, native, order="C"))
-        values = np.empty(self.values.shape, np.float32)
+        if self.values.itemsize == 4 or self.masked or ledger.norm >= _LOOSE * ledger.left:
+            values = empty(self.values.dtype.newbyteorder("="))
+            values[...] = self.values
+            return self._replace(values=values)
+        values = empty(np.float32)
         np.multiply(self.values, 2.0**-exponent, out=values, casting="same_kind")
         loss = _SINGLE_ROUNDING * ledger.norm + 2.0**-126 * math.sqrt(values.size)
         return BufferedStep(values, ledger.charged(loss))
@@ -65,6 +67,15 @@ class CellSteps:
         return float((self.norms / self.budgets).max())
 
     @property
+    def is_tight(self) -> bool:
+        return self.tightness > SINGLE
+
+    @property
+    def per_budget(self) -> Array:
+        """What takes each step's numbers to units of its budget."""
+        return self._scales / self.budgets
+
+    @property
     def valid(self) -> NDArray[np.bool_] | None:
         if self.masked and self._valid is None:
             assert self.units.missing is not None
@@ -77,43 +88,75 @@ class CellSteps:
     def some(self, steps: slice) -> "CellSteps":
         return CellSteps(self.steps[steps], self.units)
 
-    def within(self, box: Box, budgets: Array) -> "CellSteps":
-        """A copy of a box, with budgets of its own."""
-        shape, steps = coded_shape(extents(box)), []
-        for step, budget in zip(self.steps, budgets.tolist(), strict=True):
-            native = step.values.dtype.newbyteorder("=")
-            values = np.ascontiguousarray(step.values[box], native).reshape(shape)
-            masked = step.masked and not valid_cells(values, self.units.missing).all()
-            steps.append(BufferedStep(values, Ledger(0, budget, budget), step.exact, masked))
-        cells = CellSteps(steps, self.units)
-        cells.norms = cells.errors(np.zeros(cells.shape, np.float32))
-        cells.steps = [
-            step._replace(ledger=step.ledger._replace(norm=norm))
-            for step, norm in zip(steps, cells.norms.tolist(), strict=True)
-        ]
-        return cells
+    def each_step(
+        self, measure: Callable[[NDArray[Any], float, float | None], Array], steps: Iterable[int]
+    ) -> Iterator[Array]:
+        """`measure` of those steps' cells, with their budget per cell and their missing value."""
+        root = math.sqrt(math.prod(self.shape[1:]))
+        for t in steps:
+            missing = self.units.missing if self.steps[t].masked else None
+            yield measure(self._values[t], self.budgets[t] / root / self._scales[t], missing)
 
-    def with_budgets(self, budgets: Array) -> "CellSteps":
-        pairs = zip(self.steps, budgets.tolist(), strict=True)
-        steps = [step._replace(ledger=Ledger(step.ledger.norm, b, b)) for step, b in pairs]
+    def within(self, boxes: Sequence[Box], budgets: Array) -> "CellSteps":
+        """A copy of a box, or a stack of several of one size, with budgets of its own."""
+        shape = (len(boxes), *extents(boxes[0]))
+        copies = list(self._empties(shape))
+        for values, copy in zip(self._values, copies, strict=True):
+            for box, own in zip(boxes, copy, strict=True):
+                own[...] = values[box]
+        steps = [
+            step._replace(values=copy.reshape(coded_shape(shape)))
+            for step, copy in zip(self.steps, copies, strict=True)
+        ]
+        steps = [
+            step._replace(masked=not valid_cells(step.values, self.units.missing).all())
+            if step.masked
+            else step
+            for step in steps
+        ]
+        return CellSteps(steps, self.units).with_budgets(budgets, measure=True)
+
+    def with_budgets(self, budgets: Array, measure: bool = False) -> "CellSteps":
+        """If `measure`, the norms are taken anew."""
+        norms = self.norms.tolist()
+        if measure:
+            norms = _kernels.step_errors(self._values, self._scales.tolist(), None, self.valid)
+        ledgers = (Ledger(norm, b, b) for norm, b in zip(norms, budgets.tolist(), strict=True))
+        steps = [step._replace(ledger=new) for step, new in zip(self.steps, ledgers, strict=True)]
         return CellSteps(steps, self.units)
 
-    def central(self, most: int, longest: float) -> "CellSteps":
-        """A copy of a box in the middle, of at most so many cells, with its share of budget."""
-        shape = self.shape[1:]
-        sides = [int(min(n, longest)) for n in shape]
-        while math.prod(sides) > most:
-            sides[sides.index(max(sides))] = max(sides) * 3 // 4
-        box = tuple(slice((n - k) // 2, (n + k) // 2) for n, k in zip(shape, sides, strict=True))
-        return self.within(box, self.budgets * math.sqrt(math.prod(sides) / math.prod(shape)))
+    def with_last_axis(self, axis: int) -> "CellSteps":
+        """With that axis of a step moved to the end."""
+        if axis == len(self.shape) - 2:
+            return self
+        shape = np.moveaxis(self._values[0], axis, -1).shape
+        steps = []
+        for step, copy in zip(self.steps, self._empties(shape), strict=True):
+            copy[...] = np.moveaxis(step.values, axis, -1)
+            steps.append(step._replace(values=copy))
+        return CellSteps(steps, self.units)
 
-    def stacked(self, dtype: DTypeLike) -> NDArray[Any]:
+    def _empties(self, shape: tuple[int, ...]) -> Iterator[NDArray[Any]]:
+        """One for each step. Those of one type share an array, which gets huge pages."""
+        counts = Counter(values.dtype for values in self._values)
+        rows = {dtype: iter(np.empty((count, *shape), dtype)) for dtype, count in counts.items()}
+        return (next(rows[values.dtype]) for values in self._values)
+
+    def stacked(self, dtype: DTypeLike, threads: int = 1) -> NDArray[Any]:
         """In the window's units, with smooth filler in the missing cells."""
         values = np.empty(self.shape, dtype)
-        _kernels.stack_steps(self._values, self._scales.tolist(), values)
+        _kernels.stack_steps(self._values, self._scales.tolist(), values, threads)
         if self.valid is not None:
-            fill_smoothly(values, self.valid)
+            _kernels.fill_smoothly(values, self.valid)
         return values
+
+    def filled(self) -> "CellSteps":
+        """With filler for missing cells, whose errors then count as if they were valid."""
+        if not self.masked:
+            return self
+        values = self.stacked(np.result_type(*{values.dtype for values in self._values}))
+        steps = list(map(BufferedStep, values, (step.ledger for step in self.steps)))
+        return CellSteps(steps, self.units).with_budgets(self.budgets, measure=True)
 
     def over_budgets(self, steps: slice) -> Array:
         """These steps, each divided by its budget. None may have missing cells."""
@@ -121,11 +164,17 @@ class CellSteps:
         values = np.empty((len(chosen), *self.shape[1:]))
         scales, budgets = self._scales[steps], self.budgets[steps]
         if abs(self.units.exponent) < 900:
-            _kernels.stack_steps(chosen, (scales / budgets).tolist(), values)
+            _kernels.stack_steps(chosen, (scales / budgets).tolist(), values, 1)
         else:  # that quotient could leave the range of float64
-            _kernels.stack_steps(chosen, scales.tolist(), values)
+            _kernels.stack_steps(chosen, scales.tolist(), values, 1)
             values /= per_slice(budgets, values.ndim)
         return values
+
+    def checked(self, packets: Any, payload: bytes, most: int) -> tuple[bytes, Array, Array]:
+        """A wavelet payload's patches, and the steps' errors without and with them."""
+        steps = self._values, self._scales.tolist(), self.valid
+        patches, before, after = packets.check(payload, *steps, self.budgets.tolist(), most)
+        return patches, np.array(before), np.array(after)
 
     def errors(self, decoded: NDArray[Any]) -> Array:
         return np.array(

@@ -1,96 +1,108 @@
-"""Which codec takes a window of cells."""
+"""Which encoder takes a stream's windows, found by trying each on a sample."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
-from . import boxes, probe
-from .basics import Encoded
+from .basics import Encoded, Estimate
 from .cells import CellSteps
-from .lossless import encode_lossless
-from .masks import encode_mask
-from .policy import Effort, Encoder, Policy
-from .tiled.encoder import TiledEncoder
-from .tucker.encoder import TuckerEncoder
-from .wavelet import SINGLE
+from .encoders import Encoder, allowed
+from .policy import Effort, Policy
+from .sample import Sample, take_sample
 
-SMALLEST_BOX = 1 << 16  # cells in a step
-_LARGEST_SEGMENT = 1 << 23  # cells: a box follows local features better, and is encoded faster
-_WIDE_COEFFICIENTS = 3e4  # norms in a budget, beyond which tiles save little memory
-_DOUBT = 1.05  # an estimate within this factor of a payload gets its codec a try
-_LOSSLESS_RATIO = 8  # lossless coding competes only where the lossy codecs do worse than this
-_LOSSLESS_SAMPLE = 1 << 17  # bytes
+# The one rate at which time is weighed against size: a nanosecond more for each cell must save this
+# share of the bytes. SZ3 takes about 15 to write and read one. `effort=high` sets no price.
+_PRICE_OF_TIME = 0.012
+_SLOWEST = 300  # nanoseconds, beyond which a cost would only overflow
+_DOUBT = 1.3  # at `effort=high`, an estimate within this factor of the best payload gets a try
+_WORK_PER_CELL = 24  # bytes that a trial takes for each cell of the sample
+_MOST_GAIN = 2.0  # of an encoder over the one that it refines
+# How bytes go with the size of the errors: those of a base, and those of its corrections.
+_BASE_POWER, _CORRECTIONS_POWER = -0.5, 4.0
+_FARTHEST = 0.6, 1.4  # factors on the errors, within which those powers hold
 
-
-def work_per_cell(itemsize: int, tightness: float, codecs: Sequence[type[Encoder]] = ()) -> int:
-    """The most bytes that these codecs, or else any, take for their work."""
-    if codecs and TuckerEncoder not in codecs:
-        return itemsize + (28 if tightness > SINGLE else 14)
-    return 2 * itemsize + (44 if tightness > SINGLE else 28)
+_Found = TypeVar("_Found")
 
 
-def encode_cells(cells: CellSteps, policy: Policy) -> list[Encoded]:
-    return [
-        replace(or_lossless(part, found), box=box) for box, part, found in attempts(cells, policy)
-    ]
+class Choice:
+    """What each encoder would take for a step. A stream's windows share it, one after the other."""
+
+    def __init__(self, estimates: dict[Encoder, Estimate], effort: Effort, is_sure: bool) -> None:
+        """It `is_sure` if the estimates are of a whole window, and so can be held to its bytes."""
+        self._is_high = effort == Effort.HIGH
+        self.estimates = estimates
+        self.best, *others = sorted(estimates, key=lambda encoder: self.cost(encoder))
+        self._standing = [self.best, *(others if is_sure or self._is_high else ())]
+
+    def cost(self, encoder: Encoder, nbytes: float | None = None) -> float:
+        """Bytes, with the time that they take. By default, those of the estimate."""
+        estimate = self.estimates[encoder]
+        time = 0 if self._is_high else estimate.nanoseconds
+        return (estimate.nbytes if nbytes is None else nbytes) * math.exp(_PRICE_OF_TIME * time)
+
+    def smallest(
+        self, encode: Callable[[Encoder], _Found | None], per_step: Callable[[_Found], float]
+    ) -> _Found | None:
+        """What the best encoder makes of a window, unless that falls behind another's estimate."""
+        found: dict[Encoder, _Found] = {}
+        least, scale = math.inf, 1.0
+        for encoder in self._standing:
+            has_chance = self.cost(encoder) * scale < least * (_DOUBT if self._is_high else 1)
+            if (has_chance or not found) and (result := encode(encoder)) is not None:
+                found[encoder] = result
+                least = min(least, self.cost(encoder, per_step(result)))
+                if self._is_high:  # a later window may be smaller for all alike
+                    scale = min(least / self.cost(self.best), 1.0)
+        if not found:
+            return None
+        winner = min(found, key=lambda encoder: self.cost(encoder, per_step(found[encoder])))
+        if not self._is_high:
+            self._standing = [winner]
+        return found[winner]
 
 
-def attempts(cells: CellSteps, policy: Policy) -> Iterator[boxes.Attempt]:
-    """A lossy payload for the whole block, or else for each box that it must be cut into."""
-    count, shape = cells.shape[0], cells.shape[1:]
-    whole = tuple(slice(0, n) for n in shape)
-    codecs = probe.promising(cells, policy)
-    fit = policy.room / work_per_cell(cells.units.dtype.itemsize, cells.tightness, codecs)
-    most = max(SMALLEST_BOX, int(min(fit, _LARGEST_SEGMENT)) // count)
-    if codecs == [TiledEncoder] and cells.tightness < _WIDE_COEFFICIENTS:
-        most = math.prod(shape)  # every window has room for narrow coefficients
-    if math.prod(shape) <= most or policy.alone:
-        yield whole, cells, _smallest(cells, policy, codecs)
-    else:
-        yield from boxes.encode_boxes(
-            cells, boxes.cut(shape, most), lambda part: _smallest(part, policy, codecs)
+def choose(
+    cells: CellSteps, policy: Policy, correct: Callable[[Encoded, Sample], int] | None = None
+) -> Choice:
+    """`correct` gives the bytes that corrections add to a payload of the sample."""
+    encoders = allowed(cells.shape[1:], policy)
+    if policy.effort == Effort.HURRIED:
+        return Choice({encoders[0]: Estimate(0)}, policy.effort, False)
+    sample = take_sample(cells, policy.room / _WORK_PER_CELL, evenly=policy.unproved)
+    trying = replace(policy, effort=Effort.NORMAL, is_trial=True, is_stack=bool(sample.boxes))
+    estimates: dict[Encoder, Estimate] = {}
+    for encoder in encoders:
+        least = min((estimate.nbytes for estimate in estimates.values()), default=math.inf)
+        if any(
+            e.name == encoder.refines and estimates[e].nbytes > _MOST_GAIN * least
+            for e in estimates
+        ):
+            continue
+        part = sample.shortened(encoder.tried_steps)
+        if encoder.forecast:
+            estimate = encoder.forecast(cells.some(part.steps), policy)
+        elif trial := encoder.encode(part.cells, trying):
+            corrections = correct(trial, part) if correct else 0
+            nbytes, scale, _ = at_best_scale(len(trial.payload) - trial.fixed, corrections)
+            nbytes *= (encoder.at_edges if part.boxes else 1) / part.share
+            length = min(cells.shape[0], encoder.most_steps)  # over which the header is spread
+            estimate = Estimate(nbytes + trial.fixed * part.cells.shape[0] / length, scale)
+        else:
+            continue
+        nbytes = estimate.nbytes / part.cells.shape[0]
+        time = encoder.nanoseconds + encoder.per_step * min(cells.shape[0], encoder.most_steps)
+        time += encoder.per_byte * nbytes / math.prod(cells.shape[1:])
+        estimates[encoder] = Estimate(
+            nbytes, estimate.scale, min(estimate.nanoseconds + time, _SLOWEST)
         )
+    return Choice(estimates, policy.effort, is_sure=not sample.boxes)
 
 
-def _smallest(cells: CellSteps, policy: Policy, codecs: list[type[Encoder]]) -> Encoded | None:
-    """A codec is run to the end only where the estimates give it a chance of being the smallest."""
-    plans: list[Encoder] = []
-    for codec in codecs:
-        rival = min((plan.estimate for plan in plans), default=math.inf)
-        plans.append(codec(cells, policy, rival))
-    plans.sort(key=lambda plan: plan.estimate, reverse=True)
-    best = None
-    doubt = _DOUBT if policy.effort < Effort.HIGH else 1 / _DOUBT
-    while plans and (best is None or doubt * plans[-1].estimate < best.nbytes):
-        found = plans.pop().encode()
-        if found and (best is None or found.nbytes < best.nbytes):
-            best = found
-    others = [codec for codec in probe.allowed(cells, policy) if codec not in codecs]
-    if best is None and others:
-        return _smallest(cells, policy, [*others, *codecs])
-    return best
-
-
-def or_lossless(cells: CellSteps, lossy: Encoded | None) -> Encoded:
-    """The lossy payload with its mask, unless there is none or the cells themselves take less."""
-    raw = math.prod(cells.shape) * cells.units.dtype.itemsize
-    if lossy and cells.valid is not None:
-        lossy = replace(lossy, mask=encode_mask(cells.valid))
-    if lossy and (
-        lossy.nbytes <= raw / _LOSSLESS_RATIO or lossy.nbytes < _lossless_guess(cells, raw)
-    ):
-        return lossy
-    lossless = Encoded(encode_lossless(cells.in_own_type()))
-    return lossy if lossy and lossy.nbytes < lossless.nbytes else lossless
-
-
-def _lossless_guess(cells: CellSteps, raw: int) -> float:
-    """Well below the bytes that lossless coding takes, by a sample of two steps."""
-    if raw <= 2 * _LOSSLESS_SAMPLE:
-        return 0.0
-    middle = (cells.shape[0] - 1) // 2
-    pair = cells.some(slice(middle, middle + 2)).in_own_type()
-    pair = pair.reshape(len(pair), -1)
-    first = max(0, (pair.shape[1] - _LOSSLESS_SAMPLE // pair.itemsize) // 2)
-    sample = pair[:, first : pair.shape[1] - first]
-    return 0.45 * len(encode_lossless(sample)) * raw / sample.nbytes
+def at_best_scale(base: float, corrections: float) -> Estimate:
+    """What a base and its corrections would take together, at the errors that suit them best."""
+    if base <= 0 or not corrections:
+        return Estimate(base)
+    ratio = -_BASE_POWER * base / (_CORRECTIONS_POWER * corrections)
+    scale = min(max(ratio ** (1 / (_CORRECTIONS_POWER - _BASE_POWER)), _FARTHEST[0]), _FARTHEST[1])
+    return Estimate(base * scale**_BASE_POWER + corrections * scale**_CORRECTIONS_POWER, scale)

@@ -50,8 +50,8 @@ class ComplexDecoded(Decoded):
     def valid(self) -> NDArray[np.bool_] | None:
         return self._valid
 
-    def read(self, index: Index) -> NDArray[Any]:
-        parts = self._parts.read((index[0], slice(None), *index[1:]))
+    def read(self, index: Index, threads: int = 1) -> NDArray[Any]:
+        parts = self._parts.read((index[0], slice(None), *index[1:]), threads)
         values = np.empty(parts[:, 0].shape, self._stored.dtype)
         values.real, values.imag = parts[:, 0], parts[:, 1]
         avoid_marker(values, self._stored.missing)

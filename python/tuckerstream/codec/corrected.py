@@ -15,21 +15,25 @@ from numpy.typing import NDArray
 from ..bound import Allowance, Bound, Ledger
 from ..tucker.checks import exponent_of
 from . import _kernels
-from .basics import Box, Encoded, coded_shape
+from .basics import Box, Encoded, extents
 from .cells import BufferedStep, CellSteps, Units
-from .choice import attempts, or_lossless
+from .choice import Choice, at_best_scale, choose
+from .encoders import Encoder
 from .masks import valid_cells
 from .policy import Effort, Policy
+from .sample import Sample
+from .window import attempts, or_lossless
 
 # The base's root-mean-square error over a cell's allowance. This much suits errors that are spread
-# evenly. Where they gather at fronts, as little as 0.1 does.
+# evenly. Where they gather at fronts, the limit on the delta keeps them lower.
 AIM = 0.38
-_LEAST_AIM, _MOST_AIM = 0.05, 0.5
-_BEST_SHARE = 0.1  # of the bytes, that corrections take at about the best aim
-_RESPONSE = 1.1  # the aim's logarithm moves by this times the share's distance from the best
-# By effort: how far from the best that share must lie for another try, and the most tries.
-_PATIENCE = {Effort.HURRIED: (1, 1), Effort.NORMAL: (0.25, 3), Effort.HIGH: (0.03, 4)}
-_FEW_BYTES = 200  # of corrections, which are then mostly their header
+_LEAST_AIM, _MOST_AIM = 0.03, 0.8
+_MOST_RMS = 0.5  # a larger aim only makes the delta coarser
+_COARSEST = 5.0  # the delta, in aims
+# By effort: the share of the bytes that another aim must promise to save, to be tried.
+_WORTH_A_TRY = {Effort.HURRIED: 1.0, Effort.NORMAL: 0.15, Effort.HIGH: 0.003}
+_MOST_TRIES = 4
+_HEADER = 100  # bytes of corrections that no aim would save
 _RETRIES = (0.8, 0.4)  # of the aims, where the base has missed a bound on the norm
 _SAMPLED_CELLS = 1 << 14
 # Of the cells that are not zero. Where a field changes sign, its logarithm is dear to follow.
@@ -52,12 +56,6 @@ def aim_for(allowance: Allowance, bound: Bound, rms: float) -> float:
     return min(allowance.rms, AIM * max(allowance.cell, bound.max_error_of_value * rms))
 
 
-class Aim:
-    """One stream's, which each of its windows starts from and improves."""
-
-    value = AIM
-
-
 class _Found(NamedTuple):
     parts: list[Encoded]
     spent: float  # the largest share of what it is allowed that any step uses
@@ -68,37 +66,13 @@ class _Found(NamedTuple):
         return sum(part.nbytes for part in self.parts)
 
 
-def encode_corrected(
-    steps: Sequence[ExactStep], bound: Bound, units: Units, policy: Policy, aim: Aim
-) -> tuple[list[Encoded], float]:
-    """The payloads, and the largest share of what it is allowed that any step uses."""
-    window = _Correcting(steps, bound, units, policy)
-    distance, tries = _PATIENCE[policy.effort]
-    best, value = None, aim.value
-    for _ in range(tries):
-        found = window.encode(value)
-        if not found or (best and found.nbytes >= best.nbytes):
-            break
-        best, excess = found, found.corrections / found.nbytes - _BEST_SHARE
-        if found.corrections < _FEW_BYTES:
-            excess = min(excess, 0)
-        value = min(max(value * math.exp(-_RESPONSE * excess), _LEAST_AIM), _MOST_AIM)
-        if policy.effort > Effort.HURRIED:
-            aim.value = value
-        if abs(excess) < distance or not bound.on_cells:
-            break
-    for caution in _RETRIES:
-        best = best or window.encode(value, caution)
-    return best[:2] if best else ([or_lossless(window.exact(None), None)], 0.0)
+class Correcting:
+    """A window of steps as they were put, and the bases that may stand for them."""
 
-
-class _Correcting:
     def __init__(
         self, steps: Sequence[ExactStep], bound: Bound, units: Units, policy: Policy
     ) -> None:
-        self._steps, self._bound, self._units = steps, bound, units
-        # Without a bound on cells only the rules apply, and the base is proved as any other is.
-        self._policy = replace(policy, corrected=bound.on_cells)
+        self._steps, self._bound, self._units, self._policy = steps, bound, units, policy
         self._knee: int | None = None
         self._floor = 0.0  # a magnitude that few cells are below, if the bound is relative
         if bound.max_error_of_value:
@@ -107,25 +81,63 @@ class _Correcting:
         room = policy.room - copies * len(steps) * steps[0].cells.nbytes
         self._policy = replace(self._policy, room=max(room, 0))
 
-    def exact(self, box: Box | None) -> CellSteps:
-        """The cells as they were put."""
-        steps = []
-        for step in self._steps:
-            cells = step.cells if box is None else np.ascontiguousarray(step.cells[box])
-            cells, masked = cells.reshape(coded_shape(cells.shape)), step.valid < step.cells.size
-            steps.append(BufferedStep(cells, Ledger(0, 1, 1), True, masked))
-        return CellSteps(steps, self._units)
+    def choose(self) -> Choice:
+        def correct(trial: Encoded, sample: Sample) -> int:
+            corrected = self._corrected(
+                trial, self._exact(sample.boxes, sample.steps), sample.steps
+            )
+            return max(corrected.nbytes - trial.nbytes - _HEADER, 1)
 
-    def encode(self, aim: float, caution: float = 1) -> _Found | None:
+        return choose(*self._base(AIM), correct if self._bound.on_cells else None)
+
+    def encode(self, choice: Choice) -> tuple[list[Encoded], float]:
+        """The payloads, and the largest share of what it is allowed that any step uses.
+
+        What the corrections show of the best aim is left in the choice, for the next window.
+        """
+        best = choice.smallest(
+            lambda encoder: self._tuned(choice, encoder), lambda one: one.nbytes / len(self._steps)
+        )
+        for caution in _RETRIES:
+            best = best or self._encode(choice.best, AIM, caution)
+        if best is None:
+            return [or_lossless(self._exact([]), None, choice.best, self._policy)], 0.0
+        return best[:2]
+
+    def _tuned(self, choice: Choice, encoder: Encoder) -> _Found | None:
+        best, effort = None, self._policy.effort
+        for _ in range(_MOST_TRIES):
+            aim = min(max(AIM * choice.estimates[encoder].scale, _LEAST_AIM), _MOST_AIM)
+            found = self._encode(encoder, aim)
+            if not found or (best and found.nbytes >= best.nbytes):
+                break
+            best, corrections = found, max(found.corrections - _HEADER * len(found.parts), 1)
+            if not self._bound.on_cells or effort == Effort.HURRIED:
+                break
+            nbytes, scale, _ = at_best_scale(found.nbytes - corrections, corrections)
+            choice.estimates[encoder] = choice.estimates[encoder]._replace(scale=scale * aim / AIM)
+            if nbytes > (1 - _WORTH_A_TRY[effort]) * found.nbytes:
+                break
+        return best
+
+    def _exact(self, boxes: Sequence[Box], steps: slice = slice(None)) -> CellSteps:
+        """The cells as they were put."""
+        held = [
+            BufferedStep(step.cells, Ledger(0, 1, 1), True, step.valid < step.cells.size)
+            for step in self._steps[steps]
+        ]
+        cells = CellSteps(held, self._units)
+        is_whole = not boxes or (len(boxes) == 1 and extents(boxes[0]) == cells.shape[1:])
+        return cells if is_whole else cells.within(boxes, cells.budgets)
+
+    def _encode(self, encoder: Encoder, aim: float, caution: float = 1) -> _Found | None:
         """None if the norm's bound, where there is one, does not hold."""
-        base = self._plain(aim, caution) if self._knee is None else self._companded(aim, caution)
         parts, squares, corrections = [], np.zeros(len(self._steps)), 0
-        for box, _, encoded in attempts(base, self._policy):
-            exact = self.exact(box)
-            if encoded:
-                uncorrected, encoded = encoded, self._corrected(encoded, exact)
-                corrections += encoded.nbytes - uncorrected.nbytes
-            parts.append(replace(or_lossless(exact, encoded), box=box))
+        for box, _, base in attempts(*self._base(aim, caution), encoder):
+            exact = self._exact([box])
+            encoded = base and self._corrected(base, exact)
+            corrections += encoded.nbytes - base.nbytes if base and encoded else 0
+            parts.append(replace(or_lossless(exact, encoded, encoder, self._policy), box=box))
             squares += np.square(parts[-1].errors)
         unit = 2.0**self._units.exponent
         allowed = [step.allowance.rms / unit * math.sqrt(step.valid or 1) for step in self._steps]
@@ -134,7 +146,7 @@ class _Correcting:
             return None
         return _Found(parts, 1.0 if self._bound.on_cells else share, corrections)
 
-    def _corrected(self, base: Encoded, exact: CellSteps) -> Encoded:
+    def _corrected(self, base: Encoded, exact: CellSteps, steps: slice = slice(None)) -> Encoded:
         bound, units = self._bound, self._units
         limits = [
             (
@@ -145,7 +157,7 @@ class _Correcting:
                 step.allowance.rms,
                 bound.keep_sum,
             )
-            for step in self._steps
+            for step in self._steps[steps]
         ]
         marker = math.nan if units.missing is None else units.missing
         cells = [step.values for step in exact.steps]
@@ -155,36 +167,53 @@ class _Correcting:
         ranks = base.ranks if self._knee is None else ()
         return Encoded(head + base.payload, errors if bound.on_norm else 0.0, ranks)
 
-    def _plain(self, aim: float, caution: float) -> CellSteps:
-        unit, steps = 2.0**self._units.exponent, []
-        rounding = 2 * float(np.finfo(self._units.dtype).eps)  # of the cells, as they are read
-        for cells, rms, count, allowance in self._steps:
-            on_cells = max(allowance.cell, self._bound.max_error_of_value * min(self._floor, rms))
-            on_norm = max(allowance.rms - rounding * rms, allowance.rms / 4) * caution
-            root = math.sqrt(count or 1)
-            budget = min(on_norm, aim * on_cells) / unit * root if count else 1.0
-            ledger = Ledger(rms / unit * root, budget, budget)
-            steps.append(BufferedStep(cells, ledger, True, count < cells.size))
-        return CellSteps(steps, self._units)
+    def _base(self, aim: float, caution: float = 1) -> tuple[CellSteps, Policy]:
+        """The steps that another codec is to come close to, and how close."""
+        units, steps, reaches = self._units, [], []
+        if self._knee is not None:
+            share = self._bound.max_error_of_value
+            real = np.dtype(np.float32 if share >= _SINGLE_LOGARITHMS else np.float64)
+            units = Units(exponent_of(aim * share), real, math.nan)
+        for step in self._steps:
+            values, rms, on_norm, on_cells = (
+                self._plain(step) if self._knee is None else self._companded(step, units.dtype)
+            )
+            scale, allowed = (
+                2.0**-units.exponent,
+                min(on_norm * caution, min(aim, _MOST_RMS) * on_cells),
+            )
+            allowed, root = max(allowed, math.ulp(0.0)), math.sqrt(step.valid or 1)
+            budget = allowed * scale * root if step.valid else 1.0
+            ledger = Ledger(rms * scale * root, budget, budget)
+            steps.append(BufferedStep(values, ledger, True, step.valid < values.size))
+            # Encoders spread a budget over the missing cells too.
+            if step.valid:
+                reaches.append(on_cells / allowed * math.sqrt(values.size) / root)
+        reach = min(reaches, default=math.inf)
+        # Without a bound on cells only the rules apply, and the base is proved as any other is.
+        unproved = not self._bound.on_norm and self._bound.on_cells
+        policy = replace(self._policy, reach=reach, coarsest=_COARSEST * aim * reach)
+        return CellSteps(steps, units), replace(policy, unproved=unproved)
 
-    def _companded(self, aim: float, caution: float) -> CellSteps:
+    def _plain(self, step: ExactStep) -> tuple[NDArray[Any], float, float, float]:
+        """The base's values, their root mean square, and its errors: on the norm, and in a cell."""
+        cells, rms, _, allowance = step
+        rounding = 2 * float(np.finfo(self._units.dtype).eps)  # of the cells, as they are read
+        on_cells = max(allowance.cell, self._bound.max_error_of_value * min(self._floor, rms))
+        return cells, rms, max(allowance.rms - rounding * rms, allowance.rms / 4), on_cells
+
+    def _companded(
+        self, step: ExactStep, real: np.dtype[Any]
+    ) -> tuple[NDArray[Any], float, float, float]:
         """Linear up to ±1 at the knee, and logarithms beyond, in which the bound is absolute."""
         assert self._knee is not None
-        share, knee = self._bound.max_error_of_value, math.ldexp(1, self._knee)
-        exponent = exponent_of(aim * share)
-        real = np.float32 if share >= _SINGLE_LOGARITHMS else np.float64
-        steps = []
-        for cells, rms, count, allowance in self._steps:
-            values = _kernels.compand(cells, self._knee, real == np.float32)
-            if count < cells.size:
-                values[~valid_cells(cells, self._units.missing)] = math.nan
-            on_norm = 0.9 * caution * allowance.rms / math.hypot(rms, knee)
-            scale = 2.0**-exponent * math.sqrt(count or 1)
-            budget = min(aim * share, on_norm if count else math.inf) * scale
-            norm = max(math.log(rms or knee) - math.log(knee) + 1, 1) * scale  # about the most
-            ledger = Ledger(norm, budget, budget)
-            steps.append(BufferedStep(values, ledger, True, count < cells.size))
-        return CellSteps(steps, Units(exponent, np.dtype(real), math.nan))
+        (cells, rms, count, allowance), knee = step, math.ldexp(1, self._knee)
+        values = _kernels.compand(cells, self._knee, real == np.float32)
+        if count < cells.size:
+            values[~valid_cells(cells, self._units.missing)] = math.nan
+        most = max(math.log(rms or knee) - math.log(knee) + 1, 1)  # about
+        on_norm = 0.9 * allowance.rms / math.hypot(rms, knee)
+        return values, most, on_norm, self._bound.max_error_of_value
 
     def _choose_knee(self) -> None:
         """Below the knee, cells that a relative bound is finer for will need corrections."""

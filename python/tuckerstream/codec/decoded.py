@@ -18,10 +18,7 @@ from .masks import avoid_marker, decode_mask
 
 Index = Sequence[slice | NDArray[np.intp]]
 
-# Rebuilding a step goes through the coefficients of its whole window. So a reader who takes the
-# steps in order gets several rebuilt at once, and the others are kept for the next reads.
-_STEPS_AHEAD = 8
-_BYTES_AHEAD = 1 << 26
+_BYTES_AHEAD = 1 << 26  # of the steps that are rebuilt before they are asked for
 _NO_BATCH: tuple[list[bytes], int, NDArray[Any]] = [], 0, np.empty(0)  # cells, first step, values
 
 
@@ -63,13 +60,14 @@ class Decoded:
     """A segment, ready to be read. Its models have physical units, and time first."""
 
     is_corrected = False  # single cells differ from what the model gives
+    steps_ahead = 1  # that a reader who takes the steps in order gets rebuilt at once
 
     @property
     def nbytes(self) -> int:
         """Of memory. It may grow with each read."""
         raise NotImplementedError
 
-    def read(self, index: Index) -> NDArray[Any]:
+    def read(self, index: Index, threads: int = 1) -> NDArray[Any]:
         """A new array with the outer product of `index`: a slice or positions for each axis."""
         raise NotImplementedError
 
@@ -108,8 +106,8 @@ class LossyDecoded(Decoded):
     def valid(self) -> NDArray[np.bool_] | None:
         return self._valid
 
-    def read(self, index: Index) -> NDArray[Any]:
-        values = self._rebuild(index)
+    def read(self, index: Index, threads: int = 1) -> NDArray[Any]:
+        values = self._rebuild(index, threads)
         avoid_marker(values, self._stored.missing)
         if self._valid is not None:
             marker = values.dtype.type(self._stored.missing)
@@ -117,7 +115,7 @@ class LossyDecoded(Decoded):
             np.copyto(values, marker, where=~select(self._valid, (time, *index[1:])))
         return values
 
-    def _rebuild(self, index: Index) -> NDArray[Any]:
+    def _rebuild(self, index: Index, threads: int) -> NDArray[Any]:
         raise NotImplementedError
 
     def _in_physical_units(self, exponent: int, core: Array, factors: Sequence[Array]) -> Tucker:
@@ -135,8 +133,6 @@ class LossyDecoded(Decoded):
 class NativeDecoded(LossyDecoded):
     """Read by the compiled decoder, which gives a cell the same bits in every selection."""
 
-    reads_ahead = False
-
     def __init__(self, stored: StoredSteps) -> None:
         super().__init__(stored)
         self._reader = _kernels.Reader(stored.payload, self._coded, stored.dtype.itemsize == 4)
@@ -148,7 +144,7 @@ class NativeDecoded(LossyDecoded):
         ahead = self._ahead[2].nbytes
         return super().nbytes + len(self._stored.payload) + self._reader.nbytes + ahead
 
-    def _rebuild(self, index: Index) -> NDArray[Any]:
+    def _rebuild(self, index: Index, threads: int) -> NDArray[Any]:
         wanted = [_positions(part, n) for part, n in zip(index, self._stored.shape, strict=True)]
         shape = tuple(map(len, wanted))
         if not math.prod(shape):
@@ -158,28 +154,28 @@ class NativeDecoded(LossyDecoded):
             axis for axis, n in zip(ascending[1:], self._stored.shape[1:], strict=True) if n > 1
         ]
         axes = [ascending[0], *(space or [np.zeros(1, np.int64)])]
-        read = self._read_step if self.reads_ahead and len(axes[0]) == 1 else self._read
-        values = read(axes).astype(self._stored.dtype, copy=False)
+        read = self._read_step if self.steps_ahead > 1 and len(axes[0]) == 1 else self._read
+        values = read(axes, threads).astype(self._stored.dtype, copy=False)
         return select(values.reshape(tuple(map(len, ascending))), back)
 
-    def _read(self, axes: Sequence[NDArray[np.int64]]) -> NDArray[Any]:
+    def _read(self, axes: Sequence[NDArray[np.int64]], threads: int) -> NDArray[Any]:
         values = np.empty(tuple(map(len, axes)), "f4" if self._reader.reads_floats else "f8")
         with reporting_damage():
-            self._reader.read(axes, values)
+            self._reader.read(axes, values, threads)
         return values
 
-    def _read_step(self, axes: Sequence[NDArray[np.int64]]) -> NDArray[Any]:
+    def _read_step(self, axes: Sequence[NDArray[np.int64]], threads: int) -> NDArray[Any]:
         """Threads may race here: a batch never changes, and a miss only costs time."""
         step, cells = int(axes[0][0]), [axis.tobytes() for axis in axes[1:]]
         in_order, self._last = self._last == (step - 1, cells), (step, cells)
         known, first, batch = self._ahead
         if known != cells or not first <= step < first + len(batch):
             size = math.prod(map(len, axes)) * self._stored.dtype.itemsize
-            count = min(_STEPS_AHEAD, _BYTES_AHEAD // size, self._coded[0] - step)
+            count = min(self.steps_ahead, _BYTES_AHEAD // size, self._coded[0] - step)
             if count < 2 or not in_order:
-                return self._read(axes)
+                return self._read(axes, threads)
             # One array gets large pages, which cost far less than fresh ones for each step.
-            first, batch = step, self._read([np.arange(step, step + count), *axes[1:]])
+            first, batch = step, self._read([np.arange(step, step + count), *axes[1:]], threads)
         self._ahead = (cells, first, batch) if step + 1 < first + len(batch) else _NO_BATCH
         return batch[step - first].astype(self._stored.dtype)
 

@@ -104,7 +104,7 @@ def keep_layers(
 class LayeredDecoded(NativeDecoded):
     """Another codec's payload, of scaled layers, with corrections to single cells."""
 
-    is_corrected = reads_ahead = True
+    is_corrected = True
 
     def __init__(self, stored: StoredSteps, decode: Callable[[StoredSteps], Decoded]) -> None:
         super().__init__(stored)

@@ -53,7 +53,7 @@ class LosslessDecoded(Decoded):
     def nbytes(self) -> int:
         return self._values.nbytes
 
-    def read(self, index: Index) -> NDArray[Any]:
+    def read(self, index: Index, threads: int = 1) -> NDArray[Any]:
         return select(self._values, index).copy()
 
     def valid(self) -> NDArray[np.bool_] | None:

@@ -1,12 +1,8 @@
-"""What the encoders are told, and what each of them offers."""
+"""What the encoders are told."""
 
 import math
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Protocol
-
-from .basics import Encoded
-from .cells import CellSteps
 
 
 class Effort(IntEnum):
@@ -20,21 +16,13 @@ class Policy:
     effort: Effort = Effort.NORMAL
     models_only: bool = False
     room: float = math.inf  # bytes for the work of encoding, beside the steps themselves
-    # One step must become one payload, as in the operator, so choosing is paid for by that step.
-    alone: bool = False
-    # Corrections will follow, and their pass measures the errors. The budgets are then only aims.
-    corrected: bool = False
-
-
-class Encoder(Protocol):
-    """A lossy codec's plan for some steps, which costs a fraction of carrying it out."""
-
-    def __init__(self, cells: CellSteps, policy: Policy, rival: float) -> None:
-        """Planning may stop, with an infinite estimate, once `rival` bytes are out of reach."""
-
-    @property
-    def estimate(self) -> float:
-        """Of the payload's bytes."""
-
-    def encode(self) -> Encoded | None:
-        """A payload that keeps every step within its budget, or None if none was found."""
+    threads: int = 1
+    alone: bool = False  # one step must become one payload, as in the operator
+    is_trial: bool = False  # only the bytes count, so the errors need only be near the budgets
+    is_stack: bool = False  # the first axis of a step counts boxes that are not neighbours
+    # The rest is for a bound on each cell, in budgets per cell: that bound, and the largest delta.
+    # A coarser one would gather the error in the few busy places of a quiet field, which a norm
+    # allows, but which corrections would have to undo.
+    reach: float = math.inf
+    coarsest: float = math.inf
+    unproved: bool = False  # the budgets are only aims, since corrections will measure the errors

@@ -1,5 +1,6 @@
 """The codecs, by the id that starts a payload. An id keeps its meaning for good."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from ..errors import DamagedError
 from . import _kernels
-from .basics import CORRECTING, CodecId
+from .basics import CORRECTING, Box, CodecId, coded_axes, coded_shape
 from .complex import ComplexDecoded
 from .decoded import Decoded, NativeDecoded, StoredSteps, reporting_damage
 from .kept import LayeredDecoded
@@ -20,12 +21,16 @@ from .tucker.decoded import TuckerDecoded
 class Codec(NamedTuple):
     name: str  # as `Segment.codec` gives it; empty for a wrapper, which takes that of its content
     open: Callable[[StoredSteps], Decoded]
+    is_held: bool = False  # reading may rebuild and hold all its cells
+    # Where rebuilding a step goes through the coefficients of its whole window, several steps
+    # cost little more than one.
+    steps_ahead: int = 1
 
 
 class CorrectedDecoded(NativeDecoded):
     """Another codec's payload with corrections to single cells. Its model has none of them."""
 
-    is_corrected = reads_ahead = True
+    is_corrected = True
 
     def model(self) -> Any:
         base = self._base()
@@ -45,18 +50,25 @@ class CorrectedDecoded(NativeDecoded):
 
 def _open(stored: StoredSteps) -> Decoded:
     with reporting_damage():
-        return _codec(stored.payload).open(stored)
+        decoded = _codec(stored.payload).open(stored)
+    decoded.steps_ahead = _codec(
+        _innermost(stored.payload, stored.shape[0], stored.dtype)
+    ).steps_ahead
+    return decoded
 
 
 CODECS: dict[int, Codec] = {
     CodecId.ZERO: Codec("zero", NativeDecoded),
-    CodecId.LOSSLESS: Codec("lossless", LosslessDecoded),
+    CodecId.LOSSLESS: Codec("lossless", LosslessDecoded, is_held=True),
     CodecId.TUCKER: Codec("tucker", TuckerDecoded),
-    CodecId.WAVELET64: Codec("wavelet", NativeDecoded),
-    CodecId.WAVELET32: Codec("wavelet", NativeDecoded),
-    CodecId.TILED: Codec("tucker", TiledDecoded),
+    CodecId.WAVELET64: Codec("wavelet", NativeDecoded, is_held=True),
+    CodecId.WAVELET32: Codec("wavelet", NativeDecoded, is_held=True),
+    CodecId.TILED: Codec("tucker", TiledDecoded, steps_ahead=8),
     CodecId.UNIFORM: Codec("uniform", NativeDecoded),
     CodecId.CORRECTED: Codec("", CorrectedDecoded),
+    CodecId.WAVELET: Codec("wavelet", NativeDecoded, is_held=True),
+    CodecId.ROUNDED: Codec("rounded", NativeDecoded, is_held=True),
+    CodecId.STREAMWISE: Codec("streamwise", NativeDecoded, steps_ahead=32),
     CodecId.CORRECTED_V2: Codec("", CorrectedDecoded),
     CodecId.LAYERED: Codec("", lambda stored: LayeredDecoded(stored, _open)),
     CodecId.COMPLEX: Codec("", lambda stored: ComplexDecoded(stored, _open)),
@@ -78,14 +90,44 @@ def decode(
 
 def codec_name(payload: bytes, steps: int, dtype: DTypeLike) -> str:
     """That of the codec which holds the values, within any wrappers."""
-    rest, dtype = memoryview(payload), np.dtype(dtype)
+    return _codec(_innermost(payload, steps, dtype)).name
+
+
+def decoded_bytes(payload: bytes, shape: Sequence[int], dtype: DTypeLike) -> int:
+    """The memory that reading a segment takes, if its codec cannot keep that near its own size."""
+    is_held = _codec(_innermost(payload, shape[0], dtype)).is_held
+    return math.prod(shape) * np.dtype(dtype).itemsize * is_held
+
+
+def trimmed(payload: bytes, shape: Sequence[int], dtype: DTypeLike, box: Box) -> bytes:
+    """The payload without the groups that no cell of a box needs. Time is first in both."""
+    rest, space, sides = memoryview(payload), tuple(shape[1:]), box[1:]
     while not _codec(rest).name:
-        start = 1
-        if rest[0] in CORRECTING:
-            with reporting_damage():
-                start, _ = _kernels.base_of(rest, steps, dtype.char in "fF")
-        rest = rest[start:]
-    return _codec(rest).name
+        if rest[0] == CodecId.LAYERED:  # whose base has another shape
+            return payload
+        if rest[0] == CodecId.COMPLEX:
+            space, sides = (2, *space), (slice(0, 2), *sides)
+        rest = _unwrapped(rest, shape[0], dtype)
+    if rest[0] in (CodecId.LOSSLESS, CodecId.UNIFORM, CodecId.TUCKER) or not space:
+        return payload
+    region = [(side.start, side.stop) for side in (box[0], *(sides[k] for k in coded_axes(space)))]
+    with reporting_damage():
+        fewer = _kernels.Reader(rest, (shape[0], *coded_shape(space)), False).trimmed(region)
+    return payload[: -len(rest)] + fewer if 0 < len(fewer) < len(rest) else payload
+
+
+def _innermost(payload: bytes, steps: int, dtype: DTypeLike) -> memoryview:
+    rest = memoryview(payload)
+    while not _codec(rest).name:
+        rest = _unwrapped(rest, steps, dtype)
+    return rest
+
+
+def _unwrapped(wrapper: memoryview, steps: int, dtype: DTypeLike) -> memoryview:
+    if wrapper[0] not in CORRECTING:
+        return wrapper[1:]
+    with reporting_damage():
+        return wrapper[_kernels.base_of(wrapper, steps, np.dtype(dtype).char in "fF")[0] :]
 
 
 def _codec(payload: bytes | memoryview) -> Codec:

@@ -1,8 +1,10 @@
-"""The wavelet codec's encoder, for fields whose fronts or eddies no low rank can follow."""
+"""The wavelet codec's encoder, for fields whose fronts no factors can follow."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..tucker.linalg import Array
 from . import _kernels
@@ -10,61 +12,94 @@ from .basics import Encoded, delta_code
 from .cells import CellSteps
 from .policy import Effort, Policy
 
-SINGLE = 1e5  # the largest ratio of a norm to a budget at which float32 is accurate enough
-_FIRST_DELTA = 8  # in budgets per cell: far above √12, since most levels are zero
-_ROUNDS = 24
-# The share of the budget that the search aims at, and how fast it backs away. The brisk one needs
-# half the rounds, for about 2% more bytes.
-_PATIENT, _BRISK = (0.995, 0.006), (0.95, 0.04)
+_FIRST_DELTA = 10  # in budgets per cell: far above √12, since most levels are zero
+_ROUNDS = 12  # of a search, which nearly always ends in its first or second
+_SURVEYS = 5  # in a round, at most
+_NEAR = 1.2  # a factor on the errors, within which a survey foresees those of other rungs
+_AIM = 0.98  # of the budget. Patches make up for a small miss, at twice the price of levels
+_BYTES_PER_PATCH = 16  # of the levels. A patch takes two, so more would cost more than a round
 _SPREAD = 2  # octaves between the budgets of the steps that a coefficient spans, on average
+_SMALL_PAYLOAD = 8000  # bytes: here the range coder takes little time, and saves most
+
+_Rungs = NDArray[np.int64]
 
 
-class WaveletEncoder:
-    """Holds a window's coefficients, and an estimate of the bytes that they will take."""
-
-    def __init__(self, cells: CellSteps, policy: Policy, rival: float) -> None:
-        self._cells = cells
-        is_patient = policy.effort == Effort.HIGH or cells.masked  # gaps mislead the survey
-        self._aim, self._retreat = _PATIENT if is_patient else _BRISK
-        budgets = cells.budgets
-        single = cells.norms.max() <= SINGLE * budgets.min()
-        values = self._coefficients = cells.stacked(np.float32 if single else np.float64)
-        deltas = budgets * (_FIRST_DELTA / math.sqrt(math.prod(cells.shape[1:])))
-        typical = math.exp(float(np.log(deltas).mean()))
-        self._tree = _kernels.analyse_wavelet(
-            values, np.empty_like(values), typical, _time_halvings(budgets)
+def encode_wavelet(cells: CellSteps, policy: Policy) -> Encoded | None:
+    """One analysis, a few surveys of the quantiser, and one synthesis that measures the errors."""
+    shape, budgets = cells.shape, cells.budgets
+    lane_axis = _lane_axis(shape[1:])
+    cells = cells.with_last_axis(lane_axis)
+    per_cell = budgets / math.sqrt(math.prod(shape[1:]))
+    coarsest = _rungs(per_cell * policy.coarsest)
+    rungs = np.minimum(_rungs(per_cell * _FIRST_DELTA), coarsest)
+    typical = math.exp(float(np.log(per_cell).mean())) * min(_FIRST_DELTA, policy.coarsest)
+    aims, best = _AIM * budgets, None
+    for attempt in range(_ROUNDS):
+        values = cells.stacked(np.float64 if cells.is_tight else np.float32, policy.threads)
+        packets = _kernels.analyse_wavelet(
+            values,
+            np.empty_like(values),
+            shape,
+            lane_axis,
+            typical,
+            _time_halvings(budgets),
+            policy.threads,
         )
-        self._rungs: list[int] = (delta_code(deltas) // _kernels.WAVELET_RUNG).tolist()
-        for _ in range(4):
-            survey = _kernels.survey_wavelet(self._tree, self._rungs, values)
-            self._rungs = survey.rungs_for(budgets.tolist())
-            share = float(np.sort(survey.errors() / budgets)[len(budgets) * 2 // 3])
-            if 0.8 < share < 1.2:
-                break
-        self.estimate = survey.bits() / 8
+        rungs, expected, nbytes = _search(packets, rungs, aims, coarsest)
+        adaptive = policy.effort == Effort.HIGH or (nbytes < _SMALL_PAYLOAD and not policy.is_stack)
+        payload, fixed = packets.encode(cells.units.exponent, rungs.tolist(), adaptive)
+        if not payload or policy.unproved or policy.is_trial:
+            return Encoded(payload, fixed=fixed) if payload else None
+        most = len(payload) // _BYTES_PER_PATCH + len(budgets)
+        patches, before, after = cells.checked(packets, payload, most)
+        del values, packets
+        if not np.isfinite(before).all():
+            break
+        if (after <= budgets).all():
+            found = Encoded(payload + patches, after, fixed=fixed)
+            if best and best.nbytes < found.nbytes:
+                return best
+            wanted = 0.995 if policy.effort == Effort.HIGH else 0.85
+            if attempt or np.median(before / budgets) > wanted:
+                return found
+            best = found
+        elif best:
+            break
+        # What the survey misjudged in a step, it will misjudge again. The margin widens each time.
+        misses = np.clip(before / np.maximum(expected, 1e-3 * budgets), 0.5, None)
+        aims = budgets / misses * _AIM * math.exp(-0.02 * attempt**2)
+    return best
 
-    def encode(self) -> Encoded | None:
-        """A payload that keeps every step within its budget, or None if none was found.
 
-        Each round measures the errors on the very bits that a decoder will compute.
-        """
-        coefficients, rungs, budgets = self._coefficients, self._rungs, self._cells.budgets
-        decoded, scratch = np.empty_like(coefficients), np.empty_like(coefficients)
-        for attempt in range(_ROUNDS):
-            survey = _kernels.preview_wavelet(self._tree, rungs, coefficients, decoded, scratch)
-            shares = self._cells.errors(decoded) / budgets
-            if shares.max() <= 1 and (attempt or shares.mean() > 2 * self._aim - 1.02):
-                header = self._cells.units.exponent, self._tree, rungs
-                payload = _kernels.encode_wavelet(*header, coefficients, scratch)
-                return Encoded(payload, shares * budgets) if payload else None
-            if not np.isfinite(shares).all():
-                break
-            # After the first round no error may grow, and the margin widens, so the search ends.
-            aim = self._aim * math.exp(-self._retreat * attempt**1.5)
-            changes = aim / np.maximum(shares, aim if attempt else 0.3)
-            expected = np.maximum(survey.errors(), 1e-3 * budgets)
-            rungs = survey.rungs_for((expected * changes).tolist())
-        return None
+def _search(
+    packets: Any, rungs: _Rungs, aims: Array, coarsest: _Rungs
+) -> tuple[_Rungs, Array, float]:
+    """Rungs at which the survey expects errors near `aims`, those errors, and about the bytes."""
+    for _ in range(_SURVEYS):
+        survey = packets.survey(rungs.tolist())
+        errors = np.array(survey.errors())
+        shares = errors / aims
+        if (rungs >= coarsest).all() and shares.max() < 1:
+            return rungs, errors, survey.bits() / 8
+        # The survey's model is poor at telling one step from the next, so those moves are halved.
+        moves = np.array(survey.rungs_for(aims.tolist())) - rungs
+        rungs = np.minimum(rungs + (moves + int(np.median(moves))) // 2, coarsest)
+        if shares.max() < _NEAR and (
+            np.sort(shares)[len(shares) * 3 // 4] > 1 / _NEAR or not survey.bits()
+        ):
+            break
+    return rungs, np.array(survey.errors_at(rungs.tolist())), survey.bits() / 8
+
+
+def _rungs(deltas: Array) -> _Rungs:
+    return delta_code(deltas) // _kernels.WAVELET_RUNG
+
+
+def _lane_axis(shape: tuple[int, ...]) -> int:
+    """The last axis, unless its lines would leave vectors half empty and another's are longer."""
+    longest = shape.index(max(shape))
+    is_short = shape[-1] <= _kernels.LANES and shape[longest] > 2 * shape[-1]
+    return longest if is_short else len(shape) - 1
 
 
 def _time_halvings(budgets: Array) -> int:

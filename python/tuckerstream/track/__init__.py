@@ -1,8 +1,10 @@
 """Following one block of one field from step to step, and cutting it into windows to be encoded."""
 
+from .fields import encode_alone, lossy_stream
+from .lossy import LossyStream
 from .measure import Measure
 from .memory import Memory, MemoryPlan
-from .stream import BlockStream, ExactStream, LossyStream, StreamSpec, encode_alone, lossy_stream
+from .stream import BlockStream, ExactStream, SharedChoice, StreamSpec
 from .windows import EncodedWindow, Window
 
 __all__ = [
@@ -13,6 +15,7 @@ __all__ = [
     "Measure",
     "Memory",
     "MemoryPlan",
+    "SharedChoice",
     "StreamSpec",
     "Window",
     "encode_alone",

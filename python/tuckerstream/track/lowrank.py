@@ -1,25 +1,31 @@
 """The streaming update over whole axes, for fields of low rank."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..codec import choice
 from ..codec.cells import BufferedStep, CellSteps, Units
+from ..codec.choice import choose
+from ..codec.encoders import LONGEST_WINDOW, WHOLE_AXES
 from ..codec.policy import Policy
 from ..codec.tucker.encoder import encode_projected
+from ..codec.tucker.forecast import bases_of
+from ..codec.window import encode_cells, work_per_cell
 from ..tucker.bases import Bases, Projection
 from ..tucker.checks import scaled
 from ..tucker.linalg import expand
 from .memory import Memory
-from .windows import BOOKKEEPING, LONGEST, SHORT, CellWindow, EncodedWindow, LossyWindow
+from .windows import BOOKKEEPING, SHORT, EncodedWindow, LossyWindow
 
 _TRACKED = 0.2  # of a step's budget: a larger residual grows the bases, to half of it
 _NOISE = 0.85  # of the budget: as much white noise as may be left out of the bases
 _ROUNDING = 0.01  # of the budget: the most that the arithmetic of projecting may cost
+_PROBATION = 8  # steps
 _SETTLED = 48  # steps after which a window ends, rather than let its core double
 _LEAST_GAIN = 8  # cells for each coefficient. With fewer, copies or tiles are as good
+_TINY = 2048  # cells; a smaller step is copied faster than it is projected
 _WINDOW_BYTES = 1 << 26  # of coefficients
 
 
@@ -30,13 +36,26 @@ class Tracked(NamedTuple):
     step: BufferedStep
     bases: Bases
     noise: float
+    copy: BufferedStep | None  # of its cells, while the window may yet hand them over
+
+
+def may_be_tracked(cells: CellSteps) -> bool:
+    """Whether a sample of one step's fibres allows a low rank, which is far cheaper than trying."""
+    if (size := math.prod(cells.shape)) < _TINY:
+        return False
+    try:
+        with np.errstate(all="ignore"):
+            ranks = [len(norms) if norms.any() else math.inf for _, norms in bases_of(cells)]
+    except np.linalg.LinAlgError:
+        return False
+    return math.prod(ranks) * _LEAST_GAIN <= size
 
 
 @functools.lru_cache
 def _capacity(memory: Memory, core: int, factors: int) -> int:
     size = 8 * core + BOOKKEEPING
     rest = memory.less(32 * factors, 32 * factors)
-    return min(LONGEST, rest.steps(size, 7 * size), _WINDOW_BYTES // size)
+    return min(LONGEST_WINDOW, rest.steps(size, 7 * size), _WINDOW_BYTES // size)
 
 
 class LowRankWindow(LossyWindow):
@@ -49,6 +68,7 @@ class LowRankWindow(LossyWindow):
         self.bases = bases
         self._noise = 0.0  # a residual that growth could not lower
         self._misses = 0  # steps that did not fit the bases as they were
+        self._copies: list[BufferedStep] = []  # of its first steps
 
     @property
     def step_size(self) -> int:
@@ -69,8 +89,8 @@ class LowRankWindow(LossyWindow):
         threshold = max(_TRACKED * ledger.left, min(self._noise, _NOISE * ledger.left))
         error = bases.residual(cells, exponent, seen, threshold)
         if error > threshold or not bases.core_size:
-            count = len(self.steps)
-            can_copy = CellWindow(self.shape, self.units).fits_whole(memory)
+            count, work = len(self.steps), int(work_per_cell(WHOLE_AXES, False))
+            can_copy = memory.steps(4 * cells.size, work * cells.size) >= SHORT
             if can_copy and self._misses > 3 + count // 8:
                 return None
             if count >= _SETTLED and bases.core_size > 2 * self.held[SHORT].values.size:
@@ -90,22 +110,34 @@ class LowRankWindow(LossyWindow):
         if rounding > _ROUNDING * ledger.left:
             return None
         projected = BufferedStep(seen.core, ledger.charged(error + 2 * rounding))
-        return Tracked(window, projected, bases, max(window._noise, 1.05 * error))
+        # Tracking fails early if at all, and a step that is expanded again has lost some budget.
+        count, copy = len(window.steps), None
+        if (
+            count == len(window._copies) < _PROBATION
+            and (count + 1) * 4 * cells.nbytes < memory.own
+        ):
+            copy = step.copied(self.units, functools.partial(np.empty, cells.shape))
+        return Tracked(window, projected, bases, max(window._noise, 1.05 * error), copy)
 
     def add(self, step: int, held: Tracked) -> None:
         super().add(step, held.step)
+        self._copies = [*self._copies, held.copy] if held.copy else []
         if held.bases is not self.bases:
             self.bases, self._noise = held.bases, held.noise
             self._misses += 1
 
-    def as_cells(self) -> list[BufferedStep]:
+    def copies(self) -> list[tuple[int, BufferedStep]]:
+        """Its numbered steps as cells, if it is too young to stand alone; or else none."""
+        return list(zip(self.steps, self._copies, strict=False))
+
+    def _expanded(self) -> list[BufferedStep]:
         """The steps, expanded again."""
         steps = []
         for core, ledger, *_ in self.held:
             factors = [u[:, :rank] for u, rank in zip(self.bases.factors, core.shape, strict=True)]
             cells = np.ascontiguousarray(expand(core, factors))
             step = BufferedStep(cells, ledger.charged(self.bases.slack * ledger.norm))
-            steps.append(step.copied(self.units, narrow=True))
+            steps.append(step.copied(self.units, functools.partial(np.empty, cells.shape)))
         return steps
 
     def capacity(self, memory: Memory) -> int:
@@ -117,6 +149,7 @@ class LowRankWindow(LossyWindow):
     def _encode(self, policy: Policy) -> EncodedWindow:
         if found := encode_projected(self.held, self.bases, self.units.exponent, policy):
             return self._accounted([found])
-        copies = CellWindow(self.shape, self.units)
-        copies.held = self.as_cells()
-        return copies._accounted(choice.encode_cells(CellSteps(copies.held, self.units), policy))
+        copies = self.snapshot(0)
+        copies.held = self._expanded()
+        cells = CellSteps(copies.held, self.units)
+        return copies._accounted(encode_cells(cells, policy, choose(cells, policy)))

@@ -14,8 +14,6 @@ from .layout import tile_extents
 
 
 class TiledDecoded(NativeDecoded):
-    reads_ahead = True
-
     def tile_models(self) -> Iterator[tuple[Box, Tucker]]:
         exponent, time, axes = self._factors()
         shape = self._stored.shape[1:]

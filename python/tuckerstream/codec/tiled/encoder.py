@@ -1,18 +1,18 @@
 """From cells to a tiled payload: learn the factors, project each step, and code the window."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ...tucker.linalg import energy
 from .. import _kernels
 from ..basics import Encoded
 from ..cells import BufferedStep, CellSteps
 from ..policy import Effort, Policy
 from . import layout
+from .merged import stream_axis
 from .search import DeltaSearch
 
 # A coefficient is held as a whole number of units, of which 45 to 90 make the budget per cell. That
@@ -26,22 +26,19 @@ _SAMPLED_STEPS = 4
 _MEMORY_OF_GRAMS = 0.5  # the weight of a stream's past, against that of its latest step
 _WORTH_LEARNING = 4, 1 << 16  # steps, and cells: with fewer, the DCT takes fewer bytes in all
 _LEAST_SAMPLE = 1 << 15  # cells: factors from fewer are no better than the DCT
-_CORRECTED_TIGHTNESS = 5e4  # up to here, float32 errs by far less than the budget in practice
-# In budgets per cell. A coarser delta gathers the error in the few busy places of a quiet field,
-# which a norm allows, but which corrections would have to undo.
-_COARSEST_CORRECTED = 5.0
+_FILLED_CELLS = 1 << 21  # whose missing cells are filled at once, which shares the work on a mask
 
 
 def project(
-    projector: _kernels.Projector, step: BufferedStep, exponent: int, proved: bool = True
+    projector: _kernels.Projector, step: BufferedStep, exponent: int, policy: Policy
 ) -> BufferedStep | None:
     """The step's packed coefficients, or None if they would cost too much of its budget."""
     ledger, offset = step.ledger, exponent if step.exact else 0
     unit = math.frexp(ledger.left / math.sqrt(step.values.size) / _UNITS_IN_BUDGET)[1] - 1
     if unit + offset < _FINEST_UNIT or abs(unit) > _FARTHEST_UNIT:
         return None
-    packed = projector.project(step.values, unit + offset, exponent - offset)
-    if proved:
+    packed = projector.project(step.values, unit + offset, exponent - offset, policy.threads)
+    if not policy.unproved:
         rounding = projector.slack * (ledger.norm + 2 * ledger.left)
         ledger = ledger.charged(rounding + 1.001 * math.sqrt(packed.squares) * 2.0**unit)
     return BufferedStep(packed, ledger) if ledger.left > _LEAST_LEFT * step.ledger.left else None
@@ -56,23 +53,29 @@ class Learnt(NamedTuple):
     doubles: bool
 
 
+Learner = Callable[[CellSteps, int, bool, Learnt | None, bool], Learnt | None]
+
+
 def learn(
-    steps: Sequence[BufferedStep],
-    exponent: int,
+    cells: CellSteps,
     count: int,
     doubles: bool,
-    before: Learnt | None = None,
+    before: Learnt | None,
+    is_stack: bool,
+    stream: int | None = None,
 ) -> Learnt:
     """From a sample of these steps and from the stream's past, for about `count` steps."""
-    values = [step.values for step in steps]
-    shape, size = values[0].shape, values[0].size
-    root, cells = math.sqrt(size), max(count * size // _SAMPLED_SHARE, _LEAST_SAMPLE)
-    budgets = [step.ledger.left / root * 2.0 ** (exponent * step.exact) for step in steps]
-    tiling = layout.cut(shape)
-    sample = layout.sample_tiles(tiling, values, budgets, cells)
-    if layout.prefers_small(shape, sample):
-        tiling = layout.cut(shape, True)
-        sample = layout.sample_tiles(tiling, values, budgets, cells)
+    held, shape = cells.shape[0], cells.shape[1:]
+    some = cells.some(slice(held // (2 * _SAMPLED_STEPS), None, -(-held // _SAMPLED_STEPS)))
+    some, size = some.filled(), math.prod(shape)
+    values, budgets = [step.values for step in some.steps], 1 / (some.per_budget * math.sqrt(size))
+    taken = max(count * size // _SAMPLED_SHARE, _LEAST_SAMPLE)
+    tiling = layout.cut(shape, False, stream, is_stack)
+    sample = layout.sample_tiles(tiling, values, budgets, taken)
+    small = layout.cut(shape, True, stream, is_stack)
+    if stream is None and layout.prefers_small(tiling, small, sample):
+        tiling = small
+        sample = layout.sample_tiles(tiling, values, budgets, taken)
     grams = layout.gram_matrices(sample)
     if before and before.tiling == tiling:
         pairs = zip(grams, before.grams, strict=True)
@@ -80,59 +83,61 @@ def learn(
     return Learnt(layout.learnt_projector(tiling, grams, count, doubles), tiling, grams, doubles)
 
 
-def search_for(
+def learn_streamwise(
+    cells: CellSteps, count: int, doubles: bool, before: Learnt | None, is_stack: bool
+) -> Learnt | None:
+    """Along the axis that it had before, or else the one that these steps move along, if any."""
+    axis = (
+        before.tiling.lane_axis
+        if before and before.tiling.streamwise
+        else stream_axis(cells, is_stack)
+    )
+    return None if axis is None else learn(cells, count, doubles, before, is_stack, axis)
+
+
+def encode_projected(
     projector: _kernels.Projector, steps: Sequence[BufferedStep], exponent: int, policy: Policy
-) -> DeltaSearch:
+) -> Encoded | None:
     """For steps that `project` has given."""
     budgets = np.array([step.ledger.left for step in steps])
-    coarsest = _COARSEST_CORRECTED if policy.corrected else math.inf
     packed = [step.values for step in steps]
-    return DeltaSearch(projector, packed, budgets, exponent, policy.effort, coarsest)
+    return DeltaSearch(projector, packed, budgets, exponent, policy).encode()
 
 
-class TiledEncoder:
-    """For steps that are held as cells."""
+def encode_tiled(cells: CellSteps, policy: Policy) -> Encoded | None:
+    count, doubles = cells.shape[0], _needs_doubles(cells, policy)
+    is_short = count < _WORTH_LEARNING[0] or math.prod(cells.shape) < _WORTH_LEARNING[1]
+    if policy.effort == Effort.HURRIED or is_short:
+        return _encode(
+            layout.cosine_projector(layout.cut(cells.shape[1:], is_stack=policy.is_stack), doubles),
+            cells,
+            policy,
+        )
+    return _encode(learn(cells, count, doubles, None, policy.is_stack).projector, cells, policy)
 
-    def __init__(self, cells: CellSteps, policy: Policy, rival: float) -> None:
-        self._search = None
-        count, shape, exponent = cells.shape[0], cells.shape[1:], cells.units.exponent
-        if count > _kernels.MAX_TILED_STEPS:
-            return
-        if policy.corrected:
-            doubles = cells.tightness > _CORRECTED_TIGHTNESS
-        else:
-            doubles = policy.effort == Effort.HIGH or layout.needs_doubles(shape, cells.tightness)
-        is_short = count < _WORTH_LEARNING[0] or math.prod(cells.shape) < _WORTH_LEARNING[1]
-        if policy.effort == Effort.HURRIED or is_short:
-            projector = layout.cosine_projector(shape, doubles)
-        else:
-            some = cells.some(
-                slice(count // (2 * _SAMPLED_STEPS), None, -(-count // _SAMPLED_STEPS))
-            )
-            projector = learn(list(_filled(some)), exponent, count, doubles).projector
-        steps = []
-        for step in _filled(cells):
-            projected = project(projector, step, exponent, not policy.corrected)
-            if projected is None:
-                return
+
+def encode_streamwise(cells: CellSteps, policy: Policy) -> Encoded | None:
+    """None too if nothing moves."""
+    learnt = learn_streamwise(
+        cells, cells.shape[0], _needs_doubles(cells, policy), None, policy.is_stack
+    )
+    return learnt and _encode(learnt.projector, cells, policy)
+
+
+def _needs_doubles(cells: CellSteps, policy: Policy) -> bool:
+    if policy.unproved:
+        return cells.is_tight
+    return policy.effort == Effort.HIGH or layout.needs_doubles(cells.shape[1:], cells.tightness)
+
+
+def _encode(projector: _kernels.Projector, cells: CellSteps, policy: Policy) -> Encoded | None:
+    exponent, steps = cells.units.exponent, []
+    at_once = max(_FILLED_CELLS // math.prod(cells.shape[1:]), 1)
+    for first in range(0, cells.shape[0], at_once):
+        for step in cells.some(slice(first, first + at_once)).filled().steps:
+            if not (projected := project(projector, step, exponent, policy)):
+                return None
             steps.append(projected)
-        self._losses = cells.budgets - [step.ledger.left for step in steps]
-        self._search = search_for(projector, steps, exponent, policy)
-
-    @property
-    def estimate(self) -> float:
-        return self._search.estimate if self._search else math.inf
-
-    def encode(self) -> Encoded | None:
-        found = self._search.encode() if self._search else None
-        return found and Encoded(found.payload, found.errors + self._losses, found.ranks)
-
-
-def _filled(cells: CellSteps) -> Iterator[BufferedStep]:
-    """The steps, with filler in their missing cells. Its errors count as if it were valid."""
-    for t, step in enumerate(cells.steps):
-        if step.masked:
-            values: NDArray[Any] = cells.some(slice(t, t + 1)).stacked(step.values.dtype)[0]
-            norm = math.sqrt(energy(values.astype(np.float64, copy=False)))
-            step = BufferedStep(values, step.ledger._replace(norm=norm))
-        yield step
+    found = encode_projected(projector, steps, exponent, policy)
+    losses = cells.budgets - [step.ledger.left for step in steps]
+    return found and replace(found, errors=found.errors + losses)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ...tucker.linalg import Array, multiply, scattered, unfold
 from .. import _kernels
-from ..factors import cosines, quantised_square
+from ..factors import Coded, cosines, quantised_square
 
 # Of large tiles. Small ones have half, which suits intermittent fields by up to a tenth.
 _EXTENT_IN_VOLUMES, _EXTENT_IN_PLANES = 16, 32
@@ -29,6 +29,7 @@ class Tiling(NamedTuple):
     shape: tuple[int, ...]
     tiles: tuple[int, ...]  # along each axis
     lane_axis: int  # which runs along a vector's lanes
+    streamwise: bool = False  # that axis is cut evenly, and shares a factor with time
 
     @property
     def extents(self) -> list[int]:
@@ -41,26 +42,33 @@ def is_volume(shape: Sequence[int]) -> bool:
 
 
 @functools.lru_cache
-def cut(shape: tuple[int, ...], small: bool = False) -> Tiling:
+def cut(
+    shape: tuple[int, ...], small: bool = False, stream: int | None = None, is_stack: bool = False
+) -> Tiling:
+    """The axis `stream` shares a factor with time. No tile spans two boxes of a stack."""
+    if is_stack:
+        one = cut(shape[1:], small, stream and stream - 1)
+        return Tiling(shape, (shape[0], *one.tiles), one.lane_axis + 1, one.streamwise)
     extent = (_EXTENT_IN_VOLUMES if is_volume(shape) else _EXTENT_IN_PLANES) >> small
     long = [axis for axis, n in enumerate(shape) if n > _kernels.LANES // 2]
     lane_axis = long[-1] if long else shape.index(max(shape))
+    lane_axis, lanes = (lane_axis, extent) if stream is None else (stream, 0)
     tiles = [max(1, round(n / extent)) for n in shape]
     # A cell more than the lanes hold would take a whole row.
-    tiles[lane_axis] = -(-shape[lane_axis] // max(extent, _kernels.LANES))
+    tiles[lane_axis] = -(-shape[lane_axis] // max(lanes, _kernels.LANES))
     others = [axis for axis in range(len(shape)) if axis != lane_axis]
     while math.prod(-(-shape[axis] // tiles[axis]) for axis in others) > _MOST_LINES:
         widest = max(others, key=lambda axis: shape[axis] / tiles[axis])
         tiles[widest] += 1
-    return Tiling(shape, tuple(tiles), lane_axis)
+    return Tiling(shape, tuple(tiles), lane_axis, stream is not None)
 
 
-def prefers_small(shape: tuple[int, ...], sample: Array) -> bool:
+def prefers_small(tiling: Tiling, small: Tiling, sample: Array) -> bool:
     """By a sample of the large tiles, whole and in halves."""
-    counts = zip(cut(shape).tiles, cut(shape, True).tiles, strict=True)
-    halved = [1, *(1 + (2 * small > 3 * large) for large, small in counts)]
+    counts = zip(tiling.tiles, small.tiles, strict=True)
+    halved = [1, *(1 + (2 * many > 3 * few) for few, many in counts)]
     sample = sample[tuple(slice(n - n % k) for n, k in zip(sample.shape, halved, strict=True))]
-    bias = 1 if is_volume(shape) else _SMALL_PLANES_BIAS
+    bias = 1 if is_volume(tiling.extents) else _SMALL_PLANES_BIAS
     return _rough_bits(sample, halved) < bias * _rough_bits(sample, [1] * sample.ndim)
 
 
@@ -84,15 +92,16 @@ def needs_doubles(shape: tuple[int, ...], tightness: float) -> bool:
 
 
 @functools.lru_cache
-def cosine_projector(shape: tuple[int, ...], doubles: bool) -> _kernels.Projector:
+def cosine_projector(tiling: Tiling, doubles: bool) -> _kernels.Projector:
     """With the DCT for factors, which takes no time to learn and no bytes to store."""
-    _, tiles, lane_axis = cut(shape)
-    factors = [None for n, k in zip(shape, tiles, strict=True) for _ in tile_extents(n, k)]
-    return _kernels.Projector(shape, tiles, lane_axis, doubles, factors)
+    factors = [
+        None for n, k in zip(tiling.shape, tiling.tiles, strict=True) for _ in tile_extents(n, k)
+    ]
+    return _kernels.Projector(*tiling, doubles, factors)
 
 
 def sample_tiles(
-    tiling: Tiling, steps: Sequence[NDArray[Any]], budgets: Sequence[float], cells: int
+    tiling: Tiling, steps: Sequence[NDArray[Any]], budgets: Array, cells: int
 ) -> Array:
     """About so many cells, in boxes as large as a tile, each over its step's budget per cell."""
     shape, extents = tiling.shape, tiling.extents
@@ -130,15 +139,18 @@ def learnt_projector(
     tiling: Tiling, grams: Sequence[Array], steps: int, doubles: bool
 ) -> _kernels.Projector:
     """With the eigenvectors of `gram_matrices` for factors, as precise as `steps` steps repay."""
-    shape, tiles, lane_axis = tiling
-    factors = []
-    for n, count, (plain, tempered) in zip(shape, tiles, grams, strict=True):
+    shape, tiles, lane_axis, streamwise = tiling
+    factors: list[Coded | None] = []
+    for axis, (n, count, (plain, tempered)) in enumerate(zip(shape, tiles, grams, strict=True)):
+        if streamwise and axis == lane_axis:  # the merged factor starts from the DCT
+            factors.append(None)
+            continue
         for extent in tile_extents(n, count):
             vectors = _spatial_axes(plain[:extent, :extent], tempered[:extent, :extent])
             squares = np.einsum("ij,ij->j", vectors, plain[:extent, :extent] @ vectors)
             norms = np.sqrt(squares.clip(0) * (steps * math.prod(shape) / extent))
             factors.append(quantised_square(vectors, norms / _FACTOR_DELTA))
-    return _kernels.Projector(shape, tiles, lane_axis, doubles, factors)
+    return _kernels.Projector(*tiling, doubles, factors)
 
 
 def _spatial_axes(plain: Array, tempered: Array) -> Array:

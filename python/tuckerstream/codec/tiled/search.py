@@ -10,8 +10,9 @@ from ...tucker.linalg import Array
 from .. import _kernels
 from ..basics import Encoded, code_of, delta_code, deltas_of
 from ..factors import Coded, quantised_square
-from ..policy import Effort
+from ..policy import Effort, Policy
 from .layout import LONGEST_AXIS, principal_axes
+from .merged import merged_factors
 
 _FIRST_DELTA = 4.0  # in budgets per cell: √12 if every level were filled, and more if few are
 _EXTREME_DELTA = 2.0**30  # and its inverse: well within what the format can hold
@@ -20,6 +21,8 @@ _SAMPLED_SHARE = 16  # one in so many columns is sampled, within the limits belo
 _FEWEST_COLUMNS, _MOST_COLUMNS, _HURRIED_COLUMNS = 384, 3072, 96
 _EVENING_ROUNDS = 3  # a fourth gained under 0.2%
 _EVENING_POWER = 0.6  # of a step's squared error, for its weight. Higher powers overshoot
+# Of the first and the last steps, under a merged factor. A round of evening would need a new one.
+_END_WEIGHTS = 1.55, 1.1
 _SEARCH_ROUNDS = 10
 _CLOSE_ENOUGH = 0.012  # of the squared budget; a third of that in bytes
 _GROUP_BYTES = 12_000  # a group costs about 100, and is the least that a reader decodes
@@ -32,8 +35,7 @@ _REPAIR_ROUNDS = 40
 class DeltaSearch:
     """Projected steps, with a time factor and a delta that a sample of their columns suggests.
 
-    `budgets` bound each step's error, in units of 2^exponent. With `coarsest`, no step's delta
-    passes that many times its budget per cell, even where the budget would allow it.
+    `budgets` bound each step's error, in units of 2^exponent.
     """
 
     def __init__(
@@ -42,30 +44,28 @@ class DeltaSearch:
         steps: Sequence[_kernels.PackedStep],
         budgets: Array,
         exponent: int,
-        effort: Effort,
-        coarsest: float,
+        policy: Policy,
     ) -> None:
-        hurried = effort == Effort.HURRIED
+        hurried, coarsest = policy.effort == Effort.HURRIED, policy.coarsest
+        is_merged = projector.streamwise and len(steps) > 1 and not hurried
         columns = min(max(projector.rows // _SAMPLED_SHARE, _FEWEST_COLUMNS), _MOST_COLUMNS)
-        columns = _HURRIED_COLUMNS if hurried else columns
+        columns = _MOST_COLUMNS if is_merged else _HURRIED_COLUMNS if hurried else columns
         self._native = _kernels.WindowEncoder(projector, steps, exponent, columns)
-        self._shape, self._tiles = projector.shape, projector.tiles
-        self._budgets, self._coarsest = budgets, coarsest
+        self._shape, self._tiles, self._rows = projector.shape, projector.tiles, projector.rows
+        self._budgets, self._coarsest, self._threads = budgets, coarsest, policy.threads
+        self._is_trial = policy.is_trial
+        self._has_model = not projector.streamwise and max(self._shape) <= LONGEST_AXIS
         self._squared_budgets = budgets**2
         self._per_cell = budgets / math.sqrt(math.prod(self._shape))
         self._scale_codes = delta_code(self._per_cell)
         self._delta = min(_FIRST_DELTA, coarsest)
         self._time: Coded | None = None
         self._bits = 0.0
-        if len(steps) > 1 and not hurried:
-            self._fit_time()
-        self._search_delta(8 * _CLOSE_ENOUGH if hurried else _CLOSE_ENOUGH)
-
-    @property
-    def estimate(self) -> float:
-        """Of the payload's bytes."""
-        extents = [n / tiles for n, tiles in zip(self._shape, self._tiles, strict=True)]
-        return self._bits / 8 + 0.5 * sum(e * e for e in (*extents, len(self._budgets)))
+        if is_merged:
+            self._fit_merged(projector.lanes)
+        elif len(steps) > 1 and not hurried:
+            self._fit_time(1 if policy.is_trial else _EVENING_ROUNDS)
+        self._search_delta(8 * _CLOSE_ENOUGH if hurried or policy.is_trial else _CLOSE_ENOUGH)
 
     def encode(self) -> Encoded | None:
         """A payload that keeps every step within its budget, or None if none was found.
@@ -80,14 +80,15 @@ class DeltaSearch:
         counted = math.ceil(count * min(_COUNTED_BYTES / size, 1))
         deltas, squares = np.full(count, self._delta), np.empty((count, len(self._budgets)))
         for attempt in range(_REPAIR_ROUNDS):
-            found = self._native.encode(order.tolist(), code_of(deltas[order[0]]), counted)
+            found = self._native.encode(
+                order.tolist(), code_of(deltas[order[0]]), counted, self._threads
+            )
             squares[order] = found * (_SUMMING / self._squared_budgets)
             shares = squares.sum(axis=0)
-            if shares.max() <= 1:
-                ranks = (len(self._budgets), *self._shape)
-                if max(self._shape) > LONGEST_AXIS:
-                    ranks = ()
-                return Encoded(self._native.finish(), np.sqrt(shares) * self._budgets, ranks)
+            if shares.max() <= 1 or self._is_trial:
+                ranks = (len(self._budgets), *self._shape) if self._has_model else ()
+                payload, fixed = self._native.finish()
+                return Encoded(payload, np.sqrt(shares) * self._budgets, ranks, fixed=fixed)
             if not np.isfinite(shares).all() or deltas.min() < 1 / _EXTREME_DELTA:
                 break
             order, stride = _groups_to_repair(squares, attempt)
@@ -100,7 +101,7 @@ class DeltaSearch:
         squares, self._bits = self._native.trial(columns, *codes)
         return np.divide(squares, self._squared_budgets)
 
-    def _fit_time(self) -> None:
+    def _fit_time(self, rounds: int) -> None:
         """Find the time factor, under weights that even out the steps' errors.
 
         The modes that are dropped are largest at the window's ends, which would otherwise set the
@@ -108,11 +109,11 @@ class DeltaSearch:
         """
         gram, weights = self._native.gram(), np.ones(len(self._budgets))
         floor = 0.1 * math.prod(self._shape) / _SAMPLED_SHARE
-        for evening in range(_EVENING_ROUNDS + 1):
+        for evening in range(rounds + 1):
             scales = deltas_of(self._scale_codes)
             scaled = gram / np.outer(scales, scales)
             vectors = principal_axes(scaled, floor)
-            if evening < _EVENING_ROUNDS:
+            if evening < rounds:
                 squares = self._try(vectors.T) + 1e-9
                 weights *= np.clip(squares / squares.mean(), 0.4, 2.5) ** _EVENING_POWER
                 # Under a limit on the delta, a quiet step must not get a coarser one.
@@ -122,6 +123,15 @@ class DeltaSearch:
                 self._move_delta(float(squares.mean()), 1.5)
         norms = np.sqrt(np.einsum("ij,ij->j", vectors, scaled @ vectors).clip(0))
         self._time = quantised_square(vectors, norms / (_TIME_DELTA * self._delta))
+
+    def _fit_merged(self, lanes: int) -> None:
+        """Find the factors that the stream's axis shares with time."""
+        weights = np.ones(len(self._budgets))
+        for t, weight in enumerate(_END_WEIGHTS[: len(weights) // 4]):
+            weights[[t, -1 - t]] = weight
+        self._scale_codes = delta_code(self._per_cell / weights)
+        sample = self._native.sample()[..., :lanes] / deltas_of(self._scale_codes)[:, None]
+        self._native.merge(*merged_factors(sample, len(sample) / self._rows, self._delta))
 
     def _move_delta(self, square: float, power: float) -> None:
         """Towards a squared share of 1, if that goes with this power of the delta."""

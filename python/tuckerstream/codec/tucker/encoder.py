@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...tucker.bases import Bases, rounding_slack
-from ...tucker.linalg import ROUNDOFF, Array, spectrum, unfold
+from ...tucker.linalg import ROUNDOFF, Array
 from .. import _kernels
 from ..basics import Encoded, per_slice
 from ..cells import BufferedStep, CellSteps
 from ..policy import Effort, Policy
 from .completion import complete
 from .fitting import CoreSearch, Fit, reweighted
-from .planning import RankPlan, bits_for, make_plan
+from .planning import RankPlan, make_plan
 from .scaled import ScaledSteps
 
 _PRELIMINARY = 0.03  # of the squared budget: what the search may leave out from the start
@@ -24,16 +24,13 @@ _FIRST_CAUTION = 0.96  # of the squared budget, which the first plan aims at
 _MORE_CAUTION = 0.85  # after a plan that did not hold
 _REDUCE_AGAIN = 0.6  # the caution below which the preliminary bases are too small
 _ROUNDS = 40
-_PLANS_GUESS_HIGH = 0.88  # the payload over the plan's guess, at the least
 _ROUNDING_SHARE = 0.05  # of a budget: with more rounding than this, the wavelet is the better
 
 
 class ModelSearch:
     """Finds a model for steps that are divided by their `budgets`, in units of 2^exponent."""
 
-    def __init__(
-        self, scaled: ScaledSteps, budgets: Array, exponent: int, rival: float = math.inf
-    ) -> None:
+    def __init__(self, scaled: ScaledSteps, budgets: Array, exponent: int) -> None:
         self._scaled, self._budgets, self._exponent = scaled, budgets, exponent
         self._envelope = _envelope(budgets)
         self._scales = np.ldexp(budgets, -self._envelope)
@@ -41,11 +38,7 @@ class ModelSearch:
         self._reduced: tuple[ScaledSteps, Array] | None = None
         self._plan: RankPlan | None = None
         with suppress(np.linalg.LinAlgError):  # another codec will store the steps
-            self._make_plan(rival)
-
-    @property
-    def estimate(self) -> float:
-        return _PLANS_GUESS_HIGH * self._plan.bits / 8 if self._plan else math.inf
+            self._make_plan()
 
     def encode(self, fits: int = 1) -> Encoded | None:
         """The smallest of so many payloads, each planned with what the one before has shown."""
@@ -60,13 +53,13 @@ class ModelSearch:
                         self._reduced = None
                 if found and not (fits := fits - 1):
                     break
-                if not self._make_plan(math.inf):
+                if not self._make_plan():
                     break
         return min(found, key=lambda encoded: encoded.nbytes, default=None)
 
-    def _make_plan(self, rival: float) -> bool:
+    def _make_plan(self) -> bool:
         tail = _PRELIMINARY * len(self._budgets) * self._caution**2
-        self._reduced = self._reduced or _reduced(self._scaled, tail, rival)
+        self._reduced = self._reduced or _reduced(self._scaled, tail)
         if self._reduced is None:
             return False
         target = self._caution * (1 - _PRELIMINARY) * float(self._weights @ self._weights)
@@ -107,31 +100,21 @@ class ModelSearch:
         return CoreSearch(slices, loss, self._scales, slack, plan).run(self._weights), loss
 
 
-class TuckerEncoder:
+def encode_tucker(cells: CellSteps, policy: Policy) -> Encoded | None:
     """For steps that are held as cells."""
-
-    def __init__(self, cells: CellSteps, policy: Policy, rival: float) -> None:
-        self._search = None
-        self._fits = 2 if policy.effort == Effort.HIGH else 1
-        slack = 8 * ROUNDOFF * sum(n * min(n, 64) ** 0.5 + 100 for n in cells.shape[1:])
-        if slack * cells.tightness > _ROUNDING_SHARE:
-            return
-        scaled = ScaledSteps(cells.shape, cells.over_budgets)
-        if cells.valid is not None:
-            steps = cells.stacked(np.float64)
-            steps *= per_slice(1 / cells.budgets, steps.ndim)
-            if policy.effort > Effort.HURRIED:
-                with suppress(np.linalg.LinAlgError):
-                    complete(steps, cells.valid)
-            scaled = ScaledSteps.of(steps)
-        self._search = ModelSearch(scaled, cells.budgets, cells.units.exponent, rival)
-
-    @property
-    def estimate(self) -> float:
-        return self._search.estimate if self._search else math.inf
-
-    def encode(self) -> Encoded | None:
-        return self._search.encode(self._fits) if self._search else None
+    slack = 8 * ROUNDOFF * sum(n * min(n, 64) ** 0.5 + 100 for n in cells.shape[1:])
+    if slack * cells.tightness > _ROUNDING_SHARE:
+        return None
+    scaled = ScaledSteps(cells.shape, cells.over_budgets)
+    if cells.valid is not None:
+        steps = cells.stacked(np.float64)
+        steps *= per_slice(1 / cells.budgets, steps.ndim)
+        if policy.effort > Effort.HURRIED:
+            with suppress(np.linalg.LinAlgError):
+                complete(steps, cells.valid)
+        scaled = ScaledSteps.of(steps)
+    search = ModelSearch(scaled, cells.budgets, cells.units.exponent)
+    return search.encode(2 if policy.effort == Effort.HIGH else 1)
 
 
 def encode_projected(
@@ -147,31 +130,16 @@ def encode_projected(
     return search.encode(1 if policy.effort == Effort.HURRIED else 2)
 
 
-def _reduced(scaled: ScaledSteps, tail: float, rival: float) -> tuple[ScaledSteps, Array] | None:
+def _reduced(scaled: ScaledSteps, tail: float) -> tuple[ScaledSteps, Array] | None:
     """The steps in bases that lose about `tail` in all, and what each step loses."""
     for sketch in (True, False) if scaled.sketchable else (False,):
         maps = scaled.spanning(tail, sketch)
-        if maps is None or (rival < math.inf and _sampled_bytes(scaled, maps) > 0.95 * rival):
+        if maps is None:
             return None
         reduced, loss = scaled.reduced(maps)
         if loss.sum() < 3 * tail:  # or else the sketch has missed something
             break
     return reduced, loss
-
-
-def _sampled_bytes(scaled: ScaledSteps, maps: list[Array]) -> float:
-    """A guess at the size of a large core from a sample of it, or 0 if the core is small."""
-    ranks = [basis.shape[1] for basis in maps]
-    if 4 * math.prod(ranks) < math.prod(scaled.shape[1:]):
-        return 0.0
-    strides = [min(1 + rank // 16, 5) for rank in ranks]
-    some = [basis[:, k // 2 :: k] for basis, k in zip(maps, strides, strict=True)]
-    rows = unfold(scaled.coefficients(some)[0], 0)
-    share = rows.shape[1] / math.prod(ranks)
-    if rows.shape[1] < 4 * len(rows):  # too few to learn the time factor from
-        return 0.0
-    sample = spectrum(rows, 0.01 * share * len(rows)).vectors.T @ rows
-    return bits_for(sample, share * len(rows)) / share / 8
 
 
 def _envelope(budgets: Array) -> NDArray[np.intc]:

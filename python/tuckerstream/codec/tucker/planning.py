@@ -20,7 +20,6 @@ class RankPlan:
     delta: float
     factors: list[Columns]  # time first
     ranks: list[int]
-    bits: float
 
 
 def time_delta(delta: float, weights: Array, scales: Array) -> float:
@@ -56,7 +55,7 @@ def make_plan(
         columns = list(map(Columns.of, factors, norms, (c.transform for c in before.factors)))
     planner = _Planner(core, columns)
     delta = _solve_delta(planner.error, target, delta)
-    return RankPlan(delta, columns, planner.ranks, planner.bits)
+    return RankPlan(delta, columns, planner.ranks)
 
 
 def _solve_delta(error: Callable[[float], float], target: float, delta: float) -> float:
@@ -79,13 +78,20 @@ def _outcome(sizes: Array) -> tuple[Array, Array]:
     return (sizes - levels) ** 2, 4.2 + 1.2 * np.log2(np.maximum(levels, 1))
 
 
-def bits_for(values: Array, target: float) -> float:
-    """A guess at the bits that coefficients take, at the delta that loses `target` of them."""
+def quantised_sample(values: Array, target: float, coarsest: float) -> tuple[float, float, float]:
+    """About the bits of coefficients at the delta that loses `target`, that delta, and its loss."""
     sizes = np.abs(values.reshape(-1))
-    delta = math.sqrt(20 * target / sizes.size)
-    delta = _solve_delta(lambda s: float(_outcome(sizes / s)[0].sum()) * s * s, target, delta)
+
+    def error(delta: float) -> float:
+        return float(_outcome(sizes / delta)[0].sum()) * delta * delta
+
+    delta = min(_solve_delta(error, target, math.sqrt(20 * target / sizes.size)), coarsest)
     levels = np.floor(sizes[sizes > DEAD_ZONE * delta] / delta + (1 - DEAD_ZONE))
-    return 4.1 * len(levels) + 0.8 * float(np.log2(np.maximum(levels, 1)).sum())
+    return (
+        4.1 * len(levels) + 0.8 * float(np.log2(np.maximum(levels, 1)).sum()),
+        delta,
+        error(delta),
+    )
 
 
 class _Planner:
@@ -95,10 +101,9 @@ class _Planner:
         self._core = core
         self._weighted = [np.abs(part.rows) * part.norms[:, None] for part in columns]
         self.ranks = list(core.shape)
-        self.bits = 0.0
 
     def error(self, delta: float) -> float:
-        """The squared error in all. Sets `ranks` and `bits` to match."""
+        """The squared error in all. Sets `ranks` to match."""
         flat = self._core.reshape(-1)
         total, found = 0.0, []
         for first in range(0, len(flat), _SAMPLE):
@@ -116,7 +121,7 @@ class _Planner:
         gains = stride * (sizes * sizes - errors - ERROR_PER_BIT * bits)
         indices = np.unravel_index(places, self._core.shape)
 
-        kept, self.bits = np.ones(len(places), bool), 0.0
+        kept = np.ones(len(places), bool)
         for axis, weighted in enumerate(self._weighted):
             column_errors, column_bits = _columns(weighted / delta)
             if axis:  # the refitted core absorbs the part of a column's error that lies in the span
@@ -128,8 +133,6 @@ class _Planner:
             rank = self.ranks[axis] = 1 + int(np.argmin(forgone))
             kept &= indices[axis] < rank
             total += float(column_errors[:rank].sum())
-            self.bits += float(column_bits[:rank].sum())
-        self.bits += stride * float(bits @ kept)
         return (total + stride * float(np.where(kept, errors, sizes * sizes).sum())) * delta**2
 
 

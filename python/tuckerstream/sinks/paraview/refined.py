@@ -129,7 +129,7 @@ class FinestCells:
         """Which cells lie outside another box of level 0."""
         found = []
         for batch in self._batches:
-            outside = np.False_
+            outside = np.zeros((), bool)
             for axis, (low, high) in enumerate(zip(*self._corners_of(box), strict=True)):
                 roots = _indices(batch, axis, 0) // self._mesh.ratio ** _by_box(batch, batch.levels)
                 outside = outside | (roots < low) | (roots >= high)

@@ -9,7 +9,7 @@
 #include <cstdlib>
 #include <map>
 
-#include "basics.hpp"
+#include "../basics.hpp"
 
 namespace tuckerstream {
 

@@ -48,9 +48,10 @@ std::vector<double> Survey::squares(Prices &surveyed, Prices &prices) const {
   return sums[{}];
 }
 
-std::vector<double> Survey::errors() const {
-  Prices prices(rungs_);
-  std::vector<double> errors = squares(prices, prices);
+std::vector<double> Survey::errors_at(const std::vector<int64_t> &rungs) const {
+  if (rungs.size() != rungs_.size()) throw std::invalid_argument("one rung per step");
+  Prices surveyed(rungs_), prices(rungs);
+  std::vector<double> errors = squares(surveyed, prices);
   for (double &error : errors) error = std::sqrt(error);
   return errors;
 }

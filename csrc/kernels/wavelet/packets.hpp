@@ -4,7 +4,7 @@
 #include <algorithm>
 #include <memory>
 
-#include "lifting.hpp"
+#include "../lifting.hpp"
 
 namespace tuckerstream {
 
@@ -13,6 +13,7 @@ struct Packet {
 
   Shape shape;
   int64_t offset = 0;  // of its coefficients
+  size_t number = 0;   // among the leaves, in the order of their coding
   int depth = 0;
   std::vector<int> halvings;  // per axis
   Shape band;                 // per axis: which of the 2^halvings bands, from the lowest
@@ -58,10 +59,10 @@ struct Packet {
     for (const bool upper : {false, true}) half(upper).grow(choose, branched);
   }
 
-  template <class Visit>
-  void each_leaf(const Visit &visit) {
-    if (!smooth) return visit(*this);
-    for (const bool upper : {false, true}) half(upper).each_leaf(visit);
+  // Appends them in the order of their coding, and numbers them.
+  void list_leaves(std::vector<Packet *> &leaves) {
+    if (!smooth) return number = leaves.size(), leaves.push_back(this);
+    for (const bool upper : {false, true}) half(upper).list_leaves(leaves);
   }
 
   // The leaf that holds the frequencies just below those of `leaf` along one axis.

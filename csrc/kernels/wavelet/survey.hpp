@@ -11,6 +11,10 @@ struct Tally {
   double squares = 0;  // of the errors
   double filled = 0;   // levels that are not zero
   double octaves = 0;  // the sum of their binary logarithms
+
+  void operator+=(const Tally &more) {
+    squares += more.squares, filled += more.filled, octaves += more.octaves;
+  }
 };
 
 class Survey {
@@ -24,7 +28,8 @@ class Survey {
   double bits() const { return bits_; }
 
   // The error that the tallies suggest in each time step.
-  std::vector<double> errors() const;
+  std::vector<double> errors() const { return errors_at(rungs_); }
+  std::vector<double> errors_at(const std::vector<int64_t> &rungs) const;
 
   // The coarsest rungs at which `errors` would give these.
   std::vector<int64_t> rungs_for(const std::vector<double> &errors) const;

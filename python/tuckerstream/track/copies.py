@@ -1,0 +1,138 @@
+"""Windows whose steps wait as copies of their cells."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from ..bound import Bound, Ledger
+from ..codec.cells import SINGLE, BufferedStep, CellSteps, Units
+from ..codec.choice import Choice, choose
+from ..codec.corrected import Correcting, ExactStep, aim_for
+from ..codec.encoders import STREAMWISE, TILED, Encoder
+from ..codec.policy import Effort, Policy
+from ..codec.sample import mean_busyness
+from ..codec.window import SMALLEST_BOX, encode_cells, work_per_cell
+from .memory import Memory
+from .windows import SHORT, EncodedWindow, LossyWindow, longest_window
+
+SMALL_WINDOW = 1 << 17  # cells, which take no longer to encode than to choose an encoder for
+_SHELF_BYTES = 1 << 24
+
+
+class Shelf:
+    """Arrays for copies of steps, cut from larger ones.
+
+    Those get huge pages. Faulting in small ones would take five times as long as the copying.
+    """
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._shape = shape
+        self._rows: dict[np.dtype[Any], Iterator[NDArray[Any]]] = {}
+
+    def empty(self, dtype: DTypeLike, memory: Memory) -> NDArray[Any]:
+        dtype = np.dtype(dtype)
+        if (row := next(self._rows.get(dtype, iter(())), None)) is not None:
+            return row
+        size = math.prod(self._shape) * dtype.itemsize
+        count = max(min(_SHELF_BYTES, memory.own // 8) // size, 1)
+        self._rows = {dtype: iter(np.empty((count, *self._shape), dtype))}
+        return next(self._rows[dtype])
+
+
+class CellWindow(LossyWindow):
+    """Without a `choice`, it ends once it has enough steps to make one by."""
+
+    def __init__(self, shape: tuple[int, ...], units: Units, choice: Choice | None) -> None:
+        super().__init__(shape, units)
+        self.choice = choice
+        self._is_tight = False
+
+    def add(self, step: int, held: Any) -> None:
+        super().add(step, held)
+        ledger = self._buffered(held).ledger
+        self._is_tight |= ledger.norm > SINGLE * ledger.left
+
+    def emptied(self, choice: Choice) -> "CellWindow":
+        twin = self.snapshot(len(self.steps))
+        twin.choice, twin.nbytes = choice, 0
+        return twin
+
+    def cells(self) -> CellSteps:
+        return CellSteps(list(map(self._buffered, self.held)), self.units)
+
+    def busyness(self) -> float:
+        return mean_busyness(self.cells().some(slice(-1, None)))
+
+    def choose(self, policy: Policy) -> Choice:
+        with np.errstate(all="ignore"):
+            return choose(self.cells(), policy)
+
+    def capacity(self, memory: Memory) -> int:
+        """Whole, if windows of a fair length fit: boxes lose at their seams, and lose symmetry."""
+        cells, held, encoder = self.step_size, self._mean_bytes, self._encoder
+        work = math.ceil(self._work(encoder) * cells)
+        if memory.steps(held, work) < SHORT:
+            work = math.ceil(
+                max(self._work(encoder) * min(cells, SMALLEST_BOX), self._work(TILED) * cells)
+            )
+        return min(memory.steps(held, work), longest_window(encoder, cells, bool(self.choice)))
+
+    def work(self, memory: Memory) -> int:
+        whole = math.ceil(self._work(self._encoder) * self.step_size * len(self.steps))
+        return min(whole, memory.room(self.nbytes + self._mean_bytes))
+
+    @property
+    def _encoder(self) -> Encoder:
+        """Until there is a choice, the one with the shortest windows."""
+        return self.choice.best if self.choice else STREAMWISE
+
+    def _work(self, encoder: Encoder) -> float:
+        return work_per_cell(encoder, self._is_tight)
+
+    def _buffered(self, held: Any) -> BufferedStep:
+        return held
+
+    def _encode(self, policy: Policy) -> EncodedWindow:
+        return self._accounted(encode_cells(self.cells(), policy, self._chosen(policy)))
+
+    def _chosen(self, policy: Policy) -> Choice:
+        return (
+            self.choice if self.choice and policy.effort > Effort.HURRIED else self.choose(policy)
+        )
+
+
+class CorrectedWindow(CellWindow):
+    """The steps as they were put, against which each cell is checked."""
+
+    held: list[ExactStep]
+
+    def __init__(
+        self, shape: tuple[int, ...], units: Units, choice: Choice | None, bound: Bound
+    ) -> None:
+        super().__init__(shape, units, choice)
+        self._bound = bound
+
+    def choose(self, policy: Policy) -> Choice:
+        with np.errstate(all="ignore"):
+            return Correcting(self.held, self._bound, self.units, policy).choose()
+
+    def _work(self, encoder: Encoder) -> float:
+        """With the decoded levels, half the decoded cells, and any logarithms."""
+        logarithms = 3 * self.units.dtype.itemsize if self._bound.max_error_of_value else 0
+        return super()._work(encoder) + 2 + self.units.dtype.itemsize / 2 + logarithms
+
+    def _buffered(self, held: ExactStep) -> BufferedStep:
+        cells, rms, valid, allowance = held
+        scale = 2.0**-self.units.exponent * math.sqrt(valid or 1)
+        budget = aim_for(allowance, self._bound, rms) * scale if valid else 1.0
+        return BufferedStep(cells, Ledger(rms * scale, budget, budget), True, valid < cells.size)
+
+    def _encode(self, policy: Policy) -> EncodedWindow:
+        choice = self._chosen(policy)
+        return EncodedWindow(*Correcting(self.held, self._bound, self.units, policy).encode(choice))
+
+    def _bytes_of(self, held: ExactStep) -> int:
+        return held.cells.nbytes
