@@ -202,6 +202,22 @@ class CorrectedReader final : public Reader {
 
   int64_t bytes() const override { return bytes_ + base_->bytes(); }
 
+  // The header gives the base's size, so it is coded again.
+  Bytes trimmed(const Region &region) const override {
+    const Bytes base = base_->trimmed(as_in_base(region, header_.axes));
+    if (base.empty()) return {};
+    CorrectedHeader<Cell> header = header_;
+    header.base_bytes = static_cast<int64_t>(base.size());
+    Encoder encoder(header.codec);
+    HeaderModel model(INT64_MAX / 4);
+    model.code_opening(encoder, header), model.code_rest(encoder, header);
+    Bytes payload = encoder.finish();
+    for (const Span piece : pieces_)
+      payload.insert(payload.end(), piece.data, piece.data + piece.size);
+    payload.insert(payload.end(), base.begin(), base.end());
+    return payload;
+  }
+
  private:
   using Corrections = std::vector<Correction<Cell>>;
   struct Piece {

@@ -102,17 +102,14 @@ def decoded_bytes(payload: bytes, shape: Sequence[int], dtype: DTypeLike) -> int
 def trimmed(payload: bytes, shape: Sequence[int], dtype: DTypeLike, box: Box) -> bytes:
     """The payload without the groups that no cell of a box needs. Time is first in both."""
     rest, space, sides = memoryview(payload), tuple(shape[1:]), box[1:]
-    while not _codec(rest).name:
-        if rest[0] == CodecId.LAYERED:  # whose base has another shape
-            return payload
-        if rest[0] == CodecId.COMPLEX:
-            space, sides = (2, *space), (slice(0, 2), *sides)
-        rest = _unwrapped(rest, shape[0], dtype)
+    if rest[0] == CodecId.COMPLEX:
+        rest, space, sides = rest[1:], (2, *space), (slice(0, 2), *sides)
     if rest[0] in (CodecId.LOSSLESS, CodecId.UNIFORM, CodecId.TUCKER) or not space:
         return payload
     region = [(side.start, side.stop) for side in (box[0], *(sides[k] for k in coded_axes(space)))]
     with reporting_damage():
-        fewer = _kernels.Reader(rest, (shape[0], *coded_shape(space)), False).trimmed(region)
+        coded = shape[0], *coded_shape(space)
+        fewer = _kernels.Reader(rest, coded, np.dtype(dtype).char in "fF").trimmed(region)
     return payload[: -len(rest)] + fewer if 0 < len(fewer) < len(rest) else payload
 
 
