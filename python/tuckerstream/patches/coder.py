@@ -11,7 +11,7 @@ from ..bound import Allowance
 from ..codec.masks import valid_cells
 from ..codec.policy import Policy
 from ..store.records import FieldRecord
-from ..track import ExactStream, Memory, StreamSpec, Window
+from ..track import ExactStream, Memory, SharedChoice, StreamSpec, Window
 from ..track.kept import kept_stream
 from . import _patches, planning
 from .bricks import Stack, cut, lives_of, stacks
@@ -70,24 +70,44 @@ class WindowCoder:
                 self._filler[step] += math.prod(stack.shape)
 
     def encode(self) -> EncodedPatches:
-        variables = []
-        for variable in range(len(self._held[0].variables)):
-            coded = [
-                part
-                for number in range(len(self._stacks))
-                for part in self._encode_stack(number, variable)
-            ]
-            spent = max((spent for _, spent in coded), default=0.0)
-            variables.append((b"".join(payload for payload, _ in coded), spent))
-        return EncodedPatches(pack_layout(self._record), variables)
+        variables = map(self._encode_variable, range(len(self._held[0].variables)))
+        return EncodedPatches(pack_layout(self._record), list(variables))
 
-    def _encode_stack(self, number: int, variable: int) -> Iterator[tuple[bytes, float]]:
-        field, stack = self._field, self._stacks[number]
-        stream: Any = ExactStream(self._policy)
-        if not field.exact:
-            options = field.bound, field.missing, self._policy, self._threads
-            spec = StreamSpec(stack.shape, field.dtype, *options)
-            stream = kept_stream(spec, stack_axes(field), has_filler=stack.has_filler)
+    def _encode_variable(self, variable: int) -> tuple[bytes, float]:
+        """The stack that matters most comes first, and the others go by its choice of codec."""
+        numbers = list(range(len(self._stacks)))
+        if len(numbers) > 1 and not self._field.exact:
+            numbers.sort(key=lambda number: -self._detail(self._stacks[number], variable))
+        coded: list[tuple[bytes, float]] = []
+        shared = SharedChoice()
+        for number in numbers:
+            stream = self._new_stream(self._stacks[number], shared)
+            coded += self._encode_stack(stream, number, variable)
+        return b"".join(part for part, _ in coded), max((spent for _, spent in coded), default=0.0)
+
+    def _detail(self, stack: Stack, variable: int) -> int:
+        """About how many of its cells differ from the next by more than they may lose."""
+        step = stack.steps[len(stack.steps) // 2]
+        values = np.zeros(stack.shape, self._field.dtype)
+        self._fill(values, stack, variable, step, stack.pieces.alive(step))
+        with np.errstate(all="ignore"):  # missing cells may be anything
+            jumps = np.abs(np.diff(values.ravel()))
+        return np.count_nonzero(jumps > min(self._held[step].allowances[variable])) * len(
+            stack.steps
+        )
+
+    def _new_stream(self, stack: Stack, shared: SharedChoice) -> Any:
+        field = self._field
+        if field.exact:
+            return ExactStream(self._policy)
+        options = field.bound, field.missing, self._policy, self._threads
+        spec = StreamSpec(stack.shape, field.dtype, *options, shared=shared)
+        return kept_stream(spec, stack_axes(field), has_filler=stack.has_filler)
+
+    def _encode_stack(
+        self, stream: Any, number: int, variable: int
+    ) -> Iterator[tuple[bytes, float]]:
+        stack = self._stacks[number]
         for window in self._windows(stream, stack, variable):
             stream.memory = Memory(self._room)
             parts, spent = stream.encoder(window)()
@@ -143,22 +163,25 @@ class WindowCoder:
     def _filled(self, stack: Stack, variable: int) -> Iterator[tuple[int, NDArray[Any]]]:
         """The stack at each step. Before and after its life, a brick holds its nearest values."""
         values, pieces = np.empty(stack.shape, self._field.dtype), stack.pieces
-        patches = self._record.patches.boxes[stack.patch_of]
-        within = moved(places_of(0, patches.shapes), pieces.boxes.starts - patches.starts)
-
-        def fill(step: int, rows: NDArray[np.intp]) -> None:
-            held, sources = self._held[step], within[rows]
-            sources[:, 0] += held.offsets[self._alive[step].searchsorted(stack.patch_of[rows])]
-            boxes = stack.places[rows], pieces.boxes.shapes[rows]
-            _patches.copy_boxes(held.variables[variable], sources, values, *boxes)
-            _patches.extend_bricks(values, *boxes)
-
         birth = stack.bricks.first[stack.corners[:, 0]]  # of each piece's brick
         for step in distinct(birth)[1:]:
-            fill(step, np.flatnonzero((birth == step) & (pieces.first == step)))
+            born = np.flatnonzero((birth == step) & (pieces.first == step))
+            self._fill(values, stack, variable, step, born)
         for step in stack.steps:
-            fill(step, pieces.alive(step))
+            self._fill(values, stack, variable, step, pieces.alive(step))
             yield step, values
+
+    def _fill(
+        self, values: NDArray[Any], stack: Stack, variable: int, step: int, rows: NDArray[np.intp]
+    ) -> None:
+        """Overwrite the bricks of these pieces."""
+        held, pieces, owners = self._held[step], stack.pieces.boxes[rows], stack.patch_of[rows]
+        patches = self._record.patches.boxes[owners]
+        offsets = held.offsets[self._alive[step].searchsorted(owners)]
+        sources = moved(places_of(offsets, patches.shapes), pieces.starts - patches.starts)
+        boxes = stack.places[rows], pieces.shapes
+        _patches.copy_boxes(held.variables[variable], sources, values, *boxes)
+        _patches.extend_bricks(values, *boxes)
 
 
 def _filler(stack: Stack, step: int) -> NDArray[np.bool_]:

@@ -13,9 +13,9 @@ from .bricks import BrickGrid, Lives, cut
 from .layout import Ints, distinct
 
 # No codec sees across a brick's faces. Each axis adds about this much, over its side, to the cost.
-_FACE_COST = 1.0
+_FACE_COST = 0.5
 # The cells that could be coded in the time that starting one more stack takes.
-_STACK_COST = 1 << 19
+_STACK_COST = 1 << 17
 
 
 def choose_grids(patches: Lives, most_cells: int) -> dict[int, BrickGrid]:
