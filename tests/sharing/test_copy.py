@@ -357,3 +357,15 @@ def test_any_crop_lies_within_its_payload_or_is_damage(text):
     except ts.DamagedError:
         return
     assert all(axis[-1] < n for axis, n in zip(crop.positions, crop.shape, strict=True))
+
+
+@pytest.mark.parametrize(
+    "options", [{"tolerance": 0.3}, {"max_error": 0.9}, {"tolerance": 0.3, "layer_axis": 2}]
+)
+def test_a_small_box_leaves_out_the_groups_that_it_does_not_touch(tmp_path, options):
+    data = np.random.default_rng(0).normal(size=(6, 96, 96, 64)).astype(np.float32)
+    source = write(tmp_path / "run.bp", data, codec="tucker", **options)
+    command("copy", source, tmp_path / "out.bp", "--box", "56:,56:,:")
+    whole, box = ts.open(source)["u"], ts.open(tmp_path / "out.bp")["u"]
+    assert_same_bits(box[:], whole[:, 56:, 56:])
+    assert box.nbytes < 0.75 * whole.nbytes

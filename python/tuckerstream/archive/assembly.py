@@ -60,12 +60,12 @@ class Assembler:
         if len(pieces) == 1 and (few or math.prod(shape) <= _AT_ONCE_CELLS):
             [(segment, (_, source))] = pieces.items()
             with naming_damage(segment):
-                values = self.cache.get(segment, step=last).read(source)
+                values = self.cache.get(segment, step=last).read(source, self.cache.threads)
             self.cache.account(segment, step=last)
             return values
         out = np.zeros(shape, self.field.definition.dtype)
 
-        def fill(segment: StoredSegment) -> None:
+        def fill(segment: StoredSegment, threads: int) -> None:
             target, source = pieces[segment]
             view = out[target]
             rows = np.arange(len(segment.indices))[source[0]]
@@ -73,16 +73,20 @@ class Assembler:
             with naming_damage(segment):
                 decoded = self.cache.get(segment, spare=pieces, step=last)
                 for at in range(0, len(rows), stride):
-                    view[at : at + stride] = decoded.read((rows[at : at + stride], *source[1:]))
+                    some = rows[at : at + stride]
+                    view[at : at + stride] = decoded.read((some, *source[1:]), threads)
             self.cache.account(segment, spare=pieces, step=last)
 
         work = out.size + sum(segment.nbytes for segment in pieces if segment not in self.cache)
-        workers = min(self.cache.threads, len(pieces), work // _WORTH_A_THREAD)
+        threads = max(min(self.cache.threads, work // _WORTH_A_THREAD), 1)
+        workers = min(threads, len(pieces))
+        # The last segments get the threads that have run out of others.
+        shares = [threads // min(workers, left) for left in range(len(pieces), 0, -1)]
         if workers > 1:
             with ThreadPoolExecutor(workers, "tuckerstream-read") as pool:
-                list(pool.map(fill, pieces))
+                list(pool.map(fill, pieces, shares))
         else:
-            list(map(fill, pieces))
+            list(map(fill, pieces, shares))
         return out
 
     def cover(

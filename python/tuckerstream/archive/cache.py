@@ -1,8 +1,6 @@
 """Keeps decoded segments, so that reading step after step decodes each of them once."""
 
 import functools
-import math
-import operator
 import os
 import threading
 import weakref
@@ -208,17 +206,8 @@ def read_payload(segment: StoredSegment) -> tuple[bytes, tuple[int, ...], Crop |
 
 def _check_memory(segment: StoredSegment, payload: bytes, shape: tuple[int, ...]) -> None:
     """Refuses a segment that would not fit this machine once decoded."""
-    label, field = segment.label, segment.definition
-    match codec.codec_name(payload, shape[0], field.dtype):
-        case "zero" | "uniform":
-            needed = 0
-        case "tucker" if label.ranks != shape:  # or else it is tiled, and is decoded as needed
-            ranks = label.ranks if len(label.ranks) == len(shape) else (1,) * len(shape)
-            needed = 8 * (math.prod(ranks) + sum(map(operator.mul, shape, ranks)))
-        case "tucker":
-            needed = 0
-        case _:
-            needed = math.prod(shape) * field.dtype.itemsize
+    field = segment.definition
+    needed = codec.decoded_bytes(payload, shape, field.dtype)
     if needed > (memory := _machine_memory()):
         raise StorageError(
             f'field "{field.name}": decoding a segment of shape {shape} takes {needed} bytes, and '

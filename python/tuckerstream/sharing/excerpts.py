@@ -50,7 +50,7 @@ class Portion(NamedTuple):
             payload, coded, earlier = read_payload(segment)
             crop = (earlier or Crop(coded, tuple(map(np.arange, coded)))).narrowed(self.source)
             is_lossless = codec.codec_name(payload, coded[0], dtype) == "lossless"
-            payload = crop.wrap(payload)
+            payload = crop.wrap(codec.trimmed(payload, coded, dtype, crop.hull))
             if is_lossless or math.prod(shape) * dtype.itemsize < _LOSSLESS_GAIN * len(payload):
                 values = encode_lossless(decode(segment).read(self.source))
                 if len(values) < len(payload):

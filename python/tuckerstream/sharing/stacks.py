@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import codec
 from ..archive import Field
 from ..archive.levels import LevelAssembler
 from ..archive.patches import StoredWindows
@@ -75,9 +76,15 @@ def excerpt(field: Field, window: Portion, box: Sequence[range] | None) -> Excer
         start = [side[0] for side in spatial(definition, box)]
         layout = keep_box(layout, definition.mesh, start)
     parts = []
-    for part, stack, _, _ in _chosen_parts(field, window, box):
+    for part, stack, steps, pieces in _chosen_parts(field, window, box):
+        bricks = [corner[0] for _, _, corner, _, _ in pieces]
+        spans = (steps.inner[0], steps.inner[-1]), (min(bricks), max(bricks))
+        hull = [slice(int(first), int(last) + 1) for first, last in spans]
+        hull += [slice(0, count) for count in part.count[1:]]
+        shape = len(part.steps), *part.count
+        payload = codec.trimmed(stack.payload.read(), shape, definition.dtype, tuple(hull))
         mask = None if stack.mask is None else stack.mask.read()
-        parts.append(pack_part(part, stack.payload.read(), mask))
+        parts.append(pack_part(part, payload, mask))
     return Excerpt(b"".join(parts), layout, ())
 
 
