@@ -2,12 +2,15 @@
 
 import re
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from support.awkward import eddies, front, noise, scaled, smooth
+from support.coded import SAMPLES, coded, retired
 from support.payloads import CORRECTED, corrected, decoded, encoded
+from tuckerstream.codec.basics import CodecId
 
 CASES = {
     "front": (front(11, (30, 37)), 1e-2),
@@ -27,12 +30,56 @@ def page():
     return names
 
 
+def assert_near(decode, payload, values, tolerance):
+    found, exponent = decode(payload, values.shape)
+    difference = np.ldexp(found, exponent) - decoded(payload, values.shape)
+    assert np.abs(difference).max() < min(1e-5, tolerance / 100) * np.abs(values).max()
+
+
+def assert_same_bits(decode, payload, shape):
+    found, exponent = decode(payload, shape)
+    assert np.ldexp(found.astype("f8"), exponent).tobytes() == decoded(payload, shape).tobytes()
+
+
+@pytest.mark.parametrize("codec", ["wavelet", "adaptive"])
 @pytest.mark.parametrize("name", CASES)
-def test_wavelet_payloads_decode_to_the_same_bits(page, name):
+def test_wavelet_payloads_decode_to_the_same_bits(page, name, codec):
     values, tolerance = CASES[name]
-    payload = encoded("wavelet", values, tolerance).payload
-    found, exponent = page["decode_wavelet"](payload, values.shape)
-    assert np.array_equal(np.ldexp(found, exponent), decoded(payload, values.shape))
+    payload = encoded(codec, values, tolerance).payload
+    assert_same_bits(page["decode_wavelet"], payload, values.shape)
+
+
+def test_wavelet_payloads_of_earlier_formats_decode_to_the_same_bits(page):
+    for payload, shape, _ in retired():
+        assert_same_bits(page["decode_wavelet"], payload, shape)
+
+
+def test_the_samples_decode_alike_and_take_every_path(page):
+    """The other tests rely on them for those paths."""
+    watched = "read_sparse", "read_box", "add_patches", "unmerge", "Group", "read_block", "Packet"
+    paths = set()
+    for name, (_, values, tolerance) in SAMPLES.items():
+        payload, shape, _ = coded(name)
+        spies = {key: mock.Mock(wraps=page[key]) for key in watched}
+        with mock.patch.dict(page, spies):
+            if payload[0] == CodecId.STREAMWISE:
+                assert_near(page["decode_tiled"], payload, values, tolerance)
+                paths.add(f"merged: {spies['unmerge'].called}")
+            elif payload[0] == CodecId.ROUNDED:
+                assert_same_bits(page["decode_rounded"], payload, shape)
+                groups, blocks = spies["Group"].call_count, spies["read_block"].call_count
+                if 1 < groups <= blocks < len(page["blocks_of"](values)):
+                    paths.add("groups and empty blocks")
+            else:
+                assert_same_bits(page["decode_wavelet"], payload, shape)
+                coder = "sparse" if spies["read_sparse"].called else "range"
+                is_moved = tuple(spies["Packet"].call_args_list[0].args[2]) != shape
+                paths |= {f"{coder}, moved"} if is_moved else set()
+                paths |= {f"{coder}, patches"} if spies["add_patches"].called else set()
+    assert paths == {
+        *(f"{coder}, {path}" for coder in ("sparse", "range") for path in ("moved", "patches")),
+        *("groups and empty blocks", "merged: True", "merged: False"),
+    }
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -55,9 +102,7 @@ TILED = CASES | {
 def test_tiled_payloads_decode_to_the_same_values(page, name):
     values, tolerance = TILED[name]
     payload = encoded("tiled", values, tolerance).payload
-    found, exponent = page["decode_tiled"](payload, values.shape)
-    difference = np.ldexp(found, exponent) - decoded(payload, values.shape)
-    assert np.abs(difference).max() < min(1e-5, tolerance / 100) * np.abs(values).max()
+    assert_near(page["decode_tiled"], payload, values, tolerance)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
