@@ -6,10 +6,10 @@ import sys
 from .report import Report, existing_folder, existing_program, make_parser
 
 _USUAL = (
-    *("compare", "pointwise", "tolerances", "errors", "reading", "limits", "lowrank"),
-    *("segments", "solver", "transit", "mpi"),
+    *("flows", "spacing", "cliffs", "volumes", "patches", "solver", "compare", "errors"),
+    *("reading", "limits", "segments", "transit", "mpi"),
 )
-SECTIONS = (*_USUAL, "cluster", "large")  # the others run only when they are named
+SECTIONS = (*_USUAL, "pointwise", "tolerances", "lowrank", "cluster", "large")  # these, if named
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -41,7 +41,8 @@ def main(argv: list[str] | None = None) -> int:
         report.prepare(names, **choices)
         return 0
     sound = report.measure(names, **choices)
-    report.publish("benchmarks.md", "mpi.md", "in-transit.md")
+    for block in report.publish("benchmarks.md", "mpi.md", "in-transit.md"):
+        print(block, end="\n\n")
     report.print_targets(names or SECTIONS)
     return 0 if sound else 1
 

@@ -58,8 +58,10 @@ class Dataset:
         if self.masked:
             from scipy.ndimage import distance_transform_edt
 
+            last = None
             for step in x:
-                _, nearest = distance_transform_edt(np.isnan(step), return_indices=True)
+                if not np.array_equal(missing := np.isnan(step), last):
+                    _, nearest = distance_transform_edt(last := missing, return_indices=True)
                 step[...] = np.nan_to_num(step[tuple(nearest)])
         return x
 

@@ -39,10 +39,15 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns:
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in (header, rule, *rows))
 
 
-def fill(page: Path, blocks: Mapping[str, str]) -> None:
-    """Replace what stands between each pair of markers, so that no figure outlives its record."""
+def fill(page: Path, blocks: Mapping[str, str]) -> set[str]:
+    """Replace what stands between each pair of markers, so that no figure outlives its record.
+
+    Returns the names of the page's blocks.
+    """
 
     def replace(match: re.Match[str]) -> str:
         return f"{match[1]}{blocks.get(match[2], 'Not measured in this run.')}\n{match[3]}"
 
-    page.write_text(_BLOCK.sub(replace, page.read_text(encoding="utf-8")), encoding="utf-8")
+    text = page.read_text(encoding="utf-8")
+    page.write_text(_BLOCK.sub(replace, text), encoding="utf-8")
+    return {match[2] for match in _BLOCK.finditer(text)}

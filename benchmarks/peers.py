@@ -201,8 +201,17 @@ NAMES = {"sz3": "SZ3", "zfp": "ZFP", "sperr": "SPERR", "tthresh": "TTHRESH"}
 _TYPES = {"sz3": Sz3, "sz3-log": Sz3OnLogarithm, "zfp": Zfp, "sperr": Sperr, "tthresh": Tthresh}
 
 
+WINDOW = 32  # steps that a method ending in "-window" is given at once, as anyone could buffer them
+
+
 def peer_type(method: str) -> type[Peer]:
-    return _TYPES[method.removesuffix("-offline")]
+    return _TYPES[method.removesuffix("-offline").removesuffix("-window")]
+
+
+def portions(method: str, steps: int) -> list[slice]:
+    """The runs of steps that a peer is handed, one after the other."""
+    length = steps if method in OFFLINE else WINDOW if method.endswith("-window") else 1
+    return [slice(t, t + length) for t in range(0, steps, length)]
 
 
 def peer_name(method: str) -> str:

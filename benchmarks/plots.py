@@ -58,6 +58,26 @@ def _point(method: str) -> tuple[str, dict]:
     return f"{peer_name(method)}, step by step", style
 
 
+def lead_against_spacing(panels: Mapping[str, Mapping[str, dict[int, float]]], path: Path) -> None:
+    """A panel for each rival, with a line for each field: the rival's bytes over ours."""
+    figure = Figure(figsize=(9, 3.9), layout="constrained")
+    row = figure.subplots(1, len(panels), sharey=True)
+    for axes, (title, fields) in zip(row, panels.items(), strict=True):
+        axes.set_prop_cycle(color=list(dict.fromkeys(_COLOURS.values())), marker=list("osD^v"))
+        for name, leads in fields.items():
+            axes.plot(list(leads), list(leads.values()), label=name)
+        axes.set(title=title, xscale="log", xticks=list(leads))
+        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        axes.axhline(1, c="grey", ls=":")
+        axes.grid(alpha=0.25)
+    row[0].set(ylabel="SZ3's bytes ÷ ours", ylim=(0, None))
+    figure.supxlabel("One output in so many is kept")
+    entries = row[0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside upper center", ncols=5, frameon=False)
+    _save(figure, path)
+
+
 def histories(runs: Mapping[str, Mapping[str, list]], tolerance: float, path: Path) -> None:
     """Each run's time rank, error and running time, against the steps that it has seen."""
     figure = Figure(figsize=(12, 3.8), layout="constrained")

@@ -151,8 +151,8 @@ class Report:
 
         self._path.write_text(lines(self._stored, "", encode) + "\n", encoding="utf-8")
 
-    def publish(self, *pages: str) -> None:
-        """Rewrite every plot, and every block of these pages."""
+    def publish(self, *pages: str) -> list[str]:
+        """Rewrite every plot, and every block of these pages. Returns the blocks that none has."""
         blocks = {}
         if self._stored["machine"]:
             blocks[f"{self._name}-machine"] = "{machine}; {software}.".format(**self._stored)
@@ -161,9 +161,11 @@ class Report:
                 blocks |= section.render(records)
                 if hasattr(section, "draw"):
                     section.draw(records, self._path.parent)
+        placed = set()
         for page in (self._docs / name for name in pages):
             if page.exists():
-                fill(page, blocks)
+                placed |= fill(page, blocks)
+        return [block for name, block in blocks.items() if name not in placed]
 
     def print_targets(self, names: Iterable[str]) -> None:
         """The project's own aims, which are for its developers and go on no page."""

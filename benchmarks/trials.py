@@ -12,7 +12,7 @@ import numpy as np
 from .bounds import Limit
 from .datasets import Dataset, cached, fingerprint
 from .isolation import Meter, cpu_of, isolated
-from .peers import OFFLINE, peer_type
+from .peers import peer_type, portions
 from .section import HIGH, OURS, RELEASE, TOLERANCE, Run
 from .tuning import Knobs, Layout, tuned
 
@@ -82,7 +82,7 @@ class Theirs:
 
     def __init__(self, method: str, knobs: Knobs) -> None:
         self._peer, self._layout = peer_type(method)(knobs.variant), Layout(knobs.layout)
-        self._offline, self._settings, self._sizes = method in OFFLINE, knobs.settings, []
+        self._method, self._settings, self._sizes = method, knobs.settings, []
 
     def write(self, path: Path, x: np.ndarray) -> None:
         with path.open("xb") as file:
@@ -101,7 +101,7 @@ class Theirs:
         return {"bytes": path.stat().st_size}
 
     def _parts(self, x: np.ndarray) -> Iterable[np.ndarray]:
-        return [x] if self._offline else x[:, None]
+        return [x[steps] for steps in portions(self._method, len(x))]
 
 
 def trial(run: Run, method: str, data: Dataset, limit: Limit = DEFAULT, **options: Any) -> dict:

@@ -13,7 +13,7 @@ import numpy as np
 
 from .bounds import Limit
 from .datasets import Dataset, cached, fingerprint
-from .peers import OFFLINE, Peer, peer_type
+from .peers import Peer, peer_type, portions
 from .section import Run
 
 _REVISION = 2  # raise it when the search or a peer's adapter changes, to void cached knobs
@@ -54,7 +54,7 @@ class Layout:
         """The contiguous array for the peer, and the scales that go in front of its payload."""
         if not self._scaled:
             return np.ascontiguousarray(self._view(x)), b""
-        scales = _step_sizes(x).astype(x.dtype)
+        scales = step_sizes(x).astype(x.dtype)
         scales[scales == 0] = 1
         return np.ascontiguousarray(self._view((x.T / scales).T)), scales.tobytes()
 
@@ -68,7 +68,7 @@ class Layout:
         return x.swapaxes(0, 1) if self._planes else x
 
 
-def _step_sizes(x: np.ndarray) -> np.ndarray:
+def step_sizes(x: np.ndarray) -> np.ndarray:
     """The root mean square of each step."""
     norms = [np.linalg.norm(np.asarray(step, np.float64)) for step in x]
     return np.array(norms) / math.sqrt(x[0].size)
@@ -134,8 +134,8 @@ def tuned(run: Run, method: str, data: Dataset, limit: Limit) -> Knobs | None:
 def _tune(method: str, variants: tuple[str, ...], data: Dataset, limit: Limit) -> Knobs | None:
     original = data.load()
     x = data.for_peers().astype(original.dtype) if data.masked else original
-    offline = method in OFFLINE
-    layouts = _layouts(method, x, limit) if offline else ["steps"]
+    sees_time = len(portions(method, len(x))) < len(x)
+    layouts = _layouts(method, x, limit) if sees_time else ["steps"]
     choices = list(itertools.product(variants, layouts))
 
     def best(choices: list[tuple[str, str]], part: object) -> Knobs | None:
@@ -144,7 +144,7 @@ def _tune(method: str, variants: tuple[str, ...], data: Dataset, limit: Limit) -
 
     if len(choices) > 1 and x.size > _SAMPLE_ABOVE:
         corner = (slice(None), *(slice(n // 2) for n in x.shape[1:]))
-        if sampled := best(choices, corner if offline else slice(len(x) // 2, len(x) // 2 + 2)):
+        if sampled := best(choices, corner if sees_time else slice(len(x) // 2, len(x) // 2 + 2)):
             choices = [(sampled.variant, sampled.layout)]
     return best(choices, ...)
 
@@ -154,7 +154,7 @@ def _layouts(method: str, x: np.ndarray, limit: Limit) -> list[str]:
     orders = ["steps", "planes"] if x.ndim > peer_type(method).max_axes else ["steps"]
     if limit.option != "tolerance":
         return orders
-    sizes = _step_sizes(x)
+    sizes = step_sizes(x)
     scalings = [""] if sizes.max() <= 4 * sizes.min() else []
     scalings += ["scaled "] if sizes.max() > 1.02 * sizes.min() else []
     return [scaling + order for scaling in scalings for order in orders]
@@ -163,9 +163,9 @@ def _layouts(method: str, x: np.ndarray, limit: Limit) -> list[str]:
 def _knobs(
     method: str, variant: str, layout: str, x: np.ndarray, original: np.ndarray, limit: Limit
 ) -> Knobs | None:
-    """One knob for the finished array, or one for each step, searched from that of the last."""
+    """One knob for each array that the peer is handed, searched from that of the last."""
     peer, trials, offset = peer_type(method)(variant), [], 0.0
-    for part in [...] if method in OFFLINE else (slice(t, t + 1) for t in range(len(x))):
+    for part in portions(method, len(x)):
         trial, offset = _knob(peer, Layout(layout), x[part], original[part], limit, offset)
         if trial is None:
             return None
@@ -190,7 +190,7 @@ def _knob(
     if limit.option != "tolerance":  # the peer's own mode, as its users would call it
         trials = (attempt(math.log2(retreat * limit.value)) for retreat in _RETREATS)
         return next((trial for trial in trials if trial.share <= 1), None), 0.0
-    unit = 1.0 if scales else _step_sizes(x).min() or 1.0
+    unit = 1.0 if scales else step_sizes(x).min() or 1.0
     guess = math.log2(peer.bound_per_rms * limit.value * unit)
     trial = search(attempt, guess + offset, peer.whole_octaves)
     if trial is None or trial.share < 1 / 4:  # on a plateau, which says nothing of the next step
