@@ -19,7 +19,7 @@ import tuckerstream as ts
 from support.commands import command
 from tuckerstream import adios
 from tuckerstream.sinks import destination
-from tuckerstream.sinks.paraview.grids import Scene
+from tuckerstream.sinks.paraview.scene import Scene
 
 AWKWARD = ["u", "u/x", "/u", "u/", "u//x", "x", "time", "u_time", "dim_0", "/", ".", "..", "a/../b"]
 AWKWARD += [" T ", "-dp/dx", "a\tb", "é", "e\u0301", "ω" * 200, "u/units", "CLASS", "(1)", "0"]

@@ -111,8 +111,10 @@ def test_a_complex_block_with_a_stray_nan_or_infinity_stays_exact(driver, stray,
 
 def test_effort_and_codec_reach_the_encoder(driver):
     front = frozen_blocks.originals(1)["front"][0]
-    usual = driver.encode(front, max_error=1e-3)
-    assert len(driver.encode(front, max_error=1e-3, effort="high")) < len(usual)
+    rough = front + 0.02 * np.random.default_rng(0).normal(size=front.shape).astype(front.dtype)
+    large = np.tile(rough, (3, 3))  # a small payload gets the best coder at any effort
+    usual = driver.encode(large, max_error=1e-3)
+    assert len(driver.encode(large, max_error=1e-3, effort="high")) < len(usual)
     assert codec_of(driver.encode(front, tolerance=1e-3)) not in MODELS
     assert codec_of(driver.encode(front, tolerance=1e-3, codec="tucker")) in MODELS
 

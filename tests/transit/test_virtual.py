@@ -75,9 +75,12 @@ def test_it_reads_as_the_plain_export_does(plugged):
             assert step.keys() == expected.keys()
             for name, values in expected.items():
                 assert_allclose(step[name], values, rtol=1e-6, strict=True)
-    with adios2.FileReader(str(output)) as file:
-        assert file.read_attribute("units", "T") == "K"
-        assert file.read_attribute("tuckerstream_tolerance", "T") == 1e-3
+        with adios2.FileReader(str(output)) as file:
+            assert file.read_attribute("units", "T") == "K"
+            if flags:  # a bound on the norm does not hold for a box
+                assert "T/tuckerstream_tolerance" not in file.available_attributes()
+            else:
+                assert file.read_attribute("tuckerstream_tolerance", "T") == 1e-3
 
 
 def test_patches_read_as_level_0(tmp_path):

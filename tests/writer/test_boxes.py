@@ -24,7 +24,7 @@ def wavelet(monkeypatch):
 
 
 def write(path, values, **options):
-    with ts.Writer(path, tolerance=1e-2, memory_limit="40MB", **options) as w:
+    with ts.Writer(path, tolerance=1e-2, memory_limit="28MB", **options) as w:
         for step in values:
             w.push({"x": step})
     return ts.open(path)["x"]

@@ -17,6 +17,7 @@ from .masks import avoid_marker, valid_cells
 
 _SINGLE_ROUNDING = 2.0**-23  # of a norm, for a copy in float32
 SINGLE = 1e5  # norms in a budget, up to which transforms in float32 are accurate enough
+_FILLED_CELLS = 1 << 20  # whose missing cells are filled at once, which shares the work on a mask
 _LOOSE = 2e4  # norms in a budget, up to which that copy costs under 0.25% of the budget
 
 
@@ -150,13 +151,23 @@ class CellSteps:
             _kernels.fill_smoothly(values, self.valid)
         return values
 
-    def filled(self) -> "CellSteps":
-        """With filler for missing cells, whose errors then count as if they were valid."""
-        if not self.masked:
-            return self
-        values = self.stacked(np.result_type(*{values.dtype for values in self._values}))
-        steps = list(map(BufferedStep, values, (step.ledger for step in self.steps)))
-        return CellSteps(steps, self.units).with_budgets(self.budgets, measure=True)
+    def filled(self) -> Iterator[tuple[BufferedStep, float]]:
+        """Each step and its `per_budget`, with filler whose errors count as if it were valid."""
+        at_once = (
+            max(_FILLED_CELLS // math.prod(self.shape[1:]), 1) if self.masked else self.shape[0]
+        )
+        for first in range(0, self.shape[0], at_once):
+            some = self.some(slice(first, first + at_once))
+            if some.masked:
+                values = some.stacked(np.result_type(*{step.dtype for step in some._values}))
+                steps = list(map(BufferedStep, values, (step.ledger for step in some.steps)))
+                some = CellSteps(steps, self.units).with_budgets(some.budgets, measure=True)
+            yield from zip(some.steps, some.per_budget.tolist(), strict=True)
+
+    def spread(self, most: int) -> "CellSteps":
+        """At most so many of the steps, evenly spaced."""
+        count = self.shape[0]
+        return self.some(slice(count // (2 * most), None, -(-count // most)))
 
     def over_budgets(self, steps: slice) -> Array:
         """These steps, each divided by its budget. None may have missing cells."""

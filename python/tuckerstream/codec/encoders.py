@@ -76,7 +76,7 @@ ROUNDED = Encoder(
     encode_rounded,
     nanoseconds=12,
     per_byte=40,
-    arrays=3.5,
+    arrays=5,
     tried_steps=8,
     rivals_lossless=True,
 )

@@ -16,6 +16,7 @@ from .policy import Policy
 SMALLEST_BOX = 1 << 16  # cells in a step
 _LARGEST_SEGMENT = 1 << 24  # cells, which a reader may have to rebuild for one of them
 _LOSSLESS_RATIO = 8  # on most fields, lossless coding wins only where lossy codecs do worse
+_LOSSLESS_ARRAYS = 5  # that its work takes, each of the cells' size
 _LOSSLESS_SAMPLE = 1 << 17  # bytes
 
 
@@ -67,6 +68,8 @@ def or_lossless(cells: CellSteps, lossy: Encoded | None, by: Encoder, policy: Po
         lossy = replace(lossy, mask=encode_mask(cells.valid))
     enough = raw if policy.models_only else 0 if by.rivals_lossless else raw / _LOSSLESS_RATIO
     if lossy and lossy.nbytes <= enough:
+        return lossy
+    if lossy and lossy.nbytes < raw and _LOSSLESS_ARRAYS * raw > policy.room:
         return lossy
     if lossy and lossy.nbytes < _lossless_guess(cells, raw):
         return lossy

@@ -68,8 +68,8 @@ def parts_among(names: Collection[str]) -> set[PartId]:
     return parts | ({PartId(0, 0)} if DATA in names else set())
 
 
-def is_url(path: str) -> bool:
-    return bool(_URL.match(path))
+def is_url(path: str | os.PathLike[str]) -> bool:
+    return isinstance(path, str) and bool(_URL.match(path))
 
 
 def copied_through_adios2(root: str) -> StorageError:

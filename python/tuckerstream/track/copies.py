@@ -19,6 +19,7 @@ from .memory import Memory
 from .windows import SHORT, EncodedWindow, LossyWindow, longest_window
 
 SMALL_WINDOW = 1 << 17  # cells, which take no longer to encode than to choose an encoder for
+_MASK_BYTES = 2  # for each cell: the mask, and its share of the steps that are being filled
 _SHELF_BYTES = 1 << 24
 
 
@@ -48,11 +49,12 @@ class CellWindow(LossyWindow):
     def __init__(self, shape: tuple[int, ...], units: Units, choice: Choice | None) -> None:
         super().__init__(shape, units)
         self.choice = choice
-        self._is_tight = False
+        self._is_tight = self._is_masked = False
 
     def add(self, step: int, held: Any) -> None:
         super().add(step, held)
-        ledger = self._buffered(held).ledger
+        _, ledger, _, masked = self._buffered(held)
+        self._is_masked |= masked
         self._is_tight |= ledger.norm > SINGLE * ledger.left
 
     def emptied(self, choice: Choice) -> "CellWindow":
@@ -90,7 +92,7 @@ class CellWindow(LossyWindow):
         return self.choice.best if self.choice else STREAMWISE
 
     def _work(self, encoder: Encoder) -> float:
-        return work_per_cell(encoder, self._is_tight)
+        return work_per_cell(encoder, self._is_tight) + _MASK_BYTES * self._is_masked
 
     def _buffered(self, held: Any) -> BufferedStep:
         return held

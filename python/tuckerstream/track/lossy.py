@@ -46,7 +46,14 @@ class History(NamedTuple):
     choice: Choice | None = None
     busy: float | None = None  # the latest step's when the choice was made, if this stream made it
     cells: int = 0  # since then
+    windows: int = 0  # that have begun since then
     learnt: Learnt | None = None  # the tiles' latest factors
+
+    @property
+    def may_have_settled(self) -> bool:
+        """Whether to try tracking again, as is done ever more rarely where whole axes do best."""
+        is_whole = bool(self.choice and self.choice.best.forecast)
+        return is_whole and not self.windows & (self.windows + 1)
 
     def choice_for(self, busy: float) -> Choice | None:
         """None if the encoders should be tried again."""
@@ -134,7 +141,8 @@ class LossyStream(BlockStream):
     def commit(self, step: int) -> list[Window]:
         assert self._staged is not None
         window = self._staged.window
-        if window is not self._window and window.steps:  # it has taken over the open one's steps
+        is_new = window is not self._window
+        if is_new and window.steps:  # it has taken over the open one's steps
             self._window = window
         ended = super().commit(step)
         if isinstance(window, LossyWindow):
@@ -144,6 +152,7 @@ class LossyStream(BlockStream):
             latest = self._window or ended[-1]
             self._history = self._history._replace(
                 cells=self._history.cells + math.prod(self._coded),
+                windows=self._history.windows + is_new,
                 learnt=latest.learnt if isinstance(latest, TiledWindow) else None,
             )
         return ended
@@ -212,7 +221,8 @@ class LossyStream(BlockStream):
             return None
         if window is None:
             cells = CellSteps([step], units)
-            if not self._bases.core_size and (choice := self._choice(step, units)):
+            choice = None if self._bases.core_size else self._choice(step, units)
+            if choice and not self._history.may_have_settled:
                 window = self._tiles(cells, choice)
             elif self._bases.core_size or may_be_tracked(cells):
                 window = LowRankWindow(self._spec.shape, units, self._bases)

@@ -26,7 +26,6 @@ _SAMPLED_STEPS = 4
 _MEMORY_OF_GRAMS = 0.5  # the weight of a stream's past, against that of its latest step
 _WORTH_LEARNING = 4, 1 << 16  # steps, and cells: with fewer, the DCT takes fewer bytes in all
 _LEAST_SAMPLE = 1 << 15  # cells: factors from fewer are no better than the DCT
-_FILLED_CELLS = 1 << 21  # whose missing cells are filled at once, which shares the work on a mask
 
 
 def project(
@@ -65,10 +64,9 @@ def learn(
     stream: int | None = None,
 ) -> Learnt:
     """From a sample of these steps and from the stream's past, for about `count` steps."""
-    held, shape = cells.shape[0], cells.shape[1:]
-    some = cells.some(slice(held // (2 * _SAMPLED_STEPS), None, -(-held // _SAMPLED_STEPS)))
-    some, size = some.filled(), math.prod(shape)
-    values, budgets = [step.values for step in some.steps], 1 / (some.per_budget * math.sqrt(size))
+    shape, size = cells.shape[1:], math.prod(cells.shape[1:])
+    steps, scales = zip(*cells.spread(_SAMPLED_STEPS).filled(), strict=True)
+    values, budgets = [step.values for step in steps], 1 / (np.array(scales) * math.sqrt(size))
     taken = max(count * size // _SAMPLED_SHARE, _LEAST_SAMPLE)
     tiling = layout.cut(shape, False, stream, is_stack)
     sample = layout.sample_tiles(tiling, values, budgets, taken)
@@ -132,12 +130,10 @@ def _needs_doubles(cells: CellSteps, policy: Policy) -> bool:
 
 def _encode(projector: _kernels.Projector, cells: CellSteps, policy: Policy) -> Encoded | None:
     exponent, steps = cells.units.exponent, []
-    at_once = max(_FILLED_CELLS // math.prod(cells.shape[1:]), 1)
-    for first in range(0, cells.shape[0], at_once):
-        for step in cells.some(slice(first, first + at_once)).filled().steps:
-            if not (projected := project(projector, step, exponent, policy)):
-                return None
-            steps.append(projected)
+    for step, _ in cells.filled():
+        if not (projected := project(projector, step, exponent, policy)):
+            return None
+        steps.append(projected)
     found = encode_projected(projector, steps, exponent, policy)
     losses = cells.budgets - [step.ledger.left for step in steps]
     return found and replace(found, errors=found.errors + losses)

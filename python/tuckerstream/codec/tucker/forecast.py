@@ -51,21 +51,22 @@ def _sketch(cells: CellSteps) -> tuple[NDArray[Any], float, int]:
     """
     count, shape = cells.shape[0], cells.shape[1:]
     if count == 1:
-        return cells.steps[0].values[None], float(cells.per_budget[0]), 1
-    some = cells.some(slice(count // (2 * _STEPS), None, -(-count // _STEPS)))
-    rows = min(-(-_FIBRES * max(shape) ** 2 // math.prod(shape)), len(some.steps))
+        [(step, scale)] = cells.filled()
+        return step.values[None], scale, 1
+    some, size = cells.spread(_STEPS), math.prod(shape)
+    rows = min(-(-min(_FIBRES * max(shape) ** 2, _FIBRE_CELLS) // size), len(some.steps))
     sums = np.zeros((rows, *shape), np.float64 if cells.is_tight else np.float32)
-    for t, weight in enumerate(np.sign(scattered(len(some.steps))) * some.per_budget):
-        sums[t % rows] += some.steps[t].values * float(weight)
+    signs = np.sign(scattered(len(some.steps))).tolist()
+    for t, (step, scale) in enumerate(some.filled()):
+        sums[t % rows] += step.values * (signs[t] * scale)
     return sums, 1.0, len(some.steps)
 
 
 def forecast_tucker(cells: CellSteps, policy: Policy) -> Estimate:
     """The bytes, and the share of the budgets at which the delta is within the policy's."""
     count, shape = cells.shape[0], cells.shape[1:]
-    filled = cells.filled()
     try:
-        factors, norms = zip(*bases_of(filled), strict=True)
+        factors, norms = zip(*bases_of(cells), strict=True)
         if not all(sizes.any() for sizes in norms):
             return Estimate(math.inf)
         core_share = math.prod(map(len, norms)) / math.prod(shape)
@@ -76,8 +77,12 @@ def forecast_tucker(cells: CellSteps, policy: Policy) -> Estimate:
         maps = [f[:, k // 2 :: k].T for f, k in zip(factors, strides, strict=True)]
         real = np.float64 if cells.is_tight else np.float32
         maps = [np.ascontiguousarray(rows, real) for rows in maps]
-        rows = np.stack([expand(step.values, maps).reshape(-1) for step in filled.steps])
-        rows = rows * filled.per_budget[:, None]
+        rows = np.stack(
+            [
+                np.float64(scale) * expand(step.values, maps).reshape(-1)
+                for step, scale in cells.filled()
+            ]
+        )
         share = rows.shape[1] / math.prod(factor.shape[1] for factor in factors)
         time = spectrum(rows, _DROPPED * count * share)
         core = time.vectors.T @ rows
