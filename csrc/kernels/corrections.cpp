@@ -1,5 +1,6 @@
 // Making corrected payloads, and the logarithms that their base may hold.
 #include "corrections_layer.hpp"
+#include "pages.hpp"
 
 namespace tuckerstream {
 namespace {
@@ -80,7 +81,7 @@ Correcting correct_steps(const Task &task) {
   const int64_t at_once =
       std::min({std::max(kCellsAtOnce / cells, (shape[0] + 1) / 2), kMostStepsAtOnce, shape[0]});
   const auto reader = open_base(task.base, task.opening, shape, sizeof(Cell) == 4);
-  const std::unique_ptr<Cell[]> values(new Cell[at_once * cells]);
+  const Pages<Cell> values = pages<Cell>(at_once * cells);
   const auto marker = static_cast<Cell>(task.marker);
   const Cell beside_marker =
       std::isfinite(marker) ? std::nextafter(marker, Cell(marker == 0)) : marker;

@@ -42,10 +42,13 @@ class Filler {
         cell.parent = cell.parent * halved[k] + (index[k] - box[k].first) / 2;
         sides = sides << 2 | (index[k] > 0) << 1 | (index[k] + 1 < shape[k]);
       }
-      if (valid[cell.place])
-        sources_.push_back(cell), ++counts_[cell.parent];
-      else
+      if (valid[cell.place]) {
+        const int64_t along = index.back() - box.back().first;
+        if (!along || !valid[cell.place - 1]) sources_.push_back({cell, along % 2, 0});
+        ++sources_.back().count, ++counts_[cell.parent];
+      } else {
         holes_.push_back(cell), sides_.push_back(sides);
+      }
       for (carry = axes; carry > 0 && ++index[carry - 1] == box[carry - 1].end; --carry)
         index[carry - 1] = box[carry - 1].first;
     }
@@ -57,7 +60,9 @@ class Filler {
   void fill(Real *values) const {
     if (holes_.empty()) return;
     std::vector<Real> coarse(counts_.size());
-    for (const Cell &cell : sources_) coarse[cell.parent] += values[cell.place];
+    for (const Run &run : sources_)
+      for (int64_t i = 0; i < run.count; ++i)
+        coarse[run.first.parent + (run.is_odd + i) / 2] += values[run.first.place + i];
     for (size_t k = 0; k < coarse.size(); ++k)
       coarse[k] /= static_cast<Real>(std::max(counts_[k], 1));
     if (coarse_) coarse_->fill(coarse.data());
@@ -85,8 +90,14 @@ class Filler {
     int64_t place, parent;  // in this grid, and in the one of half the size
   };
 
+  struct Run {  // of valid cells along the last axis
+    Cell first;
+    int64_t is_odd, count;
+  };
+
   Shape strides_;
-  std::vector<Cell> sources_, holes_;
+  std::vector<Run> sources_;
+  std::vector<Cell> holes_;
   std::vector<uint32_t> sides_;  // per hole, two bits an axis: whether it has those neighbours
   std::vector<int32_t> counts_;  // per parent: its valid cells
   std::unique_ptr<Filler> coarse_;

@@ -103,11 +103,11 @@ def test_every_field_is_in_every_format(time, fields, statics, attrs):
         assert sum(len(n.to_dataset(inherit=False).variables) for n in tree.subtree) == len(
             flat.variables
         )
-        for grid in Scene(ts.open(archive)).grids:
+        for grid, arrays in Scene(ts.open(archive)).grids:
             whole = [slice(None)] * 3
             points = np.broadcast_shapes(*(c.shape for c in grid.coordinates(1, whole)))
             assert np.broadcast_shapes(points, grid.sizes[::-1]) == grid.sizes[::-1]
-            assert {a.read(1, whole).shape for a in grid.arrays.values()} == {grid.sizes[::-1]}
+            assert {a.read(1, whole).shape for a in arrays.values()} == {grid.sizes[::-1]}
 
 
 def test_netcdf_keeps_complex_fields_of_both_precisions_apart(tmp_path):

@@ -59,7 +59,7 @@ def test_boxes_lie_within_their_variable(path, wavelet):
 
 
 def test_each_box_of_a_fixed_mask_is_stored_once(path, wavelet):
-    values = front(20, (300, 500)).astype("f4")
+    values = front(40, (300, 500)).astype("f4")
     values[:, noise(1, (300, 500))[0] > 1] = math.nan
     assert_within(values, write(path, values, missing=math.nan)[:], 1e-2, missing=math.nan)
     segments = read_catalog(str(path)).fields["x"].segments

@@ -58,7 +58,7 @@ class Encoded:
 
 
 class Estimate(NamedTuple):
-    """What an encoder would make of a window."""
+    """What an encoder would make of a step."""
 
     nbytes: float
     scale: float = 1.0  # on the budgets, where they are only aims and others would cost less

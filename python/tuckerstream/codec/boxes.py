@@ -10,6 +10,7 @@ import numpy as np
 from .basics import Box, Encoded
 from .cells import BufferedStep, CellSteps
 from .masks import valid_cells
+from .sample import mean_busyness
 
 Attempt = tuple[Box, CellSteps, Encoded | None]
 """A box, its cells, and their payload if a lossy codec has found one."""
@@ -38,8 +39,10 @@ def encode_boxes(
     counts = [[_valid_count(step, box, missing) for step in cells.steps] for box in boxes]
     claims = np.array(counts) + 1  # so that no budget is zero
     unclaimed, unspent = claims.sum(axis=0), cells.budgets**2
-    sample = cells.steps[len(cells.steps) // 2]
-    for k in sorted(range(len(boxes)), key=lambda k: _roughness(sample, boxes[k], missing)):
+    middle = cells.steps[len(cells.steps) // 2]
+    views = (middle._replace(values=middle.values[box]) for box in boxes)
+    busy = [mean_busyness(CellSteps([view], cells.units)) for view in views]
+    for k in np.argsort(busy, kind="stable").tolist():
         part = cells.within([boxes[k]], np.sqrt(unspent * claims[k] / unclaimed))
         encoded = encode(part)
         if encoded:
@@ -51,12 +54,3 @@ def encode_boxes(
 def _valid_count(step: BufferedStep, box: Box, missing: float | None) -> int:
     values = step.values[box]
     return int(np.count_nonzero(valid_cells(values, missing))) if step.masked else values.size
-
-
-def _roughness(step: BufferedStep, box: Box, missing: float | None) -> float:
-    """The mean second difference along each axis, summed. It decides only the order of boxes."""
-    values = step.values[box].astype(np.float64)
-    if step.masked:
-        values[~valid_cells(step.values[box], missing)] = math.nan
-    bends = (np.abs(np.diff(values, 2, axis)) for axis, n in enumerate(values.shape) if n > 2)
-    return sum(float(np.nansum(bend)) / bend.size for bend in bends)

@@ -14,6 +14,7 @@ from ..tucker.linalg import Array
 from . import _kernels
 from .basics import Box, coded_shape, extents, per_slice
 from .masks import avoid_marker, valid_cells
+from .pages import large_empty
 
 _SINGLE_ROUNDING = 2.0**-23  # of a norm, for a copy in float32
 SINGLE = 1e5  # norms in a budget, up to which transforms in float32 are accurate enough
@@ -35,6 +36,11 @@ class BufferedStep(NamedTuple):
     ledger: Ledger  # in the window's units
     exact: bool = False  # `values` are the cells as they were put, and not in those units
     masked: bool = False
+
+    def plain(self) -> "BufferedStep":
+        """In C order and in the machine's byte order, as the kernels take cells."""
+        native = self.values.dtype.newbyteorder("=")
+        return self._replace(values=np.ascontiguousarray(self.values, native))
 
     def copied(self, units: Units, empty: Callable[[DTypeLike], NDArray[Any]]) -> "BufferedStep":
         """With cells of its own, in an array from `empty`: in float32 if the budget can pay."""
@@ -80,10 +86,9 @@ class CellSteps:
     def valid(self) -> NDArray[np.bool_] | None:
         if self.masked and self._valid is None:
             assert self.units.missing is not None
-            self._valid = np.ones(self.shape, bool)
+            self._valid = large_empty(self.shape, bool)
             for row, step in zip(self._valid, self.steps, strict=True):
-                if step.masked:
-                    row[...] = valid_cells(step.values, self.units.missing)
+                row[...] = valid_cells(step.values, self.units.missing) if step.masked else True
         return self._valid
 
     def some(self, steps: slice) -> "CellSteps":
@@ -140,12 +145,12 @@ class CellSteps:
     def _empties(self, shape: tuple[int, ...]) -> Iterator[NDArray[Any]]:
         """One for each step. Those of one type share an array, which gets huge pages."""
         counts = Counter(values.dtype for values in self._values)
-        rows = {dtype: iter(np.empty((count, *shape), dtype)) for dtype, count in counts.items()}
+        rows = {dtype: iter(large_empty((count, *shape), dtype)) for dtype, count in counts.items()}
         return (next(rows[values.dtype]) for values in self._values)
 
     def stacked(self, dtype: DTypeLike, threads: int = 1) -> NDArray[Any]:
         """In the window's units, with smooth filler in the missing cells."""
-        values = np.empty(self.shape, dtype)
+        values = large_empty(self.shape, dtype)
         _kernels.stack_steps(self._values, self._scales.tolist(), values, threads)
         if self.valid is not None:
             _kernels.fill_smoothly(values, self.valid)

@@ -16,7 +16,7 @@ from .sample import Sample, take_sample
 _PRICE_OF_TIME = 0.012
 _SLOWEST = 300  # nanoseconds, beyond which a cost would only overflow
 _DOUBT = 1.3  # at `effort=high`, an estimate within this factor of the best payload gets a try
-_WORK_PER_CELL = 24  # bytes that a trial takes for each cell of the sample
+_WORK_PER_CELL = 36  # bytes that a trial takes for each cell of the sample
 _MOST_GAIN = 2.0  # of an encoder over the one that it refines
 # How bytes go with the size of the errors: those of a base, and those of its corrections.
 _BASE_POWER, _CORRECTIONS_POWER = -0.5, 4.0
@@ -66,36 +66,42 @@ def choose(
     cells: CellSteps, policy: Policy, correct: Callable[[Encoded, Sample], int] | None = None
 ) -> Choice:
     """`correct` gives the bytes that corrections add to a payload of the sample."""
-    encoders = allowed(cells.shape[1:], policy)
+    encoders, shape = allowed(cells.shape[1:], policy), cells.shape[1:]
     if policy.effort == Effort.HURRIED:
         return Choice({encoders[0]: Estimate(0)}, policy.effort, False)
     sample = take_sample(cells, policy.room / _WORK_PER_CELL, evenly=policy.unproved)
     trying = replace(policy, effort=Effort.NORMAL, is_trial=True, is_stack=bool(sample.boxes))
+
+    def tried(encoder: Encoder) -> Estimate:
+        """For a step, by encoding the sample."""
+        part = sample.shortened(encoder.tried_steps)
+        if not (trial := encoder.encode(part.cells, trying)):
+            return Estimate(math.inf)
+        corrections = correct(trial, part) if correct else 0
+        nbytes, scale, _ = at_best_scale(len(trial.payload) - trial.fixed, corrections)
+        nbytes *= (encoder.at_edges if part.boxes else 1) / (part.share * part.cells.shape[0])
+        return Estimate(nbytes + trial.fixed / min(cells.shape[0], encoder.most_steps), scale)
+
+    def timed(encoder: Encoder, estimate: Estimate) -> Estimate:
+        time = encoder.nanoseconds + encoder.per_step * min(cells.shape[0], encoder.most_steps)
+        time += encoder.per_byte * estimate.nbytes / math.prod(shape) + estimate.nanoseconds
+        return estimate._replace(nanoseconds=min(time, _SLOWEST))
+
     estimates: dict[Encoder, Estimate] = {}
     for encoder in encoders:
         least = min((estimate.nbytes for estimate in estimates.values()), default=math.inf)
-        if any(
-            e.name == encoder.refines and estimates[e].nbytes > _MOST_GAIN * least
-            for e in estimates
-        ):
+        plain = [estimates[e].nbytes for e in estimates if e.name == encoder.refines]
+        if plain and plain[0] > _MOST_GAIN * least:
             continue
-        part = sample.shortened(encoder.tried_steps)
-        if encoder.forecast:
-            estimate = encoder.forecast(cells.some(part.steps), policy)
-        elif trial := encoder.encode(part.cells, trying):
-            corrections = correct(trial, part) if correct else 0
-            nbytes, scale, _ = at_best_scale(len(trial.payload) - trial.fixed, corrections)
-            nbytes *= (encoder.at_edges if part.boxes else 1) / part.share
-            length = min(cells.shape[0], encoder.most_steps)  # over which the header is spread
-            estimate = Estimate(nbytes + trial.fixed * part.cells.shape[0] / length, scale)
-        else:
+        if not encoder.forecast:
+            estimates[encoder] = timed(encoder, tried(encoder))
             continue
-        nbytes = estimate.nbytes / part.cells.shape[0]
-        time = encoder.nanoseconds + encoder.per_step * min(cells.shape[0], encoder.most_steps)
-        time += encoder.per_byte * nbytes / math.prod(cells.shape[1:])
-        estimates[encoder] = Estimate(
-            nbytes, estimate.scale, min(estimate.nanoseconds + time, _SLOWEST)
-        )
+        estimate = timed(encoder, encoder.forecast(cells.some(sample.steps), policy))
+        # A forecast that beats the estimates from boxes must do as well on those boxes.
+        if sample.boxes and policy.effort < Effort.HIGH and estimate.nbytes < least < math.inf:
+            behind = max(tried(encoder).nbytes / least, 1)
+            estimate = estimate._replace(nbytes=estimate.nbytes * behind)
+        estimates[encoder] = estimate
     return Choice(estimates, policy.effort, is_sure=not sample.boxes)
 
 

@@ -12,6 +12,7 @@ from ._kernels import Corrupt
 from .basics import CodecId, Encoded
 from .decoded import Decoded, Index, StoredSteps, select
 from .masks import avoid_marker, valid_cells
+from .pages import large_empty
 
 
 def as_parts(values: NDArray[Any], missing: float | None) -> NDArray[Any]:
@@ -19,7 +20,10 @@ def as_parts(values: NDArray[Any], missing: float | None) -> NDArray[Any]:
     parts = np.moveaxis(values[..., None].view(values.real.dtype), -1, 0)
     if missing is None or (valid := valid_cells(values, missing)).all():
         return parts
-    return np.where(valid, parts, math.nan)
+    copy = large_empty(parts.shape, parts.dtype.newbyteorder("="))
+    copy[...] = parts
+    np.copyto(copy, math.nan, where=~valid)
+    return copy
 
 
 def from_parts(encoded: Encoded) -> Encoded:

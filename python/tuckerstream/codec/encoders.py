@@ -74,8 +74,8 @@ STREAMWISE = Encoder(
 ROUNDED = Encoder(
     "rounded",
     encode_rounded,
-    nanoseconds=12,
-    per_byte=40,
+    nanoseconds=15,
+    per_byte=100,
     arrays=5,
     tried_steps=8,
     rivals_lossless=True,

@@ -29,8 +29,14 @@ def avoid_marker(values: _Cells, missing: float | None) -> None:
 
 
 def encode_mask(valid: NDArray[np.bool_]) -> bytes:
-    """A mask that never changes is coded as one frame, so that all segments get the same bytes."""
-    frames = np.packbits(valid.reshape(len(valid), -1), axis=1)
+    return encode_frames(np.packbits(valid.reshape(len(valid), -1), axis=1))
+
+
+def encode_frames(frames: NDArray[np.uint8]) -> bytes:
+    """From a row of packed bits for each step, which it overwrites.
+
+    A mask that never changes is coded as one frame, so that all segments get the same bytes.
+    """
     frames[1:] ^= frames[:-1].copy()
     if frames[1:].any():
         return bytes([_CHANGING]) + compress(frames, level=9)

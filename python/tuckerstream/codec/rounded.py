@@ -8,6 +8,7 @@ from ..tucker.linalg import Array
 from . import _kernels
 from .basics import Encoded, code_of
 from .cells import CellSteps
+from .pages import large_empty
 from .policy import Policy
 
 _ROUNDS = 5
@@ -19,7 +20,7 @@ def encode_rounded(cells: CellSteps, policy: Policy) -> Encoded | None:
     """With one delta for all steps: the coarsest found that keeps each within its budget."""
     # Values that the table holds exactly must not be rounded on the way there.
     values = cells.stacked(np.result_type(*{step.values.dtype for step in cells.steps}))
-    numbers, scratch = np.empty_like(values), np.empty_like(values)
+    numbers, scratch = (large_empty(values.shape, values.dtype) for _ in range(2))
     per_cell = float(cells.budgets.min()) / math.sqrt(values[0].size)
     coarsest = 1.99 * policy.reach * per_cell
     delta = coarsest if policy.unproved else min(math.sqrt(12) * _AIM * per_cell, coarsest)

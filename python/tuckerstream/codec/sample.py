@@ -19,7 +19,7 @@ CHEAP_WINDOW, _SAMPLED_CELLS = 1 << 21, 1 << 19
 _FEWEST_CELLS = 1 << 15  # however little memory there is
 _STEPS = 16  # enough to show what time gains
 _POINTS = 2048  # of a step, at which it is asked how busy it is
-_IDLE = 0.01  # bits that a cell counts for, however still
+_IDLE = 0.002  # bits that a cell counts for, however still
 _BUSY = 0.25  # bits, from which a cell has its full share of the error
 _BOXES = 2
 
@@ -53,11 +53,12 @@ def _points(shape: tuple[int, ...]) -> NDArray[np.intp]:
 def _busyness(values: NDArray[Any], budget: float, missing: float | None, axes_count: int) -> Array:
     """At each of `_points`, about the bits that a cell takes at this error for each.
 
-    That goes by the Haar wavelet's details, in a cube of two cells along the last three axes.
+    There is a row for each of the Haar wavelet's details, in a cube of two cells along the last
+    three axes. The last row is the difference along all of them at once.
     """
-    axes = list(range(values.ndim))[-min(axes_count, 3) :]
+    axes = [axis for axis, n in enumerate(values.shape) if n > 1][-min(axes_count, 3) :]
     if values.size == 1:
-        return np.zeros(1)
+        return np.zeros((1, 1))
     corners = np.zeros((values.ndim, 1 << len(axes), 1), np.intp)
     corners[axes, :, 0] = np.arange(1 << len(axes)) >> np.arange(len(axes))[:, None] & 1
     taken = values[tuple(_points(values.shape)[:, None] + corners)]
@@ -65,7 +66,7 @@ def _busyness(values: NDArray[Any], budget: float, missing: float | None, axes_c
         near = np.where(valid_cells(taken, missing), taken, math.nan) / np.float64(budget)
         signs = (-1.0) ** (corners[axes, :, 0].T @ corners[axes, :, 0])  # Walsh's functions
         bits = np.log2(1 + np.square(signs[1:] @ near / len(near))) / 2
-        return np.nan_to_num(bits, nan=0.0, posinf=64.0).mean(axis=0)
+        return np.nan_to_num(bits, nan=0.0, posinf=64.0)
 
 
 def mean_busyness(step: CellSteps) -> float:
@@ -107,7 +108,8 @@ def take_sample(cells: CellSteps, most: float, evenly: bool) -> Sample:
     if math.prod(shape) <= wanted:
         return Sample(some, steps, [], 1.0)
     sides = np.array(_sides(shape, wanted // _BOXES))
-    weights = _weights(some, len(shape))
+    details = _weights(some, len(shape))
+    weights = details.mean(axis=0)
     # Round points that are drawn by how busy they are, so that a front in a quiet field is found.
     order = np.argsort(weights)
     ranks = (np.arange(_BOXES) + 0.5) / _BOXES * weights.sum()
@@ -119,6 +121,10 @@ def take_sample(cells: CellSteps, most: float, evenly: bool) -> Sample:
     size = _BOXES * math.prod(sides.tolist()) / math.prod(shape)
     stack = some.within(boxes, some.budgets * math.sqrt(size))
     own = _weights(stack, len(shape))
-    errors = 1 if evenly else own.clip(max=_BUSY).mean() / weights.clip(max=_BUSY).mean()
+    errors = (
+        1 if evenly else own.mean(axis=0).clip(max=_BUSY).mean() / weights.clip(max=_BUSY).mean()
+    )
     stack = stack.with_budgets(some.budgets * math.sqrt(min(size * errors, 1)))
-    return Sample(stack, steps, boxes, size * own.mean() / weights.mean())
+    # A flat front has large details but costs little, and the last row does not see it.
+    share = size * max(own.mean() / weights.mean(), own[-1].mean() / details[-1].mean())
+    return Sample(stack, steps, boxes, share)

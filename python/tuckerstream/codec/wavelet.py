@@ -10,6 +10,7 @@ from ..tucker.linalg import Array
 from . import _kernels
 from .basics import Encoded, delta_code
 from .cells import CellSteps
+from .pages import large_empty
 from .policy import Effort, Policy
 
 _FIRST_DELTA = 10  # in budgets per cell: far above √12, since most levels are zero
@@ -38,7 +39,7 @@ def encode_wavelet(cells: CellSteps, policy: Policy) -> Encoded | None:
         values = cells.stacked(np.float64 if cells.is_tight else np.float32, policy.threads)
         packets = _kernels.analyse_wavelet(
             values,
-            np.empty_like(values),
+            large_empty(values.shape, values.dtype),
             shape,
             lane_axis,
             typical,

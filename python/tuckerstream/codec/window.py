@@ -16,7 +16,7 @@ from .policy import Policy
 SMALLEST_BOX = 1 << 16  # cells in a step
 _LARGEST_SEGMENT = 1 << 24  # cells, which a reader may have to rebuild for one of them
 _LOSSLESS_RATIO = 8  # on most fields, lossless coding wins only where lossy codecs do worse
-_LOSSLESS_ARRAYS = 5  # that its work takes, each of the cells' size
+_LOSSLESS_ARRAYS = 6  # that its work takes, each of the cells' size
 _LOSSLESS_SAMPLE = 1 << 17  # bytes
 
 

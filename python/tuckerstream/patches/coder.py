@@ -92,9 +92,8 @@ class WindowCoder:
         self._fill(values, stack, variable, step, stack.pieces.alive(step))
         with np.errstate(all="ignore"):  # missing cells may be anything
             jumps = np.abs(np.diff(values.ravel()))
-        return np.count_nonzero(jumps > min(self._held[step].allowances[variable])) * len(
-            stack.steps
-        )
+        allowed = min(self._held[step].allowances[variable])
+        return int(np.count_nonzero(jumps > allowed)) * len(stack.steps)
 
     def _new_stream(self, stack: Stack, shared: SharedChoice) -> Any:
         field = self._field

@@ -12,6 +12,7 @@ from ..codec.cells import SINGLE, BufferedStep, CellSteps, Units
 from ..codec.choice import Choice, choose
 from ..codec.corrected import Correcting, ExactStep, aim_for
 from ..codec.encoders import STREAMWISE, TILED, Encoder
+from ..codec.pages import large_empty
 from ..codec.policy import Effort, Policy
 from ..codec.sample import mean_busyness
 from ..codec.window import SMALLEST_BOX, encode_cells, work_per_cell
@@ -24,10 +25,7 @@ _SHELF_BYTES = 1 << 24
 
 
 class Shelf:
-    """Arrays for copies of steps, cut from larger ones.
-
-    Those get huge pages. Faulting in small ones would take five times as long as the copying.
-    """
+    """Arrays for copies of steps, cut from larger ones, which get huge pages."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self._shape = shape
@@ -39,7 +37,7 @@ class Shelf:
             return row
         size = math.prod(self._shape) * dtype.itemsize
         count = max(min(_SHELF_BYTES, memory.own // 8) // size, 1)
-        self._rows = {dtype: iter(np.empty((count, *self._shape), dtype))}
+        self._rows = {dtype: iter(large_empty((count, *self._shape), dtype))}
         return next(self._rows[dtype])
 
 

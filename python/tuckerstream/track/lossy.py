@@ -53,7 +53,7 @@ class History(NamedTuple):
     def may_have_settled(self) -> bool:
         """Whether to try tracking again, as is done ever more rarely where whole axes do best."""
         is_whole = bool(self.choice and self.choice.best.forecast)
-        return is_whole and not self.windows & (self.windows + 1)
+        return is_whole and not self.windows & (self.windows - 1)
 
     def choice_for(self, busy: float) -> Choice | None:
         """None if the encoders should be tried again."""
@@ -217,19 +217,19 @@ class LossyStream(BlockStream):
         self, step: BufferedStep, measure: Measure, units: Units, window: LossyWindow | None
     ) -> Staged | None:
         """The step as coefficients, in the open window or a new one; or None if it needs a copy."""
-        if step.masked or self.policy.alone or isinstance(window, CellWindow):
+        if self.policy.alone or isinstance(window, CellWindow):
             return None
         if window is None:
-            cells = CellSteps([step], units)
+            cells = CellSteps([step.plain() if step.masked else step], units)
             choice = None if self._bases.core_size else self._choice(step, units)
             if choice and not self._history.may_have_settled:
                 window = self._tiles(cells, choice)
-            elif self._bases.core_size or may_be_tracked(cells):
+            elif not step.masked and (self._bases.core_size or may_be_tracked(cells)):
                 window = LowRankWindow(self._spec.shape, units, self._bases)
         if isinstance(window, TiledWindow):
             projected = window.take(step, self.policy)
             return projected and Staged(window, projected)
-        if isinstance(window, LowRankWindow):
+        if isinstance(window, LowRankWindow) and not step.masked:
             seen = measure.projection if units.exponent == self._exponent else None
             tracked = window.track(step, seen, self.memory, self.policy.threads)
             return tracked and Staged(tracked.window, tracked)

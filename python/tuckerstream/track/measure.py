@@ -13,6 +13,7 @@ from ..tucker.checks import exponent_of, first_not_finite, peak
 
 _MARGIN = 1e-9  # covers the rounding of norms and budgets themselves
 _FINEST = 2.0**-45  # of a step's norm; a wavelet's own rounding is not far below
+_SLAB_CELLS = 1 << 18
 _LEAST_SHARE = 0.4  # of the budget. With less left for a codec, the step is stored exactly
 
 
@@ -28,27 +29,42 @@ class Measure(NamedTuple):
 
 def measure_carefully(values: NDArray[Any], missing: float | None, threads: int) -> Measure:
     """For steps with missing cells or bad ones, or whose squares leave the range of float64."""
-    clean, cells = values, values.size
-    if missing is not None:
-        valid = valid_cells(values, missing)
-        cells = int(np.count_nonzero(valid))
-        clean = values if cells == values.size else np.where(valid, values, 0)
-    size = peak(clean)
-    if not math.isfinite(size):
-        return Measure(values, math.nan, cells, first_not_finite(clean))
-    if not size:
+    cells, parts = 0, []  # of each slab: its largest magnitude, a unit near that, and its squares
+    for slab in _slabs(values):
+        valid = None if missing is None else valid_cells(slab, missing)
+        cells += slab.size if valid is None else int(np.count_nonzero(valid))
+        clean = slab if valid is None else np.where(valid, slab, 0)
+        if not math.isfinite(size := peak(clean)):
+            whole = values if missing is None else np.where(valid_cells(values, missing), values, 0)
+            return Measure(values, math.nan, cells, first_not_finite(whole))
+        if size:
+            exponent = exponent_of(size)
+            squares = Bases.empty(slab.shape).project(clean, exponent, threads=threads).squares
+            parts.append((size, exponent, squares))
+    if not parts:
         return Measure(values, 0.0, cells)
-    exponent = exponent_of(size)
-    squares = Bases.empty(values.shape).project(clean, exponent, threads=threads).squares
+    size, exponent, _ = max(parts)
+    squares = math.fsum(math.ldexp(own, 2 * (power - exponent)) for _, power, own in parts)
     rms = min(math.sqrt(squares / cells) * 2.0**exponent, size)
     return Measure(values, max(rms, math.ulp(0.0)), cells)
 
 
 def extremes(values: NDArray[Any], cells: int, missing: float | None) -> tuple[float, float]:
     """The smallest and the largest of the valid values, of which there are `cells`."""
-    if cells < values.size:
-        values = values[valid_cells(values, missing)]
-    return (float(values.min()), float(values.max())) if cells else (math.inf, -math.inf)
+    lowest, highest = math.inf, -math.inf
+    for slab in _slabs(values):
+        valid = slab if cells == values.size else slab[valid_cells(slab, missing)]
+        if valid.size:
+            lowest, highest = min(lowest, float(valid.min())), max(highest, float(valid.max()))
+    return lowest, highest
+
+
+def _slabs(values: NDArray[Any]) -> list[NDArray[Any]]:
+    """Views that tile the step, so that temporaries stay small and in the cache."""
+    if values.size <= _SLAB_CELLS:
+        return [values]
+    axis = int(np.argmax(np.abs(values.strides) * (np.array(values.shape) > 2)))
+    return np.array_split(values, min(values.size // _SLAB_CELLS + 1, values.shape[axis]), axis)
 
 
 def uniform_value(measure: Measure, missing: float | None) -> float | None:

@@ -65,7 +65,7 @@ def learn(
 ) -> Learnt:
     """From a sample of these steps and from the stream's past, for about `count` steps."""
     shape, size = cells.shape[1:], math.prod(cells.shape[1:])
-    steps, scales = zip(*cells.spread(_SAMPLED_STEPS).filled(), strict=True)
+    steps, scales = zip(*cells.spread(1 if cells.masked else _SAMPLED_STEPS).filled(), strict=True)
     values, budgets = [step.values for step in steps], 1 / (np.array(scales) * math.sqrt(size))
     taken = max(count * size // _SAMPLED_SHARE, _LEAST_SAMPLE)
     tiling = layout.cut(shape, False, stream, is_stack)

@@ -23,6 +23,7 @@ _SPATIAL_LIMIT = 0.9  # of a step's squared budget: what projection may lose
 _FIRST_CAUTION = 0.96  # of the squared budget, which the first plan aims at
 _MORE_CAUTION = 0.85  # after a plan that did not hold
 _REDUCE_AGAIN = 0.6  # the caution below which the preliminary bases are too small
+_WIDEST = 2.0**100  # the budgets' spread, which a payload's envelope can hold
 _ROUNDS = 40
 _ROUNDING_SHARE = 0.05  # of a budget: with more rounding than this, the wavelet is the better
 
@@ -103,7 +104,10 @@ class ModelSearch:
 def encode_tucker(cells: CellSteps, policy: Policy) -> Encoded | None:
     """For steps that are held as cells."""
     slack = 8 * ROUNDOFF * sum(n * min(n, 64) ** 0.5 + 100 for n in cells.shape[1:])
-    if slack * cells.tightness > _ROUNDING_SHARE:
+    if (
+        slack * cells.tightness > _ROUNDING_SHARE
+        or cells.budgets.max() > _WIDEST * cells.budgets.min()
+    ):
         return None
     scaled = ScaledSteps(cells.shape, cells.over_budgets)
     if cells.valid is not None:

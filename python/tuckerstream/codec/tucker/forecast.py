@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 from ...tucker.linalg import Array, affordable_spectrum, expand, scattered, spectrum
 from ..basics import Estimate
 from ..cells import CellSteps
+from ..pages import large_empty
 from ..policy import Policy
 from .planning import quantised_sample
 
 _FIBRES = 4  # that are sampled for each cell of an axis, within the limit below
-_FIBRE_CELLS = 1 << 17
+_FIBRE_CELLS, _MOST_CELLS = 1 << 17, 1 << 20  # the latter, if a square of fibres takes more
 _STEPS = 32  # that they are taken from
 _DROPPED = 0.02  # of the squared budget, along each axis
 _CORE_TIME = 40  # nanoseconds for each entry of a plane's core, and four times that for a volume's
@@ -30,7 +31,7 @@ def bases_of(cells: CellSteps) -> Iterator[tuple[Array, Array]]:
     for axis, length in enumerate(shape):
         lines = np.moveaxis(sums, axis + 1, -1)
         total = sums.size // length
-        wanted = min(total, max(_FIBRE_CELLS // length, 2))
+        wanted = min(total, max(min(length, _MOST_CELLS // length), _FIBRE_CELLS // length, 2))
         if wanted < total:
             places = (np.arange(wanted) + 0.5 + scattered(wanted)) * (total / wanted)
             lines = lines[np.unravel_index(places.astype(int), lines.shape[:-1])]
@@ -40,7 +41,8 @@ def bases_of(cells: CellSteps) -> Iterator[tuple[Array, Array]]:
         found = affordable_spectrum(fibres.T, tail, hasty=True)
         rank = max(found.rank(tail), 1)
         # A rank shows only if it is well below the number of fibres. Otherwise, no norms are given.
-        is_hidden = wanted < count * math.prod(shape) // length and 2 * rank > wanted
+        is_hidden = found.rest > _DROPPED**-0.5 * tail  # the spectrum was sketched, and is cut off
+        is_hidden |= wanted < count * math.prod(shape) // length and 2 * rank > wanted
         yield found.vectors[:, :rank], np.sqrt(found.squares[:rank] / share) * (not is_hidden)
 
 
@@ -55,15 +57,16 @@ def _sketch(cells: CellSteps) -> tuple[NDArray[Any], float, int]:
         return step.values[None], scale, 1
     some, size = cells.spread(_STEPS), math.prod(shape)
     rows = min(-(-min(_FIBRES * max(shape) ** 2, _FIBRE_CELLS) // size), len(some.steps))
-    sums = np.zeros((rows, *shape), np.float64 if cells.is_tight else np.float32)
+    sums, term = (large_empty((k, *shape), "f8" if cells.is_tight else "f4") for k in (rows, 1))
+    sums[...] = 0
     signs = np.sign(scattered(len(some.steps))).tolist()
     for t, (step, scale) in enumerate(some.filled()):
-        sums[t % rows] += step.values * (signs[t] * scale)
+        sums[t % rows] += np.multiply(step.values, signs[t] * scale, out=term[0])
     return sums, 1.0, len(some.steps)
 
 
 def forecast_tucker(cells: CellSteps, policy: Policy) -> Estimate:
-    """The bytes, and the share of the budgets at which the delta is within the policy's."""
+    """The bytes for a step, and the share of the budgets at which the delta is within the policy's."""
     count, shape = cells.shape[0], cells.shape[1:]
     try:
         factors, norms = zip(*bases_of(cells), strict=True)
@@ -93,7 +96,7 @@ def forecast_tucker(cells: CellSteps, policy: Policy) -> Estimate:
     bits, delta, error = quantised_sample(core, target, coarsest)
     axes = [*zip(shape, norms, strict=True), (count, np.sqrt(time.squares / share))]
     entries = sum(n * np.log2(1 + sizes / (delta * math.sqrt(n))).sum() for n, sizes in axes)
-    nbytes = (bits / share + _BITS_PER_ENTRY * entries) / 8
+    nbytes = (bits / share + _BITS_PER_ENTRY * entries) / (8 * count)
     return Estimate(
         nbytes,
         min(math.sqrt(error / target), 1.0),
