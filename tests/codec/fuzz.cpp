@@ -1,9 +1,11 @@
 // Decodes damaged copies of payloads. Each must decode or be refused; the sanitizers watch the
 // rest.
 //
-//   fuzz TRIALS [FILE SHAPE TYPE]...      such as: payload 4x30x20 f4
+//   fuzz [TRIALS FILE SHAPE TYPE]...      such as: 400 payload 4x30x20 f4
 //
-// What each vector form makes of an intact payload is left in FILE.FORM.
+// What each vector form makes of an intact payload is left in FILE.FORM. Random selections of it
+// must have those same bits, on any number of threads, and from the payload trimmed to them.
+#include <algorithm>
 #include <cstdio>
 #include <fstream>
 #include <iterator>
@@ -58,11 +60,63 @@ bool decodes(const Bytes &payload, const Shape &shape, bool float32, Bytes &out)
   }
 }
 
+// Some positions from a random range of each axis.
+Selection some_of(const Shape &shape) {
+  Selection selection;
+  for (const int64_t length : shape) {
+    Shape &positions = selection.emplace_back();
+    const size_t first = below(length), end = first + 1 + below(length - first), gap = 1 + below(3);
+    for (size_t at = first; at < end; at += 1 + below(gap)) positions.push_back(at);
+  }
+  return selection;
+}
+
+Bytes read(Reader &reader, const Selection &selection, bool float32) {
+  Bytes out(cells_in(selection) * (float32 ? 4 : 8));
+  const auto threads = static_cast<int64_t>(1 + below(2));
+  reader.read(selection, {{out.data(), float32}, selection, threads});
+  return out;
+}
+
+bool are_among(const Bytes &some, const Selection &selection, const Bytes &all,
+               const Shape &shape) {
+  const size_t width = all.size() / volume(shape);
+  for (size_t cell = 0; cell < some.size() / width; ++cell) {
+    size_t place = 0, stride = 1, rest = cell;
+    for (size_t k = shape.size(); k-- > 0; rest /= selection[k].size(), stride *= shape[k])
+      place += selection[k][rest % selection[k].size()] * stride;
+    if (std::memcmp(&some[cell * width], &all[place * width], width)) return false;
+  }
+  return true;
+}
+
+// Reads two selections from one reader, and the second again from the payload trimmed to it.
+// Returns whether each had the cells of `all`, unless that is null.
+bool parts_agree(const Bytes &payload, const Shape &shape, bool float32, const Bytes *all) {
+  const Bytes exact(payload);
+  const auto agrees = [&](Reader &reader, const Selection &selection) {
+    const Bytes some = read(reader, selection, float32);
+    return !all || are_among(some, selection, *all, shape);
+  };
+  try {
+    const auto reader = open_reader({exact.data(), exact.size()}, shape, float32);
+    const Selection selection = some_of(shape);
+    if (!agrees(*reader, some_of(shape)) || !agrees(*reader, selection)) return false;
+    Region region;
+    for (const Shape &positions : selection) region.push_back({positions[0], positions.back() + 1});
+    const Bytes fewer = reader->trimmed(region);
+    return fewer.empty() ||
+           agrees(*open_reader({fewer.data(), fewer.size()}, shape, float32), selection);
+  } catch (const Corrupt &) {
+    return false;
+  }
+}
+
 }  // namespace
 
 int main(int count, char **arguments) {
   long refused = 0;
-  for (int k = 2; k + 2 < count; k += 3) {
+  for (int k = 2; k + 2 < count; k += 4) {
     std::ifstream file(arguments[k], std::ios::binary);
     const Bytes intact(std::istreambuf_iterator<char>(file), {});
     std::istringstream text(arguments[k + 1]);
@@ -78,12 +132,17 @@ int main(int count, char **arguments) {
       std::ofstream(arguments[k] + std::string(names[form]), std::ios::binary)
           .write(reinterpret_cast<const char *>(out.data()), static_cast<long>(out.size()));
     }
-    for (long trial = std::stol(arguments[1]); trial > 0; --trial) {
+    const Bytes all = out;
+    for (long trial = std::stol(arguments[k - 1]); trial > 0; --trial) {
       Bytes payload = intact;
       Shape box = shape;
       damage(payload, box);
       form_in_use() = static_cast<Form>(below(forms));
-      refused += !decodes(payload, box, below(8) ? float32 : !float32, out);
+      const bool as_float32 = below(8) ? float32 : !float32;
+      refused += below(3) ? !decodes(payload, box, as_float32, out)
+                          : !parts_agree(payload, box, as_float32, nullptr);
+      if (trial % 32 == 0 && !parts_agree(intact, shape, float32, &all))
+        return std::fprintf(stderr, "a selection of %s has other bits\n", arguments[k]), 3;
     }
   }
   std::printf("%ld\n", refused);

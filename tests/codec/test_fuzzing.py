@@ -1,8 +1,11 @@
 """Damaged payloads are decoded or refused, and nothing else happens."""
 
+import math
 import os
 import re
+import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +14,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tuckerstream as ts
-from support import compilers
+from support import coded, compilers
 from support.awkward import eddies, front, noise, scaled, smooth
+from support.kept import KEPT, kept
 from support.payloads import CORRECTED, ENCODERS, corrected, decoded, encoded
 from tuckerstream.codec import _kernels, decode
-from tuckerstream.codec.basics import CodecId
 from tuckerstream.codec.lossless import encode_lossless
 from tuckerstream.codec.masks import encode_mask
 from tuckerstream.codec.uniform import encode_uniform
@@ -38,6 +41,8 @@ def payloads():
     volume = eddies(5, (18, 35, 21))
     found += [(encoded("tiled", volume, 1e-2).payload, volume.shape, "f4")]
     found += [(encode_uniform([1, 1, 2.5], np.dtype("f4")), (3, 4, 5), "f4")]
+    found += [*map(coded.coded, coded.SAMPLES), *coded.retired()]
+    found += [(*kept(name, t), t) for name, t in zip(KEPT, ["f4", "f8"] * 3, strict=True)]
     return found + [(*corrected(name, t), t) for name in list(CORRECTED)[:3] for t in ("f4", "f8")]
 
 
@@ -46,7 +51,13 @@ def build_decoder(compiler, directory, *flags):
     sources = re.findall(r"[\w/]+\.cpp", (KERNELS / "sources.cmake").read_text())
     flags = ["-std=c++17", "-Wall", "-Wextra", "-Werror", "-ffp-contract=off", *flags]
     files = [Path(__file__).with_name("fuzz.cpp"), *(KERNELS / name for name in sources)]
-    subprocess.run([compiler, *flags, f"-I{KERNELS}", "-o", directory / "fuzz", *files], check=True)
+    objects = [directory / f"{number}.o" for number in range(len(files))]
+    cache = filter(None, [shutil.which("ccache")])
+    command = [*cache, compiler, *flags, f"-I{KERNELS}", "-c"]
+    with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+        commands = ([*command, file, "-o", to] for file, to in zip(files, objects, strict=True))
+        list(pool.map(subprocess.check_call, commands))
+    subprocess.check_call([compiler, *flags, "-pthread", "-o", directory / "fuzz", *objects])
     return directory / "fuzz"
 
 
@@ -57,22 +68,23 @@ def test_every_form_of_the_native_decoder_under_the_sanitizers(request, tmp_path
     flags += ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
     if "avx512" not in _kernels.vector_forms():
         flags.append("-DTUCKERSTREAM_EMULATE_AVX512")
-    command = [build_decoder(compilers.require("c++"), tmp_path, *flags), str(trials)]
+    command = [build_decoder(compilers.require("c++"), tmp_path, *flags)]
+    # A large segment takes long to decode, and so gets fewer.
+    counts = [min(trials, trials * 30_000 // math.prod(shape)) for _, shape, _ in payloads]
     for number, (payload, shape, dtype) in enumerate(payloads):
         (tmp_path / str(number)).write_bytes(payload)
-        command += [tmp_path / str(number), "x".join(map(str, shape)), dtype]
+        command += [str(counts[number]), tmp_path / str(number), "x".join(map(str, shape))]
+        command += [np.dtype(dtype).str[1:]]
     # The leak check needs ptrace, which containers often forbid.
     environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0:max_allocation_size_mb=64"}
     done = subprocess.run(command, capture_output=True, text=True, env=environment)
     assert done.returncode == 0, done.stderr
-    assert int(done.stdout) > trials * len(payloads) / 3
+    assert int(done.stdout) > sum(counts) / 3
     forms = {*_kernels.vector_forms()}
     for number, (payload, shape, dtype) in enumerate(payloads):
         for form in forms | ({"avx512"} if "avx2" in forms else set()):
             found = (tmp_path / f"{number}.{form}").read_bytes()
-            # In Python, BLAS multiplies out a model over whole axes, in an order of its own.
-            if payload[0] != CodecId.TUCKER:
-                assert found == decoded(payload, shape, dtype).tobytes()
+            assert found == decoded(payload, shape, dtype).tobytes()
 
 
 @given(seed=st.integers(0, 2**32))

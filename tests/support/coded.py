@@ -15,7 +15,7 @@ from .payloads import cells_of, encoded, payload_of
 
 
 def carried(steps=16, shape=(12, 14, 40), axis=2, speed=1.3):
-    """Eddies that a stream carries along an axis, by so many cells in a step. No end is periodic."""
+    """Eddies that a stream carries along an axis, by so many cells a step. No end is periodic."""
     longer = [n + 64 * (k == axis) for k, n in enumerate(shape)]
     spectrum = np.fft.rfft(np.moveaxis(eddies(1, longer)[0], axis, -1))
     shifts = np.exp(-2j * np.pi * speed * np.outer(range(steps), np.fft.rfftfreq(longer[axis])))
