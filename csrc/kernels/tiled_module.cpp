@@ -142,7 +142,7 @@ void define_tiled(py::module_ &module) {
            [](const WindowEncoder &self) {
              std::vector<double> values = self.sample();
              const auto columns = static_cast<int64_t>(values.size()) / self.steps() / kLanes;
-             return to_python(std::move(values), {columns, self.steps(), kLanes});
+             return to_python(std::move(values), {self.steps(), kLanes, columns});
            })
       .def("merge",
            [](WindowEncoder &self, const FactorParts &even, const FactorParts &odd) {

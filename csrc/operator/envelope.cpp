@@ -14,7 +14,7 @@ namespace tuckerstream::envelope {
 namespace {
 
 constexpr char MAGIC[] = {'T', 'K', 'S'};
-constexpr uint8_t VERSION = 2;  // which adds codecs and complex blocks to 1
+constexpr uint8_t VERSION = 3;  // 2 added complex blocks, and each has added codecs
 constexpr size_t VERSION_AT = 3, KIND_AT = 4, AXES_AT = 5, SHAPE_AT = 6;
 constexpr size_t EXTENT_BYTES = 8;
 

@@ -131,8 +131,8 @@ def test_every_flipped_byte_and_every_truncation_is_refused(driver):
 
 def test_a_newer_format_is_refused_by_name(driver):
     body = bytearray(driver.encode(BLOCK, tolerance=1e-2)[:-4])
-    body[VERSION_AT] = 3
-    with pytest.raises(ValueError, match="format version 3, and this plugin reads up to 2"):
+    body[VERSION_AT] = 4
+    with pytest.raises(ValueError, match="format version 4, and this plugin reads up to 3"):
         driver.decode(with_checksum(body), BLOCK)
 
 

@@ -207,8 +207,11 @@ class EncoderOf final : public WindowEncoder {
 
   std::vector<double> sample() const override {
     std::vector<double> values(sample_.size());
-    for (size_t i = 0; i < values.size(); ++i)
-      values[i] = double{sample_[i]} * units_[i / kLanes % count_];
+    const int64_t size = count_ * kLanes;
+    for (int64_t first = 0; first < sampled_; first += kBatch)
+      for (int64_t i = 0; i < size; ++i)
+        for (int64_t k = first; k < std::min(first + kBatch, sampled_); ++k)
+          values[i * sampled_ + k] = double{sample_[k * size + i]} * units_[i / kLanes];
     return values;
   }
 

@@ -58,7 +58,7 @@ class WindowEncoder {
   // Of the sample, with a row for each step, and scaled up to the whole window.
   virtual std::vector<double> gram() const = 0;
 
-  // The sampled columns themselves.
+  // The sample itself: by step, by lane and by column.
   virtual std::vector<double> sample() const = 0;
 
   // From here on, these factors follow the one for time.

@@ -7,7 +7,7 @@
 namespace tuckerstream {
 namespace {
 
-constexpr double kLeafBits = 24;   // about what one more leaf costs
+constexpr double kLeafBits = 120;   // about what one more leaf costs
 constexpr double kRoundUp = 0.48;  // beyond the dead zone, magnitudes lean a little towards zero
 constexpr int64_t kRun = 64;       // coefficients that are looked at together
 
@@ -47,11 +47,11 @@ double rough_cost(const Real *values, int64_t count, double delta) {
 template <class Real>
 double split_gain(const Lines &all, const Real *values, double delta, std::vector<Real> &room) {
   const int64_t cells = all.outer * all.length * all.inner;
-  const int64_t sampled = std::clamp<int64_t>(cells / 32, 1 << 12, 1 << 16);
+  const int64_t sampled = std::clamp<int64_t>(cells / 32, 1 << 11, 1 << 16);
   Lines some{0, std::min<int64_t>(all.length, 256), std::min<int64_t>(all.inner, 16)};
   const int64_t across = all.inner / some.inner, along = all.length / some.length;
   const int64_t strips = all.outer * across * along, strip = some.length * some.inner;
-  some.outer = std::min(strips, std::max<int64_t>(sampled / strip, 16));
+  some.outer = std::min(strips, std::max<int64_t>(sampled / strip, 8));
   const int64_t count = some.outer * strip;
   room.resize(2 * count);
   for (int64_t k = 0; k < some.outer; ++k) {

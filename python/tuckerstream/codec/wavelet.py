@@ -17,8 +17,8 @@ _FIRST_DELTA = 10  # in budgets per cell: far above √12, since most levels are
 _ROUNDS = 12  # of a search, which nearly always ends in its first or second
 _SURVEYS = 5  # in a round, at most
 _NEAR = 1.2  # a factor on the errors, within which a survey foresees those of other rungs
-_AIM = 0.98  # of the budget. Patches make up for a small miss, at twice the price of levels
-_BYTES_PER_PATCH = 16  # of the levels. A patch takes two, so more would cost more than a round
+_AIM = 0.965  # of the budget. Patches make up for a small miss, at twice the price of levels
+_BYTES_PER_PATCH = 10  # of the levels. A patch takes two, so more would cost more than a round
 _SPREAD = 2  # octaves between the budgets of the steps that a coefficient spans, on average
 _SMALL_PAYLOAD = 8000  # bytes: here the range coder takes little time, and saves most
 
@@ -51,7 +51,7 @@ def encode_wavelet(cells: CellSteps, policy: Policy) -> Encoded | None:
         payload, fixed = packets.encode(cells.units.exponent, rungs.tolist(), adaptive)
         if not payload or policy.unproved or policy.is_trial:
             return Encoded(payload, fixed=fixed) if payload else None
-        most = len(payload) // _BYTES_PER_PATCH + len(budgets)
+        most = len(payload) // _BYTES_PER_PATCH + 4 * len(budgets)
         patches, before, after = cells.checked(packets, payload, most)
         del values, packets
         if not np.isfinite(before).all():

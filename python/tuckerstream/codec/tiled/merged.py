@@ -36,17 +36,17 @@ def stream_axis(cells: CellSteps, is_stack: bool) -> int | None:
 
 
 def merged_factors(sample: Array, share: float, delta: float) -> list[Coded]:
-    """For each class, from this `share` of the columns, each with a row for each step."""
-    count, lanes = sample.shape[1:]
-    spectra = (cosines(count) @ sample).reshape(len(sample), -1)
+    """For each class, from this `share` of the columns: by step, by lane and by column."""
+    count, lanes, columns = sample.shape
+    spectra = (cosines(count) @ sample.reshape(count, -1)).reshape(-1, columns)
     frequencies = np.add.outer(np.arange(count), np.arange(lanes)).reshape(-1)
     factors = []
     for parity in (0, 1):
         chosen = frequencies % 2 == parity
-        own = spectra[:, chosen]
+        own = spectra[chosen]
         # Modes that are too weak to be told from the sample go over into the DCT's.
-        prior = np.diag(0.1 * len(own) / (1 + frequencies[chosen]))
-        squares, vectors = (found[..., ::-1] for found in np.linalg.eigh(own.T @ own + prior))
+        prior = np.diag(0.1 * columns / (1 + frequencies[chosen]))
+        squares, vectors = (found[..., ::-1] for found in np.linalg.eigh(own @ own.T + prior))
         norms = np.sqrt(squares.clip(0) / share)
         precisions = np.clip(norms / (_FACTOR_DELTA * delta), _LEAST_PRECISION, 2.0**50)
         rungs = delta_code(1 / precisions) // _kernels.FACTOR_RUNG

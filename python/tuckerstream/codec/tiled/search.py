@@ -130,8 +130,9 @@ class DeltaSearch:
         for t, weight in enumerate(_END_WEIGHTS[: len(weights) // 4]):
             weights[[t, -1 - t]] = weight
         self._scale_codes = delta_code(self._per_cell / weights)
-        sample = self._native.sample()[..., :lanes] / deltas_of(self._scale_codes)[:, None]
-        self._native.merge(*merged_factors(sample, len(sample) / self._rows, self._delta))
+        sample = self._native.sample()[:, :lanes]
+        sample /= deltas_of(self._scale_codes)[:, None, None]
+        self._native.merge(*merged_factors(sample, sample.shape[-1] / self._rows, self._delta))
 
     def _move_delta(self, square: float, power: float) -> None:
         """Towards a squared share of 1, if that goes with this power of the delta."""

@@ -66,7 +66,7 @@ def _sketch(cells: CellSteps) -> tuple[NDArray[Any], float, int]:
 
 
 def forecast_tucker(cells: CellSteps, policy: Policy) -> Estimate:
-    """The bytes for a step, and the share of the budgets at which the delta is within the policy's."""
+    """Its scale is the share of the budgets at which the delta is within the policy's limit."""
     count, shape = cells.shape[0], cells.shape[1:]
     try:
         factors, norms = zip(*bases_of(cells), strict=True)
