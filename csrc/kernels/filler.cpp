@@ -8,8 +8,9 @@
 namespace tuckerstream {
 namespace {
 
-constexpr int kSweeps = 3;      // over the holes of each grid
-constexpr int64_t kMargin = 4;  // cells around all holes that the filler is taken from
+constexpr int kSweeps = 3;               // over the holes of each grid
+constexpr int64_t kSlabCells = 1 << 18;  // that are filled together, which bounds the memory
+constexpr int64_t kMargin = 4;           // cells around all holes that the filler is taken from
 
 // What filling takes for one mask, which consecutive steps mostly share.
 class Filler {
@@ -103,18 +104,30 @@ class Filler {
   std::unique_ptr<Filler> coarse_;
 };
 
+// One slab of each of `steps` steps, which lie `pitch` cells apart.
+template <class Real>
+void fill_slab(Shape slab, int64_t steps, int64_t pitch, const uint8_t *valid, Real *values) {
+  const int64_t cells = volume(slab);
+  if (cells > kSlabCells) {
+    int64_t &length = *std::find_if(slab.begin(), slab.end(), [](int64_t n) { return n > 1; });
+    const int64_t whole = length, first = cells / whole * (length /= 2);
+    fill_slab(slab, steps, pitch, valid, values);
+    length = whole - length;
+    return fill_slab(slab, steps, pitch, valid + first, values + first);
+  }
+  std::unique_ptr<Filler> filler;
+  for (int64_t t = 0; t < steps; ++t, valid += pitch, values += pitch) {
+    if (!t || std::memcmp(valid, valid - pitch, cells))
+      filler.reset(), filler = std::make_unique<Filler>(slab, valid);
+    filler->fill(values);
+  }
+}
+
 }  // namespace
 
 template <class Real>
 void fill_smoothly(const Shape &shape, const uint8_t *valid, Real *values) {
-  const Shape step(shape.begin() + 1, shape.end());
-  const int64_t cells = volume(step);
-  std::unique_ptr<Filler> filler;
-  for (int64_t t = 0; t < shape[0]; ++t, valid += cells, values += cells) {
-    if (!t || std::memcmp(valid, valid - cells, cells))
-      filler.reset(), filler = std::make_unique<Filler>(step, valid);
-    filler->fill(values);
-  }
+  fill_slab({shape.begin() + 1, shape.end()}, shape[0], volume(shape) / shape[0], valid, values);
 }
 
 template void fill_smoothly(const Shape &, const uint8_t *, float *);

@@ -22,7 +22,7 @@ _LOSSLESS_SAMPLE = 1 << 17  # bytes
 
 def work_per_cell(encoder: Encoder, is_tight: bool) -> float:
     """The most bytes that encoding takes."""
-    return encoder.arrays * (8 if is_tight else 4)
+    return 8 * (encoder.arrays + 1) if is_tight else 4 * encoder.arrays  # and a large payload
 
 
 def encode_cells(cells: CellSteps, policy: Policy, choice: Choice) -> list[Encoded]:

@@ -76,7 +76,11 @@ class CellWindow(LossyWindow):
         work = math.ceil(self._work(encoder) * cells)
         if memory.steps(held, work) < SHORT:
             work = math.ceil(
-                max(self._work(encoder) * min(cells, SMALLEST_BOX), self._work(TILED) * cells)
+                max(
+                    (self._work(encoder) + 2 * self.units.dtype.itemsize)
+                    * min(cells, SMALLEST_BOX),
+                    self._work(TILED) * cells,
+                )
             )
         return min(memory.steps(held, work), longest_window(encoder, cells, bool(self.choice)))
 

@@ -94,7 +94,10 @@ class BlockStream:
 
     def encoder(self, window: Window, effort: Effort | None = None) -> Callable[[], EncodedWindow]:
         """The job of encoding a window, which is safe on any thread."""
-        room = self.memory.room(window.nbytes + window.nbytes // len(window.steps))
+        held = window.nbytes + window.nbytes // len(window.steps)
+        if self._window and self._window.steps[0] > window.steps[-1]:
+            held += self._window.nbytes
+        room = self.memory.room(held)
         policy = replace(self.policy, room=room)
         policy = policy if effort is None else replace(policy, effort=effort)
         return lambda: window.encode(policy)

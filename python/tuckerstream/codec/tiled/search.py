@@ -23,6 +23,7 @@ _EVENING_ROUNDS = 3  # a fourth gained under 0.2%
 _EVENING_POWER = 0.6  # of a step's squared error, for its weight. Higher powers overshoot
 # Of the first and the last steps, under a merged factor. A round of evening would need a new one.
 _END_WEIGHTS = 1.55, 1.1
+_MERGING_BYTES = 48  # that each entry of the sample takes, with the factors learnt from it
 _SEARCH_ROUNDS = 10
 _CLOSE_ENOUGH = 0.012  # of the squared budget; a third of that in bytes
 _GROUP_BYTES = 12_000  # a group costs about 100, and is the least that a reader decodes
@@ -49,7 +50,10 @@ class DeltaSearch:
         hurried, coarsest = policy.effort == Effort.HURRIED, policy.coarsest
         is_merged = projector.streamwise and len(steps) > 1 and not hurried
         columns = min(max(projector.rows // _SAMPLED_SHARE, _FEWEST_COLUMNS), _MOST_COLUMNS)
-        columns = _MOST_COLUMNS if is_merged else _HURRIED_COLUMNS if hurried else columns
+        if is_merged:
+            fitting = policy.room / (len(steps) * _kernels.LANES * _MERGING_BYTES)
+            columns = int(max(min(fitting, _MOST_COLUMNS), _FEWEST_COLUMNS))
+        columns = _HURRIED_COLUMNS if hurried else columns
         self._native = _kernels.WindowEncoder(projector, steps, exponent, columns)
         self._shape, self._tiles, self._rows = projector.shape, projector.tiles, projector.rows
         self._budgets, self._coarsest, self._threads = budgets, coarsest, policy.threads
