@@ -171,7 +171,9 @@ class Kernels final : public RowKernels<Real> {
     constexpr Real kShift = sizeof(Real) == 4 ? 0x1.8p23 : 0x1.8p52;
     return (values + kShift) - kShift;
   }
-  static Vector level_of(const Vector &sizes) { return nearest(sizes - Real(kDeadZone - 0.5)); }
+  static Vector level_of(const Vector &sizes) {
+    return sizes > Real(kDeadZone) ? nearest(sizes + Real(kRoundUp - 0.5)) : Vector{};
+  }
 
   static double total(const Vector *parts) {
     double sum = 0;

@@ -20,6 +20,9 @@ constexpr float kLargestClassed = 65535;
 // A magnitude above this multiple of the expected one, plus the floor, is too rare for a slot.
 constexpr float kEscapeRatio = 12, kEscapeFloor = 3;
 
+// Beyond the dead zone, a magnitude has this added and is rounded down: it leans a little to zero.
+constexpr double kRoundUp = 0.47;
+
 // A symbol packs, from the lowest bit: its token, its context, its raw bits, and their number.
 // If signs lean, the chance of a positive one in 32nds takes the place of that number.
 constexpr int32_t kRawShift = 13, kTopShift = 27, kLeanBits = 5;

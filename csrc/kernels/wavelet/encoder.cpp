@@ -8,7 +8,6 @@ namespace tuckerstream {
 namespace {
 
 constexpr double kLeafBits = 120;   // about what one more leaf costs
-constexpr double kRoundUp = 0.48;  // beyond the dead zone, magnitudes lean a little towards zero
 constexpr int64_t kRun = 64;       // coefficients that are looked at together
 
 // ---- Choosing the tree

@@ -15,7 +15,7 @@ from .sample import Sample, take_sample
 # share of the bytes. SZ3 takes about 15 to write and read one. `effort=high` sets no price.
 _PRICE_OF_TIME = 0.012
 _SLOWEST = 300  # nanoseconds, beyond which a cost would only overflow
-_DOUBT = 1.3  # at `effort=high`, an estimate within this factor of the best payload gets a try
+_DOUBT = 1.5  # at `effort=high`, an estimate within this factor of the best payload gets a try
 _WORK_PER_CELL = 36  # bytes that a trial takes for each cell of the sample
 _MOST_GAIN = 2.0  # of an encoder over the one that it refines
 # How bytes go with the size of the errors: those of a base, and those of its corrections.
@@ -32,7 +32,9 @@ class Choice:
         """It `is_sure` if the estimates are of a whole window, and so can be held to its bytes."""
         self._is_high = effort == Effort.HIGH
         self.estimates = estimates
-        self.best, *others = sorted(estimates, key=lambda encoder: self.cost(encoder))
+        # Where all will be tried anyway, a forecast has to beat a payload and not an estimate.
+        is_last = self._is_high and not is_sure
+        self.best, *others = sorted(estimates, key=lambda e: (is_last and bool(e.forecast), self.cost(e)))
         self._standing = [self.best, *(others if is_sure or self._is_high else ())]
 
     def cost(self, encoder: Encoder, nbytes: float | None = None) -> float:

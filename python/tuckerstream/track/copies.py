@@ -20,6 +20,7 @@ from .memory import Memory
 from .windows import SHORT, EncodedWindow, LossyWindow, longest_window
 
 SMALL_WINDOW = 1 << 17  # cells, which take no longer to encode than to choose an encoder for
+_TRIAL_CELLS, _TRIAL_STEPS = 1 << 23, 6  # that are enough to choose by, if both are reached
 _MASK_BYTES = 2  # for each cell: the mask, and its share of the steps that are being filled
 _SHELF_BYTES = 1 << 24
 
@@ -82,7 +83,10 @@ class CellWindow(LossyWindow):
                     self._work(TILED) * cells,
                 )
             )
-        return min(memory.steps(held, work), longest_window(encoder, cells, bool(self.choice)))
+        longest = longest_window(encoder, cells, bool(self.choice))
+        if not self.choice:
+            longest = min(longest, max(_TRIAL_CELLS // cells, _TRIAL_STEPS))
+        return min(memory.steps(held, work), longest)
 
     def work(self, memory: Memory) -> int:
         whole = math.ceil(self._work(self._encoder) * self.step_size * len(self.steps))

@@ -22,7 +22,6 @@ from .windows import BOOKKEEPING, SHORT, EncodedWindow, LossyWindow
 _TRACKED = 0.2  # of a step's budget: a larger residual grows the bases, to half of it
 _NOISE = 0.85  # of the budget: as much white noise as may be left out of the bases
 _ROUNDING = 0.01  # of the budget: the most that the arithmetic of projecting may cost
-_PROBATION = 8  # steps
 _SETTLED = 48  # steps after which a window ends, rather than let its core double
 _LEAST_GAIN = 8  # cells for each coefficient. With fewer, copies or tiles are as good
 _TINY = 2048  # cells; a smaller step is copied faster than it is projected
@@ -113,7 +112,7 @@ class LowRankWindow(LossyWindow):
         # Tracking fails early if at all, and a step that is expanded again has lost some budget.
         count, copy = len(window.steps), None
         if (
-            count == len(window._copies) < _PROBATION
+            count == len(window._copies) < SHORT
             and (count + 1) * 4 * cells.nbytes < memory.own
         ):
             copy = step.copied(self.units, functools.partial(np.empty, cells.shape))

@@ -11,14 +11,15 @@ from ...tucker.linalg import Array, affordable_spectrum, expand, scattered, spec
 from ..basics import Estimate
 from ..cells import CellSteps
 from ..pages import large_empty
-from ..policy import Policy
+from ..policy import Effort, Policy
 from .planning import quantised_sample
 
 _FIBRES = 4  # that are sampled for each cell of an axis, within the limit below
-_FIBRE_CELLS, _MOST_CELLS = 1 << 17, 1 << 20  # the latter, if a square of fibres takes more
-_STEPS = 32  # that they are taken from
+_FIBRE_CELLS, _MOST_CELLS = 1 << 16, 1 << 20  # the latter, if a square of fibres takes more
+_STEPS, _SKETCHED_CELLS = 32, 1 << 22  # that they are taken from, at most
 _DROPPED = 0.02  # of the squared budget, along each axis
 _CORE_TIME = 40  # nanoseconds for each entry of a plane's core, and four times that for a volume's
+_TOO_SLOW = 80  # nanoseconds for a cell, which no saving has been seen to repay
 _SPREAD = 2.2  # its errors spread further than a tile's, so it bears a delta this much coarser
 _COLUMNS = 24  # of the core that are sampled, for each step and axis
 _BITS_PER_ENTRY = 1.2  # of a factor, for each octave by which it stands above the delta
@@ -55,8 +56,8 @@ def _sketch(cells: CellSteps) -> tuple[NDArray[Any], float, int]:
     if count == 1:
         [(step, scale)] = cells.filled()
         return step.values[None], scale, 1
-    some, size = cells.spread(_STEPS), math.prod(shape)
-    rows = min(-(-min(_FIBRES * max(shape) ** 2, _FIBRE_CELLS) // size), len(some.steps))
+    some, size = cells.spread(min(_STEPS, -(-_SKETCHED_CELLS // math.prod(shape)))), math.prod(shape)
+    rows = min(-(-min(_FIBRES * max(shape) ** 2, _MOST_CELLS) // size), len(some.steps))
     sums, term = (large_empty((k, *shape), "f8" if cells.is_tight else "f4") for k in (rows, 1))
     sums[...] = 0
     signs = np.sign(scattered(len(some.steps))).tolist()
@@ -73,6 +74,9 @@ def forecast_tucker(cells: CellSteps, policy: Policy) -> Estimate:
         if not all(sizes.any() for sizes in norms):
             return Estimate(math.inf)
         core_share = math.prod(map(len, norms)) / math.prod(shape)
+        time = _CORE_TIME * max(len(shape) - 1, 1) ** 2 * core_share
+        if time > _TOO_SLOW and policy.effort < Effort.HIGH:
+            return Estimate(math.inf)
         columns = len(shape) * _COLUMNS * count  # of the core, which teach the time factor
         each = (columns / math.prod(map(len, norms))) ** (1 / len(shape))
         strides = [max(int(1 / each), 1)] * len(shape)
@@ -87,18 +91,14 @@ def forecast_tucker(cells: CellSteps, policy: Policy) -> Estimate:
             ]
         )
         share = rows.shape[1] / math.prod(factor.shape[1] for factor in factors)
-        time = spectrum(rows, _DROPPED * count * share)
-        core = time.vectors.T @ rows
+        modes = spectrum(rows, _DROPPED * count * share)
+        core = modes.vectors.T @ rows
     except np.linalg.LinAlgError:
         return Estimate(math.inf)
     target = (1 - _DROPPED * len(shape)) * count * share
     coarsest = _SPREAD * policy.coarsest / math.sqrt(math.prod(shape))
     bits, delta, error = quantised_sample(core, target, coarsest)
-    axes = [*zip(shape, norms, strict=True), (count, np.sqrt(time.squares / share))]
+    axes = [*zip(shape, norms, strict=True), (count, np.sqrt(modes.squares / share))]
     entries = sum(n * np.log2(1 + sizes / (delta * math.sqrt(n))).sum() for n, sizes in axes)
     nbytes = (bits / share + _BITS_PER_ENTRY * entries) / (8 * count)
-    return Estimate(
-        nbytes,
-        min(math.sqrt(error / target), 1.0),
-        _CORE_TIME * max(len(shape) - 1, 1) ** 2 * core_share,
-    )
+    return Estimate(nbytes, min(math.sqrt(error / target), 1.0), time)
