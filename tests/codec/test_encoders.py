@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from support.awkward import front, noise, scaled, smooth
+from support.coded import carried, sphere
 from support.payloads import ENCODERS, by_the_best_codec, decoded, encoded
 from tuckerstream.codec import codec_name
 
@@ -40,6 +41,48 @@ def test_the_stated_errors_are_bounds(codec, shape, steps, roughness, spread, di
     sizes = 10.0 ** (digits + np.random.default_rng(seed).uniform(-spread, spread, steps))
     values = scaled(smooth(steps, shape) + roughness * noise(steps, shape, seed), sizes)
     shares(encoded(codec, values, 10**-digits), values, 10**-digits)
+
+
+@given(
+    shape=st.lists(st.integers(2, 20), min_size=1, max_size=3),
+    length=st.integers(12, 50),
+    steps=st.integers(2, 24),
+    speed=st.sampled_from([0.4, -0.7]),
+    spread=st.sampled_from([0, 0.05]),
+    digits=st.floats(0.3, 9),
+    seed=st.integers(0, 99),
+)
+def test_the_streamwise_errors_are_bounds(shape, length, steps, speed, spread, digits, seed):
+    axis = seed % len(shape)
+    shape[axis] = length
+    sizes = 10.0 ** (digits + np.random.default_rng(seed).uniform(-spread, spread, steps))
+    values = scaled(carried(steps, shape, axis, speed), sizes)
+    part = encoded("streamwise", values, 10**-digits)
+    assume(part)  # which it is unless the steps hardly move
+    shares(part, values, 10**-digits)
+
+
+@given(
+    shape=st.lists(st.integers(5, 14), min_size=1, max_size=4),
+    steps=st.integers(1, 6),
+    roughness=st.sampled_from([0, 1e-5, 1e-2, 1]),
+    decimals=st.sampled_from([0, 1, 15]),
+    spread=st.sampled_from([0, 0.3]),
+    digits=st.floats(0.3, 3),
+    seed=st.integers(0, 99),
+)
+def test_the_rounded_errors_are_bounds(shape, steps, roughness, decimals, spread, digits, seed):
+    sizes = 10.0 ** (digits + np.random.default_rng(seed).uniform(-spread, spread, steps))
+    values = (1 + sphere(steps, shape) + roughness * noise(steps, shape, seed)).round(decimals)
+    values = scaled(values, sizes)
+    shares(encoded("rounded", values, 10**-digits), values, 10**-digits)
+
+
+def test_the_rounded_codec_keeps_common_values_exactly():
+    values = sphere()
+    found = decoded(encoded("rounded", values, 1e-3).payload, values.shape)
+    for common in 0, 1:
+        assert (found[values == common] == common).all()
 
 
 @each_codec

@@ -1,0 +1,80 @@
+"""Which codec a writer chooses for a field, and the bytes that it then takes."""
+
+import numpy as np
+import pytest
+
+from support.awkward import eddies, front, smooth
+from support.coded import carried, sphere
+from support.stored import checked, payload_bytes, write
+
+NORM, CELL = {"tolerance": 1e-3}, {"max_error_of_range": 1e-3}
+each_bound = pytest.mark.parametrize("bound", [NORM, CELL], ids=["norm", "cell"])
+
+
+def codecs(field):
+    return {segment.codec for segment in field.segments}
+
+
+@each_bound
+@pytest.mark.parametrize("speed", [1.3, -1.3])
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_a_stream_is_followed_along_any_axis_and_in_either_direction(tmp_path, axis, speed, bound):
+    values = carried(24, (35, 37, 39), axis, speed).astype("f4")
+    assert codecs(checked(tmp_path / "run.bp", values, **bound)) == {"streamwise"}
+
+
+FEW_VALUES = {
+    "fraction": lambda: sphere(20, (40, 44, 48)),
+    "0 and 1": lambda: sphere(20, (40, 44, 48)).round(),
+    "0 and 1 in a plane": lambda: 1.0 * (eddies(20, (120, 130)) > 0),
+    "smooth decimals": lambda: (5 * smooth(20, (40, 44, 48))).round(1),
+    "rough decimals": lambda: eddies(12, (30, 34, 38)).round(1),
+}
+
+
+@each_bound
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("name", FEW_VALUES)
+def test_a_field_of_few_values_never_takes_more_than_exact(tmp_path, name, dtype, bound):
+    values = FEW_VALUES[name]().astype(dtype)
+    exact = write(tmp_path / "exact.bp", values, exact=True)
+    assert payload_bytes(checked(tmp_path / "run.bp", values, **bound)) <= payload_bytes(exact)
+
+
+def _masked(values):
+    y, x = np.ogrid[: values.shape[-2], : values.shape[-1]]
+    return np.where(np.hypot(y - 15, x - 20) < 9, np.nan, values)
+
+
+KINDS = {
+    "wave": lambda: smooth(32, (40, 44, 48)),
+    "turbulence": lambda: eddies(20, (40, 44, 48)),
+    "turbulent plane": lambda: eddies(20, (200, 210)),
+    "turbulence with a mask": lambda: _masked(eddies(20, (40, 44, 48))),
+    "stream": lambda: carried(24, (35, 37, 39)),
+    "front": lambda: front(32, (200, 210)),
+    "shock": lambda: smooth(20, (40, 44, 48)) * (1 + sphere(20, (40, 44, 48))),
+    "fraction": FEW_VALUES["fraction"],
+    "decimals": FEW_VALUES["rough decimals"],
+}
+# The codec and the payloads' bytes of each, in float32, under `NORM` and then under `CELL`.
+# A change that improves an encoder updates its rows.
+TABLE = {
+    "wave": (("tucker", 833), ("tucker", 1_361)),
+    "turbulence": (("tucker", 568_770), ("tucker", 444_263)),
+    "turbulent plane": (("tucker", 221_078), ("tucker", 174_552)),
+    "turbulence with a mask": (("tucker", 574_231), ("tucker", 441_631)),
+    "stream": (("streamwise", 287_819), ("streamwise", 246_866)),
+    "front": (("wavelet", 27_385), ("wavelet", 46_177)),
+    "shock": (("wavelet", 182_576), ("wavelet", 163_039)),
+    "fraction": (("rounded", 59_758), ("rounded", 75_391)),
+    "decimals": (("rounded", 150_434), ("rounded", 150_459)),
+}
+
+
+@each_bound
+@pytest.mark.parametrize("name", KINDS)
+def test_each_kind_of_field_keeps_its_codec_and_its_bytes(tmp_path, name, bound):
+    field = checked(tmp_path / "run.bp", KINDS[name]().astype("f4"), missing=np.nan, **bound)
+    codec, nbytes = TABLE[name][bound is CELL]
+    assert (codecs(field), payload_bytes(field)) == ({codec}, pytest.approx(nbytes, rel=0.04))
