@@ -18,7 +18,7 @@ from tuckerstream import transit
 from .plugin import Driver
 from .streams import PROGRAMS, waves
 
-LATEST = 2
+LATEST = 3
 _LOOSE = {"tolerance": 1e-3}
 _COMPLEX = {"compress_complex": True}
 
@@ -38,6 +38,19 @@ def originals(version):
             "masked": np.where(coast, np.nan, plane),
         }
         return {name: (block, _LOOSE) for name, block in blocks.items()}
+    if version == 3:
+        down, across = np.ogrid[-140:160, -150:130]
+        radius = np.hypot(down + across / 3, across)
+        rings = 8 * np.sin(radius / 14)
+        walls = plane * np.logspace(-3, 0, 72)
+        return {
+            "range-coded": (np.tanh(radius - 50), _LOOSE),
+            "sparse": (np.tanh(rings).astype(np.float32), _LOOSE),
+            "rounded": (front.clip(0, 0.5).astype(np.float32), _LOOSE),
+            "logarithms": (np.exp(8 * plane).astype(np.float32), {"max_error_of_value": 1e-2}),
+            "sum": (plane, {"tolerance": 1e-2, "keep_sum": True}),
+            "layers": (np.where(coast, np.nan, walls), {"tolerance": 1e-2, "layer_axis": 1}),
+        }
     wave = np.exp(2j * plane)
     return {
         "tiled": (eddies((24, 25, 31)).astype(np.float32), {"tolerance": 1e-2}),
