@@ -13,7 +13,7 @@ from .sample import Sample, take_sample
 
 # The one rate at which time is weighed against size: a nanosecond more for each cell must save this
 # share of the bytes. SZ3 takes about 15 to write and read one. `effort=high` sets no price.
-_PRICE_OF_TIME = 0.012
+_PRICE_OF_TIME = 0.01
 _SLOWEST = 300  # nanoseconds, beyond which a cost would only overflow
 _DOUBT = 1.5  # at `effort=high`, an estimate within this factor of the best payload gets a try
 _WORK_PER_CELL = 36  # bytes that a trial takes for each cell of the sample

@@ -31,7 +31,7 @@ _LEAST_AIM, _MOST_AIM = 0.03, 0.8
 _MOST_RMS = 0.5  # a larger aim only makes the delta coarser
 _COARSEST = 5.0  # the delta, in aims
 # By effort: the share of the bytes that another aim must promise to save, to be tried.
-_WORTH_A_TRY = {Effort.HURRIED: 1.0, Effort.NORMAL: 0.15, Effort.HIGH: 0.003}
+_WORTH_A_TRY = {Effort.NORMAL: 0.15, Effort.HIGH: 0.003}
 _MOST_TRIES = 4
 _HEADER = 100  # bytes of corrections that no aim would save
 _RETRIES = (0.8, 0.4)  # of the aims, where the base has missed a bound on the norm
@@ -116,7 +116,10 @@ class Correcting:
                 break
             nbytes, scale, _ = at_best_scale(found.nbytes - corrections, corrections)
             choice.estimates[encoder] = choice.estimates[encoder]._replace(scale=scale * aim / AIM)
-            if nbytes > (1 - _WORTH_A_TRY[effort]) * found.nbytes:
+            # An aim from a sample is near enough, but one from a forecast may be far off.
+            if nbytes > (1 - _WORTH_A_TRY[effort]) * found.nbytes or not (
+                encoder.forecast or effort == Effort.HIGH or scale < 1
+            ):
                 break
         return best
 

@@ -58,7 +58,7 @@ TILED = Encoder(
     is_local=True,
     learn=tiled.learn,
 )
-WAVELET = Encoder("wavelet", encode_wavelet, nanoseconds=13, per_byte=150, arrays=2.5, at_edges=0.8)
+WAVELET = Encoder("wavelet", encode_wavelet, nanoseconds=13, per_byte=90, arrays=2.5, at_edges=0.8)
 STREAMWISE = Encoder(
     "streamwise",
     tiled.encode_streamwise,

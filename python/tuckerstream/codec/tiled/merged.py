@@ -14,7 +14,7 @@ from ..sample import central_box
 _CARRIED = 0.25
 _SAMPLED_CELLS = 1 << 15
 _FACTOR_DELTA = 3.0  # in deltas. A complete factor's error loses nothing, and only costs bits
-_LEAST_PRECISION = 12  # deltas to a column's length, which keeps the weak columns independent
+_LEAST_PRECISION = 8  # deltas to a column's length, which keeps the weak columns independent
 
 
 def stream_axis(cells: CellSteps, is_stack: bool) -> int | None:
