@@ -74,7 +74,7 @@ def cuts(draw, length):
 @given(data=st.data())
 def test_a_box_of_a_box_keeps_its_bits_in_no_more_bytes(any_archive, tmp_path_factory, data):
     source = ts.open(any_archive)
-    names = [name for name, field in source.items() if field.ndim > 1 and all(field.shape)]
+    names = [n for n, f in source.items() if f.ndim > 1 and all(f.shape) and f.levels == 1]
     name = data.draw(st.sampled_from(names))
     path, field = any_archive, source[name]
     for _ in range(2):

@@ -53,7 +53,7 @@ def test_every_field_has_the_bits_of_the_archive(any_archive, tmp_path, monkeypa
     with h5py.File(export(any_archive, tmp_path / "run.h5"), rdcc_nbytes=0) as file:
         for name, field in archive.items():
             if None not in field.shape:
-                assert file[name].is_virtual
+                assert file[name].is_virtual == (field.levels == 1)
                 assert_same_bits(file[name][:], field[:])
                 for step in [*range(len(field)), 2 % len(field), 0]:
                     assert_same_bits(file[name][step], field[step])

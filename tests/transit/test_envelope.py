@@ -143,7 +143,7 @@ def test_missing_cells_that_make_no_sense_are_refused(driver, gaps):
         driver.decode(with_checksum(header + bytes(8) + gaps), BLOCK)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_frozen_blocks_decode_to_the_same_bits(driver, version):
     frozen = frozen_blocks.load(version)
     for name, (original, parameters) in frozen_blocks.originals(version).items():
@@ -158,7 +158,7 @@ def test_frozen_blocks_decode_to_the_same_bits(driver, version):
 
 
 def test_frozen_blocks_cover_each_kind_and_codec():
-    frozen = frozen_blocks.load(1) | frozen_blocks.load(2)
+    frozen = frozen_blocks.load(1) | frozen_blocks.load(2) | frozen_blocks.load(3)
     payloads = {name: payload for name, (payload, _) in frozen.items()}
     assert {payload[KIND_AT] for payload in payloads.values()} == set(range(6))
     codecs = {
@@ -169,6 +169,11 @@ def test_frozen_blocks_cover_each_kind_and_codec():
         "corrected": CodecId.CORRECTED,
         "companded": CodecId.CORRECTED,
         "complex": CodecId.COMPLEX,
+        "range-coded": CodecId.WAVELET,
+        "sparse": CodecId.WAVELET,
+        "rounded": CodecId.ROUNDED,
+        "sum": CodecId.CORRECTED_V2,
+        "layers": CodecId.LAYERED,
     }
     assert {name: codec_of(payloads[name]) for name in codecs} == codecs
 

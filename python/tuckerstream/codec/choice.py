@@ -34,7 +34,9 @@ class Choice:
         self.estimates = estimates
         # Where all will be tried anyway, a forecast has to beat a payload and not an estimate.
         is_last = self._is_high and not is_sure
-        self.best, *others = sorted(estimates, key=lambda e: (is_last and bool(e.forecast), self.cost(e)))
+        self.best, *others = sorted(
+            estimates, key=lambda e: (is_last and bool(e.forecast), self.cost(e))
+        )
         self._standing = [self.best, *(others if is_sure or self._is_high else ())]
 
     def cost(self, encoder: Encoder, nbytes: float | None = None) -> float:

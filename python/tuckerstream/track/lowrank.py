@@ -111,10 +111,7 @@ class LowRankWindow(LossyWindow):
         projected = BufferedStep(seen.core, ledger.charged(error + 2 * rounding))
         # Tracking fails early if at all, and a step that is expanded again has lost some budget.
         count, copy = len(window.steps), None
-        if (
-            count == len(window._copies) < SHORT
-            and (count + 1) * 4 * cells.nbytes < memory.own
-        ):
+        if count == len(window._copies) < SHORT and (count + 1) * 4 * cells.nbytes < memory.own:
             copy = step.copied(self.units, functools.partial(np.empty, cells.shape))
         return Tracked(window, projected, bases, max(window._noise, 1.05 * error), copy)
 

@@ -56,7 +56,10 @@ def _sketch(cells: CellSteps) -> tuple[NDArray[Any], float, int]:
     if count == 1:
         [(step, scale)] = cells.filled()
         return step.values[None], scale, 1
-    some, size = cells.spread(min(_STEPS, -(-_SKETCHED_CELLS // math.prod(shape)))), math.prod(shape)
+    some, size = (
+        cells.spread(min(_STEPS, -(-_SKETCHED_CELLS // math.prod(shape)))),
+        math.prod(shape),
+    )
     rows = min(-(-min(_FIBRES * max(shape) ** 2, _MOST_CELLS) // size), len(some.steps))
     sums, term = (large_empty((k, *shape), "f8" if cells.is_tight else "f4") for k in (rows, 1))
     sums[...] = 0
