@@ -133,10 +133,7 @@ def assert_fits(tmp_path, values, limit, **options):
 )
 @pytest.mark.parametrize("field", [noise, front])
 @pytest.mark.parametrize("size", [(60, (128, 128)), (6, (500, 500))])
-def test_holding_and_encoding_fit_the_memory(request, tmp_path, field, dtype, bound, size):
-    if field is front and size[1] == (500, 500) and "tolerance" in bound:
-        reason = "forecasting a model over whole axes takes memory that the plan does not count"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=False))
+def test_holding_and_encoding_fit_the_memory(tmp_path, field, dtype, bound, size):
     assert_fits(tmp_path, field(*size).astype(dtype), 36_000_000, **bound)
 
 

@@ -76,7 +76,7 @@ ROUNDED = Encoder(
     encode_rounded,
     nanoseconds=15,
     per_byte=100,
-    arrays=5,
+    arrays=6,
     tried_steps=8,
     rivals_lossless=True,
 )

@@ -29,7 +29,7 @@ class ComplexStream(LossyStream):
 
     def __init__(self, spec: StreamSpec) -> None:
         real, bound = np.finfo(spec.dtype), spec.bound
-        self._missing = spec.missing
+        self._missing, self._step_bytes = spec.missing, math.prod(spec.shape) * spec.dtype.itemsize
         share = bound.max_error_of_value
         if bound.max_error or bound.max_error_of_range:
             share /= math.sqrt(2)
@@ -42,6 +42,15 @@ class ComplexStream(LossyStream):
         super().__init__(
             spec._replace(shape=(2, *spec.shape), dtype=real.dtype, bound=bound, missing=missing)
         )
+
+    @property
+    def memory(self) -> Memory:
+        return self._memory
+
+    @memory.setter
+    def memory(self, memory: Memory) -> None:
+        """Less a step, for the copy in which the parts lie apart."""
+        self._memory = memory._replace(own=max(memory.own - self._step_bytes, 0))
 
     @property
     def ranks(self) -> tuple[int, ...]:

@@ -224,7 +224,7 @@ class LossyStream(BlockStream):
             choice = None if self._bases.core_size else self._choice(step, units)
             if choice and not self._history.may_have_settled:
                 window = self._tiles(cells, choice)
-            elif not step.masked and (self._bases.core_size or may_be_tracked(cells)):
+            elif not step.masked and (self._bases.core_size or may_be_tracked(cells, self.memory)):
                 window = LowRankWindow(self._spec.shape, units, self._bases)
         if isinstance(window, TiledWindow):
             projected = window.take(step, self.policy)

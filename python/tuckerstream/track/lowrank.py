@@ -38,13 +38,14 @@ class Tracked(NamedTuple):
     copy: BufferedStep | None  # of its cells, while the window may yet hand them over
 
 
-def may_be_tracked(cells: CellSteps) -> bool:
+def may_be_tracked(cells: CellSteps, memory: Memory) -> bool:
     """Whether a sample of one step's fibres allows a low rank, which is far cheaper than trying."""
     if (size := math.prod(cells.shape)) < _TINY:
         return False
     try:
         with np.errstate(all="ignore"):
-            ranks = [len(norms) if norms.any() else math.inf for _, norms in bases_of(cells)]
+            axes = bases_of(cells, memory.own)
+            ranks = [len(norms) if norms.any() else math.inf for _, norms in axes]
     except np.linalg.LinAlgError:
         return False
     return math.prod(ranks) * _LEAST_GAIN <= size

@@ -16,6 +16,7 @@ from .planning import quantised_sample
 
 _FIBRES = 4  # that are sampled for each cell of an axis, within the limit below
 _FIBRE_CELLS, _MOST_CELLS = 1 << 16, 1 << 20  # the latter, if a square of fibres takes more
+_WORK_PER_CELL = 128  # bytes for each cell of the fibres: their sketch, and the work of an SVD
 _STEPS, _SKETCHED_CELLS = 32, 1 << 22  # that they are taken from, at most
 _DROPPED = 0.02  # of the squared budget, along each axis
 _CORE_TIME = 40  # nanoseconds for each entry of a plane's core, and four times that for a volume's
@@ -25,14 +26,15 @@ _COLUMNS = 24  # of the core that are sampled, for each step and axis
 _BITS_PER_ENTRY = 1.2  # of a factor, for each octave by which it stands above the delta
 
 
-def bases_of(cells: CellSteps) -> Iterator[tuple[Array, Array]]:
+def bases_of(cells: CellSteps, room: float) -> Iterator[tuple[Array, Array]]:
     """For each axis: about its factor, and the norms of the core's slices, over the budgets."""
     count, shape = cells.shape[0], cells.shape[1:]
-    sums, scale, taken = _sketch(cells)
+    most = int(min(_MOST_CELLS, max(room / _WORK_PER_CELL, 2 * _FIBRE_CELLS)))
+    sums, scale, taken = _sketch(cells, most)
     for axis, length in enumerate(shape):
         lines = np.moveaxis(sums, axis + 1, -1)
         total = sums.size // length
-        wanted = min(total, max(min(length, _MOST_CELLS // length), _FIBRE_CELLS // length, 2))
+        wanted = min(total, max(min(length, most // length), _FIBRE_CELLS // length, 2))
         if wanted < total:
             places = (np.arange(wanted) + 0.5 + scattered(wanted)) * (total / wanted)
             lines = lines[np.unravel_index(places.astype(int), lines.shape[:-1])]
@@ -47,7 +49,7 @@ def bases_of(cells: CellSteps) -> Iterator[tuple[Array, Array]]:
         yield found.vectors[:, :rank], np.sqrt(found.squares[:rank] / share) * (not is_hidden)
 
 
-def _sketch(cells: CellSteps) -> tuple[NDArray[Any], float, int]:
+def _sketch(cells: CellSteps, most: int) -> tuple[NDArray[Any], float, int]:
     """Sums of steps with random signs, in which each axis keeps its Gram matrix on average.
 
     Also returns what takes them to budgets, and how many steps they hold.
@@ -60,7 +62,7 @@ def _sketch(cells: CellSteps) -> tuple[NDArray[Any], float, int]:
         cells.spread(min(_STEPS, -(-_SKETCHED_CELLS // math.prod(shape)))),
         math.prod(shape),
     )
-    rows = min(-(-min(_FIBRES * max(shape) ** 2, _MOST_CELLS) // size), len(some.steps))
+    rows = min(-(-min(_FIBRES * max(shape) ** 2, most) // size), len(some.steps))
     sums, term = (large_empty((k, *shape), "f8" if cells.is_tight else "f4") for k in (rows, 1))
     sums[...] = 0
     signs = np.sign(scattered(len(some.steps))).tolist()
@@ -73,7 +75,7 @@ def forecast_tucker(cells: CellSteps, policy: Policy) -> Estimate:
     """Its scale is the share of the budgets at which the delta is within the policy's limit."""
     count, shape = cells.shape[0], cells.shape[1:]
     try:
-        factors, norms = zip(*bases_of(cells), strict=True)
+        factors, norms = zip(*bases_of(cells, policy.room), strict=True)
         if not all(sizes.any() for sizes in norms):
             return Estimate(math.inf)
         core_share = math.prod(map(len, norms)) / math.prod(shape)
