@@ -5,11 +5,12 @@ import sys
 
 from .report import Report, existing_folder, existing_program, make_parser
 
-_USUAL = (
-    *("flows", "spacing", "cliffs", "volumes", "patches", "solver", "compare", "errors"),
-    *("reading", "limits", "segments", "transit", "mpi"),
+_USUAL = ("flows", "spacing", "cliffs", "volumes", "patches", "solver", "transit", "mpi")
+_IF_NAMED = (
+    *("compare", "pointwise", "tolerances", "errors", "limits", "reading", "segments"),
+    *("lowrank", "large", "cluster"),
 )
-SECTIONS = (*_USUAL, "pointwise", "tolerances", "lowrank", "cluster", "large")  # these, if named
+SECTIONS = (*_USUAL, *_IF_NAMED)
 
 
 def main(argv: list[str] | None = None) -> int:

@@ -14,7 +14,6 @@ _USUAL = ("dense/block", "thermal", "ignition/OH")
 _ROWS = {
     "ratio": "Raw ÷ stored",
     "shuffled": "The same, with the cells shuffled into one axis",
-    "cell": "Largest error of a cell ÷ its step's root-mean-square error",
     "space": "Relative error of first differences in space ÷ tolerance",
     "second": "Of second differences in space",
     "time": "Of first differences in time",
@@ -45,7 +44,6 @@ def _study(data: Dataset, path: Path) -> dict:
     x = data.for_us()
     copy, starts = _stored(path, x)
     error, record = copy - x, {"ratio": x.nbytes / directory_bytes(path)}
-    record["cell"] = max(float(np.abs(e).max()) / _rms(e) for e in error if e.any())
     for name, order, axis in (("space", 1, 1), ("second", 2, 1), ("time", 1, 0)):
         missed, whole = (_rms(np.diff(y, order, axis)) for y in (error, x))
         record[name] = missed / whole / TOLERANCE
