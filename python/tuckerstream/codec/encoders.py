@@ -67,6 +67,7 @@ STREAMWISE = Encoder(
     steps=24,
     most_steps=24,
     tried_steps=12,
+    at_edges=1.2,  # its merged factor fits a few boxes better than it does a whole block
     is_local=True,
     refines="tiled",
     learn=tiled.learn_streamwise,
