@@ -50,7 +50,7 @@ def rebuild(path, name):
 def test_factors_rebuild_the_field(flags, index):
     smooth = waves(60, (2, 24, 32))
     smooth[7:, :, :2, :3] = np.nan
-    noise = np.random.default_rng(0).normal(size=smooth.shape)
+    noise = np.random.default_rng(0).integers(0, 3, smooth.shape).astype(float)
     options = {"tolerance": 1e-4, "missing": np.nan, "variable_axis": 0}
     for mode, steps in (("create", range(30)), ("append", range(30, 60))):
         with ts.Writer("a.bp", mode=mode, **options) as writer:

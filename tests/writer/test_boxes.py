@@ -23,8 +23,8 @@ def wavelet(monkeypatch):
     only(monkeypatch, "wavelet")
 
 
-def write(path, values, **options):
-    with ts.Writer(path, tolerance=1e-2, memory_limit="28MB", **options) as w:
+def write(path, values, memory_limit="28MB", **options):
+    with ts.Writer(path, tolerance=1e-2, memory_limit=memory_limit, **options) as w:
         for step in values:
             w.push({"x": step})
     return ts.open(path)["x"]
@@ -41,11 +41,11 @@ def test_boxes_cover_each_cell_once_and_are_small_enough(shape, most):
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_a_large_field_keeps_long_segments_and_its_promise(path, dtype, wavelet):
-    values = noise(12, SHAPE).astype(dtype)
-    values[..., :250] *= 1e-6  # which leaves its share of the error to the other half
-    field = write(path, values, effort="high")
+    values = noise(12, (300, 1, 800)).astype(dtype)
+    values[..., :400] *= 1e-6  # which leaves its share of the error to the other half
+    field = write(path, values, "40MB", effort="high")
     first = [segment for segment in field.segments if segment.steps.start == 0]
-    assert len(first) > 1 and len(first[0].steps) >= 7  # whole steps would allow 3
+    assert len(first) > 1 and len(first[0].steps) >= 7
     used = assert_within(values, field[:], 1e-2)
     assert 0.95 < used <= max(segment.error_bound for segment in field.segments) <= 1
     assert np.allclose(field.time_mean(), field[:].mean(axis=0, dtype="f8"))

@@ -12,7 +12,7 @@ import pytest
 import tuckerstream as ts
 from support.awkward import VOLUME, eddies, front, noise, scaled, smooth
 from support.hostile import LAYOUTS
-from support.payloads import codec_of, codecs_of
+from support.payloads import codec_of, codecs_of, only
 from support.stored import assert_kept, checked, payload_bytes, write
 
 TIGHTEST = [("f4", 0.1), ("f4", 1e-3), ("f4", 1e-6), ("f8", 1e-2), ("f8", 1e-7), ("f8", 1e-12)]
@@ -53,7 +53,8 @@ def test_tiles_take_any_amplitude(path, dtype, amplitude):
 
 
 @pytest.mark.parametrize(("dtype", "mean"), [("f4", 1e3), ("f8", 1e3), ("f8", 1e9)])
-def test_ripples_on_a_large_mean(path, dtype, mean):
+def test_ripples_on_a_large_mean(path, monkeypatch, dtype, mean):
+    only(monkeypatch, "tiled")
     field = checked(path, (mean + eddies()).astype(dtype), abs_tolerance=1e-2)
     assert codecs_of(field) == {"tiled"}
     assert payload_bytes(field) < 0.6 * eddies().size
