@@ -19,11 +19,11 @@ struct Products {
   // Each sum is in parts, for the lanes of a vector.
   alignas(64) float parts[(kMostNeighbours + 1) * (kMostNeighbours + 2) / 2][kLanes] = {};
 
-  template <class Vector>
-  TUCKERSTREAM_INLINE void add(const Vector *terms, size_t count) {
+  // The vector's type must not be deduced, since it would then lose its loose alignment.
+  template <class Floats>
+  TUCKERSTREAM_INLINE void add(const typename Floats::Vector *terms, size_t count) {
     for (size_t i = 0, pair = 0; i <= count; ++i)
-      for (size_t j = 0; j <= i; ++j)
-        *reinterpret_cast<Vector *>(parts[pair++]) += terms[i] * terms[j];
+      for (size_t j = 0; j <= i; ++j) Floats::at(parts[pair++]) += terms[i] * terms[j];
   }
 
   // By coordinate descent from `weights`, to which a ridge holds them. Returns the share of the
@@ -82,7 +82,7 @@ void sample_rows(const Real *levels, int64_t cells, const Shape &distances, int6
       }
       const Vector weight = 1 / (mean / static_cast<float>(count + 1) + kFaint);
       for (size_t i = 0; i <= count; ++i) terms[i] *= weight, magnitudes[i] *= weight;
-      sizes.add(magnitudes, count), values.add(terms, count);
+      sizes.add<Floats>(magnitudes, count), values.add<Floats>(terms, count);
     }
   }
 }
