@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 
 import numpy as np
 import pytest
@@ -12,6 +11,7 @@ from hypothesis import strategies as st
 import tuckerstream as ts
 from support import hostile
 from support.awkward import eddies, front, smooth
+from support.flushed import hold_steps
 from support.hostile import LAYOUTS, VOLUMES, cases
 from support.payloads import codec_of, codecs_of, cut_into_boxes
 from support.stored import assert_kept, checked, payload_bytes, write
@@ -43,19 +43,8 @@ def same_bits(one, other):
 
 
 def hold(factory, case, layout="plain", way=()):
-    """Checks the archive as a flush leaves it, and once it is closed."""
     values, options = case.made()
-    path, options = factory.mktemp("case") / "run.bp", options | dict(way)
-    with warnings.catch_warnings(), ts.Writer(path, compress_complex=True, **options) as writer:
-        warnings.filterwarnings("ignore", ".*so far beyond all others")
-        for step in values:
-            writer.push({"x": LAYOUTS[layout](step)})
-        if "flush_every" in options:
-            writer.flush()
-            assert_kept(values, ts.open(path)["x"][:], **options)
-    field = ts.open(path)["x"]
-    assert_kept(values, field[:], **options)
-    return field
+    return hold_steps(factory, values, options | dict(way), layout)
 
 
 @pytest.mark.parametrize("kind", ["ON_NORM", "ON_CELLS", "ON_BOTH"])

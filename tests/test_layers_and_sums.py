@@ -1,7 +1,6 @@
 """`layer_axis` and `keep_sum`, on what is read from the disk."""
 
 import math
-import warnings
 
 import numpy as np
 import pytest
@@ -12,9 +11,10 @@ import tuckerstream as ts
 from support import hostile
 from support.awkward import eddies, front, noise, smooth
 from support.bound import assert_within
+from support.flushed import hold_steps
 from support.hostile import LAYOUTS, SHAPES, VOLUMES, cases
 from support.kept import between_walls
-from support.stored import assert_kept, checked, payload_bytes, write
+from support.stored import checked, payload_bytes, write
 
 WAYS = st.fixed_dictionaries(
     {},
@@ -32,27 +32,12 @@ def path(tmp_path):
     return tmp_path / "run.bp"
 
 
-def hold(factory, values, options, layout):
-    """Checks the archive as a flush leaves it, and once it is closed."""
-    path = factory.mktemp("case") / "run.bp"
-    with warnings.catch_warnings(), ts.Writer(path, compress_complex=True, **options) as writer:
-        warnings.filterwarnings("ignore", ".*so far beyond all others")
-        for step in values:
-            writer.push({"x": LAYOUTS[layout](step)})
-        if "flush_every" in options:
-            writer.flush()
-            assert_kept(values, ts.open(path)["x"][:], **options)
-    field = ts.open(path)["x"]
-    assert_kept(values, field[:], **options)
-    return field
-
-
 @pytest.mark.parametrize("bounds", ["ON_NORM", "BOUNDS"])
 @given(data=st.data(), layout=st.sampled_from(list(LAYOUTS)), way=WAYS)
 def test_sums_are_kept_on_hostile_fields(tmp_path_factory, bounds, data, layout, way):
     case = data.draw(cases(SHAPES | VOLUMES, getattr(hostile, bounds), TYPES, most_steps=6))
     values, options = case.made()
-    hold(tmp_path_factory, values, options | way | {"keep_sum": True}, layout)
+    hold_steps(tmp_path_factory, values, options | way | {"keep_sum": True}, layout)
 
 
 @pytest.mark.parametrize("keep_sum", [False, True])
@@ -67,7 +52,7 @@ def test_layers_are_kept_on_hostile_fields(tmp_path_factory, keep_sum, data, lay
             is_missing = np.isnan(values) | (values == case.missing)
             values = np.where(is_missing, values, between_walls(values, axis))
     options |= way | {"layer_axis": axis, "keep_sum": keep_sum}
-    field = hold(tmp_path_factory, values, options, layout)
+    field = hold_steps(tmp_path_factory, values, options, layout)
 
     random = np.random.default_rng(case.seed)
     index = [np.flatnonzero(random.random(n) < random.choice([0.3, 2])) for n in values.shape]

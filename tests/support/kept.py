@@ -4,10 +4,11 @@ import numpy as np
 
 from tuckerstream.bound import Bound
 from tuckerstream.codec.basics import CodecId
-from tuckerstream.track import Memory, StreamSpec
+from tuckerstream.track import StreamSpec
 from tuckerstream.track.kept import kept_stream
 
 from .awkward import eddies, front, smooth
+from .payloads import one_window
 
 
 def between_walls(values, axis=0):
@@ -35,12 +36,6 @@ def kept(name, dtype):
     """The payload of one of those, and its shape."""
     values, bound, layers = KEPT[name]
     stream = kept_stream(StreamSpec(values.shape[1:], np.dtype(dtype), bound), layers)
-    stream.memory = Memory(1 << 28)
-    for index, step in enumerate(values.astype(dtype)):
-        measure = stream.measure(step)
-        stream.stage(measure, bound.allowance(measure.rms, measure.lowest, measure.highest))
-        assert not stream.commit(index)
-    [window] = stream.finish()
-    [part] = stream.encoder(window)().parts
+    part = one_window(stream, values.astype(dtype), bound)
     assert part.payload[0] == (CodecId.LAYERED if layers else CodecId.CORRECTED_V2)
     return part.payload, values.shape

@@ -57,17 +57,23 @@ CORRECTED = {
 }
 
 
-def corrected(name, dtype):
-    """The payload of one of those, and its shape."""
-    values, bound = CORRECTED[name]
-    stream = lossy_stream(StreamSpec(values.shape[1:], np.dtype(dtype), bound))
+def one_window(stream, values, bound):
+    """What a stream encodes of steps that fit one window."""
     stream.memory = Memory(1 << 28)
-    for index, step in enumerate(values.astype(dtype)):
+    for index, step in enumerate(values):
         measure = stream.measure(step)
         stream.stage(measure, bound.allowance(measure.rms, measure.lowest, measure.highest))
         assert not stream.commit(index)
     [window] = stream.finish()
     [part] = stream.encoder(window)().parts
+    return part
+
+
+def corrected(name, dtype):
+    """The payload of one of those, and its shape."""
+    values, bound = CORRECTED[name]
+    stream = lossy_stream(StreamSpec(values.shape[1:], np.dtype(dtype), bound))
+    part = one_window(stream, values.astype(dtype), bound)
     assert part.payload[0] in CORRECTING
     return part.payload, values.shape
 
