@@ -14,14 +14,15 @@ from numpy.typing import NDArray
 SUBNORMAL_ROUNDING = 2 * math.ulp(0.0)
 
 
-def _limit(on: str, meaning: str, *, relative: bool) -> float:
-    return dataclasses.field(
-        default=0.0, metadata={"on": on, "help": meaning, "relative": relative}
-    )
+def _limit(on: str, *, scale: str | None, help: str, promise: str) -> float:
+    """A limit `on` the norm or on the cells. It is a share of `scale`, or else absolute."""
+    about = {"on": on, "scale": scale, "help": help, "promise": promise}
+    return dataclasses.field(default=0.0, metadata=about)
 
 
-def _rule(meaning: str) -> bool:
-    return dataclasses.field(default=False, metadata={"on": "rule", "help": meaning})
+def _rule(*, help: str, promise: str) -> bool:
+    about = {"on": "rule", "scale": None, "help": help, "promise": promise}
+    return dataclasses.field(default=False, metadata=about)
 
 
 @dataclass(frozen=True)
@@ -36,25 +37,42 @@ class Bound:
     hold. Each variable along `variable_axis`, and each layer along `layer_axis`, counts as a step
     of its own.
 
-    Each attribute becomes an option in every language, and a flag of the commands.
+    Each attribute becomes an option in every language, and a flag of the commands, with its `help`.
+    Its `promise` is how exported files and messages state it.
     """
 
     tolerance: float = _limit(
-        "norm", "each step's error, relative to its 2-norm, such as 1e-3", relative=True
+        "norm",
+        scale="norm",
+        help="each step's error, relative to its 2-norm, such as 1e-3",
+        promise="{} of the rms value",
     )
     abs_tolerance: float = _limit(
-        "norm", "root-mean-square error that is always allowed", relative=False
+        "norm", scale=None, help="root-mean-square error that is always allowed", promise="{}"
     )
-    max_error: float = _limit("cells", "no cell is off by more than this", relative=False)
+    max_error: float = _limit(
+        "cells", scale=None, help="no cell is off by more than this", promise="{}"
+    )
     max_error_of_range: float = _limit(
-        "cells", "the same, as a share of the step's range of values", relative=True
+        "cells",
+        scale="range",
+        help="the same, as a share of the step's range of values",
+        promise="{} of the range",
     )
     max_error_of_value: float = _limit(
-        "cells", "the same, as a share of the cell's own magnitude", relative=True
+        "cells",
+        scale="value",
+        help="the same, as a share of the cell's own magnitude",
+        promise="{} of its own magnitude",
     )
-    keep_range: bool = _rule("no cell comes back outside its step's range of values")
-    keep_zeros: bool = _rule("cells that are zero come back as zero")
-    keep_sum: bool = _rule("each step's sum comes back, to the rounding of its type")
+    keep_range: bool = _rule(
+        help="no cell comes back outside its step's range of values",
+        promise="no cell leaves the range",
+    )
+    keep_zeros: bool = _rule(help="cells that are zero come back as zero", promise="zeros are kept")
+    keep_sum: bool = _rule(
+        help="each step's sum comes back, to the rounding of its type", promise="the sum is kept"
+    )
 
     @property
     def on_norm(self) -> bool:
@@ -64,9 +82,47 @@ class Bound:
     def on_cells(self) -> bool:
         return any(getattr(self, key) for key in ON_CELLS)
 
+    @property
+    def needs_corrections(self) -> bool:
+        """Whether single cells have to be checked, and not just the norm."""
+        return self.on_cells or any(getattr(self, rule) for rule in RULES)
+
+    @property
+    def needs_extremes(self) -> bool:
+        """Whether the allowance depends on the step's smallest and largest values."""
+        return bool(self.max_error_of_range)
+
+    @property
+    def scales_with_step(self) -> bool:
+        """Whether a few huge cells would loosen the bound on all the others."""
+        return bool(self.tolerance or self.max_error_of_range)
+
+    @property
+    def has_floor(self) -> bool:
+        """Whether a limit on the cells allows some error even in a cell that is zero."""
+        return bool(self.max_error or self.max_error_of_range)
+
+    @property
+    def without_sum(self) -> "Bound":
+        return dataclasses.replace(self, keep_sum=False)
+
     def settings(self) -> dict[str, float | bool]:
         """The limits and the rules that are set, by their keys."""
         return {key: value for key in (*LIMITS, *RULES) if (value := getattr(self, key))}
+
+    def promises(self) -> str:
+        """What holds, in words.
+
+        >>> Bound(max_error=0.5, keep_zeros=True).promises()
+        "each cell's error is at most 0.5; zeros are kept"
+        """
+        settings, found = self.settings(), []
+        for subject, keys in (("the rms error", ON_NORM), ("each cell's error", ON_CELLS)):
+            limits = [_PROMISES[k].format(f"{settings[k]:.12g}") for k in keys if k in settings]
+            if limits:
+                larger = ", whichever is more" if len(limits) > 1 else ""
+                found.append(f"{subject} is at most {' or '.join(limits)}{larger}")
+        return "; ".join(found + [_PROMISES[rule] for rule in RULES if rule in settings])
 
     def loosest(self, other: "Bound") -> "Bound":
         """What holds for a field whose steps have either of two bounds."""
@@ -93,17 +149,8 @@ class Bound:
             return self.max_error_of_range * (highest - lowest)
         return self.max_error_of_range * highest - self.max_error_of_range * lowest
 
-    @property
-    def needs_corrections(self) -> bool:
-        """Whether single cells have to be checked, and not just the norm."""
-        return self.on_cells or any(getattr(self, rule) for rule in RULES)
-
-    @property
-    def without_sum(self) -> "Bound":
-        return dataclasses.replace(self, keep_sum=False)
-
     def allowance(self, rms: float, lowest: float, highest: float) -> "Allowance":
-        """For a whole step with this root mean square, and these extremes if the range counts."""
+        """What a whole step may lose. Its extremes count only if the bound `needs_extremes`."""
         on_norm = on_cells = math.inf
         if self.on_norm:
             on_norm = max(self.tolerance * rms - SUBNORMAL_ROUNDING, self.abs_tolerance)
@@ -115,7 +162,7 @@ class Bound:
     def layer_allowances(
         self, rms: NDArray[Any], lowest: NDArray[Any], highest: NDArray[Any]
     ) -> NDArray[np.float64]:
-        """The same for many layers at once: a row for their rms errors, and one for their cells."""
+        """`allowance` for many layers at once, as a row of `rms` and a row of `cell`."""
         allowances, share = np.full((2, len(rms)), math.inf), self.max_error_of_range
         with np.errstate(all="ignore"):
             if self.on_norm:
@@ -135,6 +182,9 @@ ON_NORM, ON_CELLS, RULES = (
     for kind in ("norm", "cells", "rule")
 )
 LIMITS = ON_NORM + ON_CELLS
+# What each relative limit is a share of.
+SCALES = {key.name: scale for key in dataclasses.fields(Bound) if (scale := key.metadata["scale"])}
+_PROMISES = {key.name: key.metadata["promise"] for key in dataclasses.fields(Bound)}
 
 
 class Allowance(NamedTuple):

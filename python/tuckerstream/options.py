@@ -192,7 +192,7 @@ def _key_of_bound(part: Field[Any]) -> Key:
     read: Callable[[Any], Any] = _switch
     if part.name in LIMITS:
         relative = _tolerance if part.metadata["on"] == "norm" else _share
-        read = relative if part.metadata["relative"] else _absolute_error
+        read = relative if part.metadata["scale"] else _absolute_error
     return Key(part.name, True, read, part.metadata["help"])
 
 

@@ -138,7 +138,7 @@ def _check_cells(given: Array, read: Array, errors: Array, bound: Bound) -> tupl
         with np.errstate(all="ignore"):
             share = float(np.max(errors / allowed, where=errors > 0, initial=0))
         broken[f"are off by more than is allowed, by up to {share:.6g} times"] = errors > allowed
-    if bound.max_error_of_value and not (bound.max_error or bound.max_error_of_range) and is_real:
+    if bound.max_error_of_value and not bound.has_floor and is_real:
         broken["have lost their sign"] = np.sign(given) != np.sign(read)
     if bound.keep_zeros:
         broken["were zero, and are not"] = (given == 0) & (read != 0)

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.ticker import EngFormatter
 
 from ..archive import Field
-from ..bound import Bound
+from ..bound import ON_CELLS, ON_NORM, SCALES, Bound
 from ..sinks.claims import step_bounds
 from ..sinks.view import Array
 from .common import format_bytes
@@ -75,7 +75,7 @@ def _draw_patches(axes: Any, field: Field) -> None:
 
 
 def _draw_norm_error(axes: Any, field: Field, bounds: list[Bound], errors: Errors) -> None:
-    key, limits = _limits(bounds, ["tolerance", "abs_tolerance"])
+    key, limits = _limits(bounds, ON_NORM)
     if not np.isnan(limits).all():
         spent = np.zeros(len(field))
         for segment in field.segments:
@@ -92,7 +92,7 @@ def _draw_norm_error(axes: Any, field: Field, bounds: list[Bound], errors: Error
 
 
 def _draw_cell_error(axes: Any, field: Field, bounds: list[Bound], errors: Errors) -> None:
-    key, limits = _limits(bounds, ["max_error", "max_error_of_range", "max_error_of_value"])
+    key, limits = _limits(bounds, ON_CELLS)
     if not np.isnan(limits).all():
         _stairs(axes, field, limits, label="guaranteed", **_LIMIT_STYLE)
     at_step = dict(zip(field.steps.tolist(), limits, strict=True))
@@ -100,11 +100,11 @@ def _draw_cell_error(axes: Any, field: Field, bounds: list[Bound], errors: Error
         step: e.pointwise if key == "max_error" else e.cell_share * at_step.get(step, np.nan)
         for step, e in errors.items()
     }
-    unit = {"max_error_of_range": " / range", "max_error_of_value": " / value", None: " / bound"}
-    _finish_errors(axes, "largest cell error" + unit.get(key, ""), measured)
+    unit = "bound" if key is None else SCALES.get(key)
+    _finish_errors(axes, "largest cell error" + (f" / {unit}" if unit else ""), measured)
 
 
-def _limits(bounds: list[Bound], keys: list[str]) -> tuple[str | None, Array]:
+def _limits(bounds: list[Bound], keys: tuple[str, ...]) -> tuple[str | None, Array]:
     """The option in whose terms errors are drawn, and its value at each index, or NaN.
 
     It is the one of `keys` that is set, or else the first. Where several are, it is None: errors

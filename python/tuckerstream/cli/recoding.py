@@ -38,12 +38,11 @@ def with_earlier_losses(
     for (earlier, bound), names in alike.items():
         about = f"{listing(names)} had been compressed before"
         if bound.on_norm or bound.on_cells:
-            promises = claims.promises(bound)
-            report("note", f"{about}. With that earlier error added, {promises}.")
+            report("note", f"{about}. With that earlier error added, {bound.promises()}.")
         elif earlier.on_norm or earlier.on_cells:
             report(
                 "warning",
-                f"{about}, so that {claims.promises(earlier)}. The new bound cannot be added to "
+                f"{about}, so that {earlier.promises()}. The new bound cannot be added to "
                 "that, so none is recorded. To keep one, give a bound of the same kind.",
             )
         else:

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..archive import Archive, Field
+from ..bound import ON_CELLS, SCALES
 from ..errors import DamagedError
 from ..sinks.claims import bound_of, segment_bound
 from ..sources.model import listing, shape_text
 from .common import columns, format_bytes
 
-_ON_CELLS = {"max_error": "", "max_error_of_range": " of range", "max_error_of_value": " of value"}
+_ON_CELLS = {key: f" of {SCALES[key]}" if key in SCALES else "" for key in ON_CELLS}
 
 
 def summarise(archive: Archive) -> dict[str, Any]:

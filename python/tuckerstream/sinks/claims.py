@@ -164,25 +164,4 @@ def _in_words(bounds: Sequence[Bound], splits: Sequence[str]) -> str:
         return f"{_OURS} No bound is promised."
     scope = "each layer of " * ("layer_axis" in splits) + "each step"
     scope += " of each variable" * ("variable_axis" in splits)
-    return f"{_OURS} In {scope} as a whole, {'. Or else, '.join(map(promises, bounds))}."
-
-
-def promises(bound: Bound) -> str:
-    on_norm = {"{} of the rms value": bound.tolerance, "{}": bound.abs_tolerance}
-    on_cells = {
-        "{}": bound.max_error,
-        "{} of the range": bound.max_error_of_range,
-        "{} of its own magnitude": bound.max_error_of_value,
-    }
-    found = []
-    for subject, limits in (("the rms error", on_norm), ("each cell's error", on_cells)):
-        if stated := [form.format(f"{limit:.12g}") for form, limit in limits.items() if limit]:
-            larger = ", whichever is more" if len(stated) > 1 else ""
-            found.append(f"{subject} is at most {' or '.join(stated)}{larger}")
-    if bound.keep_range:
-        found.append("no cell leaves the range")
-    if bound.keep_zeros:
-        found.append("zeros are kept")
-    if bound.keep_sum:
-        found.append("the sum is kept")
-    return "; ".join(found)
+    return f"{_OURS} In {scope} as a whole, {'. Or else, '.join(map(Bound.promises, bounds))}."

@@ -41,8 +41,8 @@ class SwampWatch:
     ) -> None:
         self._name, self._field, self._report = name, field, report
         self._seeks_fill = field.dtype.kind == "f"
-        is_relative = bool(bound.tolerance or bound.max_error_of_range)
-        self._stack_axes = _stack_axes(field) if is_relative and not has_variable_axis else []
+        may_swamp = bound.scales_with_step and not has_variable_axis
+        self._stack_axes = _stack_axes(field) if may_swamp else []
         self._waiting: list[Batch] = []
         self._waiting_bytes = 0
 

@@ -9,21 +9,20 @@ from numpy.typing import NDArray
 from ..store.records import FieldRecord
 from ..track import Measure
 
-FAR_BEYOND = (
-    "so far beyond all others"  # by which `compress`, with its own watch, knows the warning
-)
-_JUMP = 4  # a step is looked at only if its norm is this many times that of the last one looked at
+# `compress` looks for fill values itself, and silences this warning by these words.
+FAR_BEYOND = "so far beyond all others"
+_JUMP = 4  # in the rms, over its lowest since the last search
 _USUAL_FILLS = re.compile(r"9{3,}(\.9+)?|8{3,}|3276[78]|6553[56]|214748364[78]")
 _HUGE = 1e19
-# How many times larger than all other values a fill value is: one of the usual, or any other.
+# A fill value is so many times larger than all other values. A usual one needs a smaller gap.
 _USUAL_GAP, _ANY_GAP = 10, 1e6
 
 
 class FillWatch:
-    """A fill value swamps the norm only by raising it, so most steps need no look."""
+    """A fill value harms only by raising the norm, so a step is searched only after a jump."""
 
     def __init__(self) -> None:
-        self._least: dict[tuple[str, int], float] = {}  # rms since the last look, by variable
+        self._least: dict[tuple[str, int], float] = {}  # each variable's lowest rms
 
     def warning(self, field: FieldRecord, variable: int, measure: Measure) -> str | None:
         least = self._least.get((field.name, variable), 0.0)
@@ -31,7 +30,7 @@ class FillWatch:
             self._least[field.name, variable] = min(least, measure.rms)
             return None
         self._least[field.name, variable] = measure.rms
-        if not (field.bound.tolerance or field.bound.max_error_of_range):
+        if not field.bound.scales_with_step:
             return None
         values = measure.values
         if measure.cells < values.size:

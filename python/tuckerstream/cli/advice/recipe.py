@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...bound import SCALES
 from ...options import TIGHTEST_TOLERANCE, FieldOptions
 from ...sources.model import Array
 from ..grid import StepGrid
@@ -14,7 +15,6 @@ from .inputs import AXIS_KEYS, Subject
 from .survey import Glimpse, mean_of, means_along
 
 USUAL = 1e-3  # the middle of the ladder
-_RELATIVE = ("tolerance", "max_error_of_range", "max_error_of_value")
 _LOOSEST = 0.5  # of a relative bound
 
 # A bound on the whole step gives every part of it about the same error. Each figure below is how
@@ -42,7 +42,7 @@ class Recipe:
     @property
     def levels(self) -> tuple[float, float]:
         """The lowest and the highest that make sense."""
-        relative = max((self.middle.get(key, 0) for key in _RELATIVE), default=0) or USUAL
+        relative = max((self.middle.get(key, 0) for key in SCALES), default=0) or USUAL
         return min(self.tightest / relative, 1.0), max(_LOOSEST / relative, 1.0)
 
     def bounds(self, level: float) -> dict[str, Any]:

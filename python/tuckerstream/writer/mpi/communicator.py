@@ -164,7 +164,7 @@ class MpiCommunicator(Communicator):
             terms[number] = budget.terms(measure.rms, measure.cells, weights[-1])
         sums = summed(terms).tolist()
         ends = np.full((len(terms), 2), -math.inf)  # of the range, the lower one negated
-        if bound.max_error_of_range:
+        if bound.needs_extremes:
             for number, measure in zip(numbers, measures, strict=True):
                 ends[number] = -measure.lowest, measure.highest
             ends = self.largest(ends)
