@@ -3,13 +3,12 @@
 import json
 import shutil
 
-import numpy as np
 import pytest
 
 import tuckerstream as ts
 from support import frozen_archive_2 as frozen
 from support.payloads import codecs_of
-from support.stored import assert_kept
+from support.stored import assert_holds_steps
 from tuckerstream.codec.basics import CodecId
 
 READINGS = json.loads(frozen.READINGS.read_text())
@@ -17,13 +16,7 @@ READINGS = json.loads(frozen.READINGS.read_text())
 
 def assert_holds_the_originals(archive, count):
     assert archive.times.tolist() == [index / 4 for index in range(count)]
-    steps = [frozen.originals(index) for index in range(count)]
-    for name, options in frozen.FIELDS.items():
-        given = np.stack([step[name] for step in steps if name in step])
-        if options.get("exact"):
-            assert np.array_equal(archive[name][:], given)
-        else:
-            assert_kept(given, archive[name][:], **options)
+    assert_holds_steps(archive, [frozen.originals(index) for index in range(count)], frozen.FIELDS)
 
 
 def test_every_step_is_within_its_bounds():

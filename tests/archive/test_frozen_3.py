@@ -5,7 +5,6 @@ import shutil
 from unittest import mock
 
 import h5py
-import numpy as np
 import pytest
 
 import tuckerstream as ts
@@ -13,7 +12,7 @@ from support import frozen_archive_3 as frozen
 from support.commands import command
 from support.meshes import assert_holds_run, assert_keeps_groups
 from support.payloads import payload_of
-from support.stored import assert_kept
+from support.stored import assert_holds_steps
 from tuckerstream.codec import table
 from tuckerstream.codec.basics import CodecId
 
@@ -22,13 +21,7 @@ READINGS = {name: text.split() for name, text in json.loads(frozen.READINGS.read
 
 def assert_holds_the_originals(archive, count):
     assert archive.times.tolist() == [index / 4 for index in range(count)]
-    steps = [frozen.originals(index) for index in range(count)]
-    for name, options in frozen.FIELDS.items():
-        given = np.stack([step[name] for step in steps])
-        if options.get("exact"):
-            assert np.array_equal(archive[name][:], given)
-        else:
-            assert_kept(given, archive[name][:], **options)
+    assert_holds_steps(archive, [frozen.originals(index) for index in range(count)], frozen.FIELDS)
     for name, options in frozen.PATCH_FIELDS.items():
         check = assert_keeps_groups if options.get("keep_sum") else assert_holds_run
         check(archive[name], [frozen.patches(name, index) for index in range(count)], **options)

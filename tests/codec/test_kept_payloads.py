@@ -1,24 +1,10 @@
-"""Corrected payloads with layers, shifts or many spans."""
+"""Corrected payloads of many spans."""
 
 import numpy as np
-import pytest
 
-from codec import test_specification
 from support.awkward import noise
-from support.kept import KEPT, kept
-from support.payloads import decoded
 from tuckerstream.codec import _kernels
 from tuckerstream.codec.uniform import encode_uniform
-
-page = test_specification.page
-
-
-@pytest.mark.parametrize("dtype", ["f4", "f8"])
-@pytest.mark.parametrize("name", KEPT)
-def test_they_decode_to_the_values_that_the_manual_specifies(page, name, dtype):
-    payload, shape = kept(name, dtype)
-    found = page["decode_corrected"](payload, shape, np.dtype(dtype), decoded)
-    np.testing.assert_allclose(found, decoded(payload, shape, dtype), 64 * np.finfo(dtype).eps)
 
 
 def test_a_small_box_decodes_only_the_corrections_near_it():

@@ -9,6 +9,7 @@ import pytest
 
 from support.awkward import eddies, front, noise, scaled, smooth
 from support.coded import SAMPLES, coded, retired
+from support.kept import KEPT, kept
 from support.payloads import CORRECTED, corrected, decoded, encoded
 from tuckerstream.codec.basics import CodecId
 
@@ -106,8 +107,8 @@ def test_tiled_payloads_decode_to_the_same_values(page, name):
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-@pytest.mark.parametrize("name", CORRECTED)
+@pytest.mark.parametrize("name", [*CORRECTED, *KEPT])
 def test_corrected_payloads_decode_to_the_same_values(page, name, dtype):
-    payload, shape = corrected(name, dtype)
+    payload, shape = (kept if name in KEPT else corrected)(name, dtype)
     found = page["decode_corrected"](payload, shape, np.dtype(dtype), decoded)
     np.testing.assert_allclose(found, decoded(payload, shape, dtype), 64 * np.finfo(dtype).eps)

@@ -29,6 +29,16 @@ def assert_kept(values, read, **options):
     return assert_within(values, read, **promise)
 
 
+def assert_holds_steps(archive, steps, fields):
+    """Each step maps names to arrays, and `fields` maps those names to their options."""
+    for name, options in fields.items():
+        given = np.stack([step[name] for step in steps if name in step])
+        if options.get("exact"):
+            assert np.array_equal(archive[name][:], given)
+        else:
+            assert_kept(given, archive[name][:], **options)
+
+
 def checked(path, values, **options):
     """The stored field, once all that is read from it has been found within its bounds."""
     field = write(path, values, **options)

@@ -93,7 +93,8 @@ class Archive(Mapping[str, Field]):
         """A step of the fields that were put as patches, as a yt dataset that reads on demand."""
         from .to_yt import load_step
 
-        return load_step(self, step)
+        coordinates = {name: each.values for name, each in self.coords.items()}
+        return load_step(self._catalog.path, self.values(), self.times, coordinates, step)
 
     def check(self) -> tuple[str, ...]:
         """Decodes every segment, and has stock ADIOS2 read every part. Returns the faults found."""

@@ -3,10 +3,10 @@
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,21 +18,25 @@ from ..store.records import MESH_AXES, Mesh
 from ..tucker.optional import require
 from .field import Field
 
-if TYPE_CHECKING:
-    from .archive import Archive
 
-
-def load_step(archive: "Archive", step: int) -> Any:
-    mesh, count = archive.mesh, len(archive.times)
+def load_step(
+    path: str,
+    fields: Iterable[Field],
+    times: NDArray[np.float64],
+    coordinates: Mapping[str, NDArray[Any]],
+    step: int,
+) -> Any:
+    count = len(times)
     if not isinstance(step, Integral) or not -count <= step < count:
         raise SelectionError(f"the archive has no step {step!r}: it has {count}")
     present = {
         field: int(index)
-        for field in archive.values()
+        for field in fields
         if field.mesh and field.dtype.kind != "c"
         for index in np.flatnonzero(field.steps == step % count)
     }
-    if not present or not mesh:
+    mesh = next((field.mesh for field in present), None)
+    if mesh is None:
         raise InputError(
             f"step {step} has no real field that was put as patches. Give an array to "
             "yt.load_uniform_grid instead."
@@ -48,7 +52,7 @@ def load_step(archive: "Archive", step: int) -> Any:
     variables = {
         name: (field, index, variable, _units(yt, field))
         for field, index in present.items()
-        for name, variable in _variables(archive, field)
+        for name, variable in _variables(field, coordinates)
     }
     grids = []
     for level, start, shape in zip(
@@ -65,9 +69,9 @@ def load_step(archive: "Archive", step: int) -> Any:
         grids,
         in_xyz(mesh.shape, 1),
         bbox=np.array([in_xyz(mesh.lower, 0), in_xyz(mesh.upper, 1)]).T,
-        sim_time=float(archive.times[step]),
+        sim_time=float(times[step]),
         refine_by=mesh.ratio,
-        dataset_name=f"{os.path.basename(archive._catalog.path)}_{step % count:04}",
+        dataset_name=f"{os.path.basename(path)}_{step % count:04}",
     )
     # That gave each patch one parent, though it may lie over several. Now yt finds them all.
     dataset.stream_handler.parent_ids = None
@@ -126,15 +130,17 @@ def _position(mesh: Mesh, level: int, cell: NDArray[np.int64]) -> NDArray[np.flo
     return np.where(at_end, mesh.upper, cell * np.array(mesh.spacing(level)) + mesh.lower)
 
 
-def _variables(archive: "Archive", field: Field) -> Iterator[tuple[tuple[str, str], int | None]]:
+def _variables(
+    field: Field, coordinates: Mapping[str, NDArray[Any]]
+) -> Iterator[tuple[tuple[str, str], int | None]]:
     axis = field.variable_axis
     if axis is None:
         yield ("stream", field.name), None
         return
-    named = archive.coords.get(field.dims[axis]) if field.dims else None
+    named = coordinates.get(field.dims[axis]) if field.dims else None
     names: Any = range(field.shape[1 + axis])
-    if named and named.values.dtype.kind in "SU" and named.values.shape == (len(names),):
-        names = named.values.astype(str)
+    if named is not None and named.dtype.kind in "SU" and named.shape == (len(names),):
+        names = named.astype(str)
     for variable, name in enumerate(names):
         yield ("stream", f"{field.name}_{name}"), variable
 
