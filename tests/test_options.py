@@ -1,3 +1,4 @@
+import itertools
 import math
 import re
 from pathlib import Path
@@ -54,7 +55,14 @@ def test_strings_as_people_write_them(text):
     assert read(text) == read("tolerance=1e-3")
 
 
-@pytest.mark.parametrize("name", ["a.b.c", "sea ice", "flow/u", "θ"])
+def test_a_blank_separates_any_two_entries_as_a_comma_does():
+    entries = ["keep_sum", "ids.exact", "sea ice.keep_range", "'a,b'.exact", "exact u.keep_zeros"]
+    entries += ["T.tolerance=1e-4", "keep_zeros = off", "threads=2"]
+    for some in [*itertools.permutations(entries, 3), ("exact", "threads=2")]:
+        assert parse(" ".join(some)) == parse(",".join(some))
+
+
+@pytest.mark.parametrize("name", ["a.b.c", "sea ice", "exact solution", "flow/u", "θ"])
 def test_a_key_splits_at_its_last_dot(name):
     assert list(read(f"{name}.tolerance=1e-3").fields) == [name]
 

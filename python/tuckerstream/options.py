@@ -228,6 +228,14 @@ _ENTRY = re.compile(
          (?= [,;\s] | \Z )""",
     re.VERBOSE | re.IGNORECASE,
 )
+# A switch has no value to end it, so `_ENTRY` would read on past a blank, into the next entry.
+# Only "exact" is likely to begin a field's name, as in `exact solution.tolerance=1e-3`.
+_BARE_SWITCH = re.compile(
+    rf"""(?: (?! exact [ \t] [^"'=,;\n]* \. )
+           | (?P<quoted>{_QUOTED}) \. | (?P<bare>[^"'=,;\n][^=,;\n]*?) \. )
+         (?P<key>{"|".join(SWITCHES)}) (?= [ \t]+ [^=\s] )""",
+    re.VERBOSE | re.IGNORECASE,
+)
 _BYTE_ORDER_MARK = "\ufeff"  # which some editors put before the text of a job script or a file
 _SEPARATORS = re.compile(r"[\s,;]*")
 
@@ -237,7 +245,7 @@ def parse(text: str) -> Settings:
     settings: Settings = {}
     rest = text.rstrip("\0 ").removeprefix(_BYTE_ORDER_MARK)
     while rest := _SEPARATORS.sub("", rest, count=1):
-        entry = _ENTRY.match(rest)
+        entry = _BARE_SWITCH.match(rest) or _ENTRY.match(rest)
         if entry is None:
             raise OptionError(
                 f"cannot read the options from {rest!r} on. Write key=value or field.key=value, "
@@ -245,7 +253,8 @@ def parse(text: str) -> Settings:
             )
         field = _unquote(entry["quoted"]) if entry["quoted"] else entry["bare"]
         key = entry["key"].strip().lower()
-        value = _unquote(entry["text"]) if entry["text"] else entry["value"]
+        quoted, value = map(entry.groupdict().get, ("text", "value"))
+        value = _unquote(quoted) if quoted else value
         if value is None:
             value = "true" if key in SWITCHES else ""
         settings[field, key] = value.strip()
