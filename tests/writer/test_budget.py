@@ -15,7 +15,7 @@ def shares(bound, blocks):
     """The level, and each budget, for blocks given as (rms, cells, previous level)."""
     weighed = [(rms, cells, budget.weight(2 * rms, level)) for rms, cells, level in blocks]
     sums = np.sum([budget.terms(*block) for block in weighed], 0).tolist()
-    level = budget.level(bound.allowance(budget.global_rms(sums), 0, 0).rms, sums)
+    level = budget.water_level(bound.allowance(budget.global_rms(sums), 0, 0).rms, sums)
     return level, [budget.share(level, weight) for _, _, weight in weighed]
 
 

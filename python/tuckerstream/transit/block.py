@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from ..codec.basics import CodecId
 from ..codec.masks import valid_cells
-from ..codec.policy import Effort, Policy
 from ..errors import OptionError
 from ..options import KEYS, TIGHTEST_TOLERANCE, FieldOptions, parse, resolve
 from ..track import StreamSpec, encode_alone
 from ..track.kept import kept_stream
 from ..writer.arrays import holds
+from ..writer.field_block import policy_of
 
 _PARAMETERS = [k.name for k in KEYS if k.per_field and k.name not in ("variable_axis", "exact")]
 _WITHOUT_NATIVE_DECODER = (bytes([CodecId.LOSSLESS]), bytes([CodecId.COMPLEX, CodecId.LOSSLESS]))
@@ -28,7 +28,7 @@ def encode(parameters: str, values: NDArray[Any], limit: int) -> bytes:
     missing = options.missing
     if missing is None or not holds(values.dtype, missing):
         missing = math.nan
-    policy = Policy(Effort[options.effort.upper()], options.codec == "tucker")
+    policy = policy_of(options)
     spec = StreamSpec(values.shape, values.dtype, options.bound, missing, policy)
     layers = _layers(options.layer_axis, values.ndim)
     with np.errstate(all="warn", under="ignore"):  # whatever the host has asked for

@@ -1,4 +1,9 @@
-"""The error that a block may have, from the promise on the global step."""
+"""Divides the error that a whole step may have among the ranks' blocks.
+
+A quiet block cannot use an even share, so each block gets a weight from 0 to 1. Its cells may then
+have an rms error of water_level · √weight, where the water level is the same for all blocks and
+uses up the step's allowance. The promise holds whatever the weights are.
+"""
 
 import math
 import sys
@@ -8,7 +13,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from ..bound import SUBNORMAL_ROUNDING, Bound
+from ..bound import SUBNORMAL_ROUNDING, Allowance, Bound
 from ..track import Measure
 from ..track.kept_layers import LayerSizes
 
@@ -38,13 +43,12 @@ def usable(measure: Measure) -> float:
     return min(2.0, _DETAIL_MARGIN * detail + _LEAST_USABLE) * measure.rms
 
 
-def weight(usable: float, level: float) -> float:
-    """How much error each cell of a block can use, from 0 to 1, as a share of the squared `level`.
+def weight(usable: float, water_level: float) -> float:
+    """A block's weight, from the error that is `usable` in it and the step before's water level.
 
-    `level` is the error that a block of weight 1 had in the step before. Repeated from step to
-    step, this is reverse water-filling. The promise holds whatever the weights are.
+    Repeated from step to step, this is reverse water-filling.
     """
-    return max((usable / level) ** 2, _LEAST_WEIGHT) if usable < level else 1.0
+    return max((usable / water_level) ** 2, _LEAST_WEIGHT) if usable < water_level else 1.0
 
 
 def terms(rms: float, cells: int, weight: float) -> list[float]:
@@ -65,19 +69,19 @@ def global_rms(sums: Sequence[float]) -> float:
     return min(math.hypot(*roots), sys.float_info.max)
 
 
-def level(allowed: float, sums: Sequence[float]) -> float:
-    """The root-mean-square error allowed in a block of weight 1, if the step is `allowed` that.
+def water_level(allowed: float, sums: Sequence[float]) -> float:
+    """The rms error allowed in a block of weight 1, given the rms error `allowed` in the step.
 
-    If each block b keeps within level · √weight_b, the squared errors add up to at most
-    level² · Σ weight_b · cells_b, which is what the whole step is allowed.
+    The blocks' squared errors then add up to at most water_level² · Σ weight · cells, which is what
+    the whole step is allowed.
     """
     cells, weighted, *_ = sums
     return min(allowed * math.sqrt(cells / weighted), sys.float_info.max) if cells else 0.0
 
 
-def share(level: float, weight: float) -> float:
+def share(water_level: float, weight: float) -> float:
     """The root-mean-square error allowed in a block."""
-    return max(level * math.sqrt(weight) - SUBNORMAL_ROUNDING, 0.0)
+    return max(water_level * math.sqrt(weight) - SUBNORMAL_ROUNDING, 0.0)
 
 
 class Reducing(Protocol):
@@ -87,19 +91,57 @@ class Reducing(Protocol):
     def largest(self, numbers: NDArray[Any]) -> NDArray[Any]: ...
 
 
+class ErrorShares:
+    """One rank's shares of a field's error. Each step takes `terms`, and then `allowances`."""
+
+    def __init__(self, bound: Bound, numbers: Sequence[int], variables: int) -> None:
+        """Of the field's `variables`, this rank has a block of those with these `numbers`."""
+        self.bound, self.numbers, self.variables = bound, numbers, variables
+        self._water_levels = [0.0] * len(numbers)
+        self._weights = [1.0] * len(numbers)
+
+    def terms(self, measures: Sequence[Measure]) -> NDArray[np.float64]:
+        """What this rank adds to the sums over all ranks: a row for each variable of the field."""
+        rows = np.zeros((self.variables, TERMS))
+        for own, (number, measure) in enumerate(zip(self.numbers, measures, strict=True)):
+            self._weights[own] = weight(usable(measure), self._water_levels[own])
+            rows[number] = terms(measure.rms, measure.cells, self._weights[own])
+        return rows
+
+    def allowances(
+        self, measures: Sequence[Measure], sums: NDArray[np.float64], communicator: Reducing
+    ) -> list[Allowance]:
+        """One for each measure, given the `sums` of every rank's `terms`. Collective."""
+        ends = np.full((self.variables, 2), -math.inf)  # of the range, the lower one negated
+        if self.bound.needs_extremes:
+            for number, measure in zip(self.numbers, measures, strict=True):
+                ends[number] = -measure.lowest, measure.highest
+            ends = communicator.largest(ends)
+        allowances = []
+        for own, number in enumerate(self.numbers):
+            total, (below, highest) = sums[number].tolist(), ends[number].tolist()
+            allowance = self.bound.allowance(global_rms(total), -below, highest)
+            if self.bound.on_norm:
+                self._water_levels[own] = level = water_level(allowance.rms, total)
+                allowance = allowance._replace(rms=share(level, self._weights[own]))
+            allowances.append(allowance)
+        return allowances
+
+
 def layer_allowances(
-    bound: Bound, parts: LayerSizes, layers: NDArray[np.intp], count: int, ranks: Reducing
+    bound: Bound, parts: LayerSizes, layers: NDArray[np.intp], count: int, communicator: Reducing
 ) -> NDArray[np.float64]:
     """What each of `count` layers allows as a whole, given this rank's `parts` of those `layers`.
 
-    Every part may then have the layer's root-mean-square error, and the squares add up.
+    Each part may have its layer's whole rms error, since the squares then add up to the layer's.
     """
     peaks = np.full((3, count), -math.inf)
     for row, own in zip(peaks, (parts.rms, -parts.lowest, parts.highest), strict=True):
         np.maximum.at(row, layers, own)
-    peak, below, highest = ranks.largest(peaks)
-    peak = peak.clip(math.ulp(0.0))  # which the squares are taken over, to stay in range
+    peak, below, highest = communicator.largest(peaks)
+    peak = peak.clip(math.ulp(0.0))  # values are divided by it, so that squares stay in range
     with np.errstate(under="ignore"):
-        terms = parts.cells, parts.cells * np.square(parts.rms / peak[layers])
-        cells, squares = ranks.sum(np.array([np.bincount(layers, x, count) for x in terms], float))
+        of_parts = parts.cells, parts.cells * np.square(parts.rms / peak[layers])
+        of_layers = np.array([np.bincount(layers, x, count) for x in of_parts], float)
+        cells, squares = communicator.sum(of_layers)
         return bound.layer_allowances(peak * np.sqrt(squares / cells.clip(1)), -below, highest)

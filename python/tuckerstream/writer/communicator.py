@@ -1,4 +1,8 @@
-"""The processes that write one archive together. Here there is one; `mpi` has the other case."""
+"""All that the writer does differently under MPI, as a single process does it.
+
+`MpiCommunicator` overrides these methods. Their docstrings hold for both classes, and the other
+modules never ask which one they have, apart from `alone`.
+"""
 
 import math
 import os
@@ -11,11 +15,12 @@ from typing import Any, NoReturn, TypeVar
 from numpy.typing import NDArray
 
 from .. import store
-from ..bound import Allowance, Bound
+from ..bound import Allowance
 from ..errors import StorageError
 from ..options import ENVIRONMENT, Options
 from ..track import Measure
 from .blocks import check_tiling
+from .budget import ErrorShares
 from .field_block import FieldBlock
 from .store_queue import Item, StoreQueue
 from .wording import Wording
@@ -57,8 +62,8 @@ class Communicator:
         self._topics: set[str] = set()
         self._posted: list[Any] = []
         self._session: store.Session | None = None
-        self._commit: Future[None] | None = None
-        self._interval = math.inf
+        self._latest_flush: Future[None] | None = None
+        self._interval = math.inf  # seconds between timed flushes
         self._flushed_at = time.monotonic()
 
     def environment(self) -> str:
@@ -71,7 +76,7 @@ class Communicator:
         return self._session.plan
 
     def refuse(self, error: Exception) -> NoReturn:
-        """Fail the current call with this rank's error."""
+        """Fail the current collective call on every rank, with this rank's error."""
         raise error
 
     def warn(self, message: str, topic: str | None = None) -> None:
@@ -101,7 +106,7 @@ class Communicator:
         return value
 
     def check_thread(self) -> None:
-        """Called on the caller's own thread, before each collective call."""
+        """Warn if MPI forbids calls from this thread. It runs on the caller's own."""
 
     def mark_shared(self, error: Exception) -> None:
         """Note that every rank has got this error: see `is_echo`."""
@@ -116,36 +121,38 @@ class Communicator:
         measures: Sequence[Measure],
         wording: Wording,
     ) -> list[Allowance]:
-        """One for each measure. `replica` is the array, if every rank should have the same one."""
+        """Check that the ranks' blocks tile the field, and return an allowance for each measure.
+
+        `moved` says that this rank's block is not that of the field's last step. `replica` is the
+        array, if every rank should have the same one.
+        """
         if moved and local.block.count != local.block.shape:
             check_tiling([local.block], wording)
-        return self.share(local.field.bound, measures, local.levels)
+        return self.allowances(local.shares, measures)
 
-    def share(
-        self, bound: Bound, measures: Sequence[Measure], levels: list[float]
-    ) -> list[Allowance]:
-        """This rank's part of the error, where each rank has a measure of every variable."""
-        return [bound.allowance(m.rms, m.lowest, m.highest) for m in measures]
+    def allowances(self, shares: ErrorShares, measures: Sequence[Measure]) -> list[Allowance]:
+        """This rank's share of the error, for each measure. The ranks have agreed on the call."""
+        return [shares.bound.allowance(m.rms, m.lowest, m.highest) for m in measures]
 
     def agree_on_step(self, verb: str, flags: Sequence[bool]) -> tuple[bool, list[bool]]:
         """Whether a timed flush is to begin after this step, and whether any rank has each flag."""
         return self.until_flush() <= 0, list(flags)
 
     def sum(self, numbers: NDArray[Any]) -> NDArray[Any]:
-        """Over the ranks, which have agreed on the call and on the shape."""
+        """The sum over the ranks, which have agreed on the call and on the array's shape."""
         return numbers
 
     def largest(self, numbers: NDArray[Any]) -> NDArray[Any]:
-        """The same for the maximum."""
+        """Like `sum`, for the maximum."""
         return numbers
 
     def decide(self, own: T, judge: Callable[[list[T]], Verdict]) -> Verdict:
-        """What rank 0 makes of every rank's value. Its error is raised on all of them."""
+        """Rank 0 judges the values of all ranks, and all get its verdict or its error."""
         return judge([own])
 
     @contextmanager
     def together(self, call: str) -> Iterator[None]:
-        """If the block fails on any rank, it fails on all."""
+        """If the body of the `with` fails on any rank, it fails on all."""
         try:
             yield
         except Exception as error:
@@ -167,16 +174,19 @@ class Communicator:
         return self.store_queue.write([item])
 
     def begin_flush(self, steps: int, provisional: Sequence[Item]) -> None:
+        """Start to make so many steps durable. `provisional` has those of the open windows."""
         assert self.store_queue
-        self._watch(self.store_queue.commit(steps, provisional))
+        self._latest_flush = self.store_queue.commit(steps, provisional)
+        self._restart_clock()
+        self._latest_flush.add_done_callback(self._restart_clock)
 
     def flush(self, steps: int, provisional: Sequence[Item]) -> None:
-        """Return once those steps are durable."""
+        """Like `begin_flush`, but return only once the steps are durable."""
         self.begin_flush(steps, provisional)
-        self._await(self._commit)
+        self._await(self._latest_flush)
 
     def meet_to_close(self, patient: bool) -> bool:
-        """Wait for every rank's next collective call. Unless `patient`, give up after a while."""
+        """Whether all ranks have come to close. Unless `patient`, it gives up after a while."""
         return True
 
     def close(self, steps: int) -> None:
@@ -193,14 +203,9 @@ class Communicator:
                 self._session.release()
 
     def _flushing(self) -> bool:
-        return self._commit is not None and not self._commit.done()
+        return self._latest_flush is not None and not self._latest_flush.done()
 
-    def _watch(self, commit: Future[None]) -> None:
-        self._commit = commit
-        self._flushed_at = time.monotonic()
-        commit.add_done_callback(self._restart_clock)
-
-    def _restart_clock(self, _: object) -> None:
+    def _restart_clock(self, *_: object) -> None:
         self._flushed_at = time.monotonic()
 
     def _await(self, job: Future[None] | None) -> None:

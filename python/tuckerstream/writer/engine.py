@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Future, wait
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import NDArray
@@ -19,7 +19,7 @@ from .field_block import FieldBlock
 from .fields import Definitions, check_form
 from .fill_watch import FillWatch
 from .labels import Labels
-from .refusal import Refusal
+from .refusal import Refusal, summed_up
 from .store_queue import Item
 from .streams import Holding, Streams
 from .timeline import Timeline
@@ -42,7 +42,12 @@ class Stats:
 
 
 class Engine:
-    """Not thread-safe: `Writer` lets one call in at a time."""
+    """Does what `Writer`'s calls ask. It is not thread-safe: the `Gate` lets one in at a time.
+
+    Under MPI a collective call must fail on all ranks or on none. So an error that one rank may
+    have alone goes to `Communicator.refuse`, which takes the place of that rank's next agreement.
+    A `verb` is the public call that is being made, for the ranks to compare.
+    """
 
     def __init__(
         self, communicator: Communicator, plan: Plan, options: Options, wording: Wording
@@ -58,7 +63,7 @@ class Engine:
         self._staged: dict[str, Holding] = {}  # of the open step
         self._intake: PatchIntake | None = None
         self._fill_watch = FillWatch()
-        self._torn: BaseException | None = None
+        self._torn: BaseException | None = None  # what cut a step's commit short
         self._unflushed = False
         self._raw_bytes = 0
 
@@ -75,6 +80,7 @@ class Engine:
         close between any two bytecodes. So it changes nothing that holds an ended step, takes no
         lock, and is undone by `unstage`. All other calls run where handlers do not.
         """
+        # 1. Check and measure the array, on this rank alone.
         if isinstance(name, str) and name not in self._fields and name not in self._staged:
             self.definitions.declare_missing(name, self._labels.missing(name))
         try:
@@ -90,6 +96,7 @@ class Engine:
         except Exception as error:
             self._communicator.refuse(error)
 
+        # 2. Agree with the other ranks on the blocks, and on the error that each may have.
         moved = local is not self.streams.current.get(name)
         replica = values if whole or not values.ndim else None
         try:
@@ -99,6 +106,7 @@ class Engine:
         except Refusal as refusal:
             raise refusal.error(name, self._step()) from None
 
+        # 3. Project or copy the array, so that the solver can have it back.
         self._staged[name] = local
         try:
             try:
@@ -111,7 +119,7 @@ class Engine:
         except BaseException:
             self.unstage(len(self._staged) - 1)
             raise
-        self._watch_for_fills(local.field, [v.number for v in local.variables], measures)
+        self._watch_for_fills(local.field, local.shares.numbers, measures)
 
     def _watch_for_fills(
         self, field: FieldRecord, variables: Iterable[int], measures: Iterable[Measure]
@@ -142,7 +150,7 @@ class Engine:
         return local.buffer if local else None
 
     def _patches(self) -> "PatchIntake":
-        """Loaded on first use, so that a solver without patches opens none of its files."""
+        """Made on first use, so that a solver without patches does not import their modules."""
         if self._intake is None:
             from .intake import PatchIntake
 
@@ -151,19 +159,15 @@ class Engine:
         return self._intake
 
     def _stage_patches(self, has_new: bool) -> Error | None:
-        """A field that is refused is left out. Its error is for after the step has ended."""
+        """Stage the fields that pass their checks. Returns the error for any that are left out."""
         ready, faults = self._patches().stage(has_new)
         for local, measures in ready:
             self._staged[local.field.name] = local
             self._watch_for_fills(local.field, range(local.count), measures)
         if not faults:
             return None
-        name, first = next(iter(faults.items()))
-        also = "".join(f' Nor was "{other}" stored.' for other in list(faults)[1:4])
-        also += f" Nor were {len(faults) - 4} more." * (len(faults) > 4)
-        outcome = "has ended with the other fields" if self._staged else "has not ended"
-        whole = Refusal(first.cause, f"{first.remedy}{also} The step {outcome}.")
-        return whole.error(name, self._step(), "this step of the field")
+        name, refusal = summed_up(faults, has_ended=bool(self._staged))
+        return refusal.error(name, self._step(), "this step of the field")
 
     @property
     def staged(self) -> int:
@@ -171,7 +175,7 @@ class Engine:
         return len(self._staged)
 
     def unstage(self, keep: int) -> None:
-        """Forget all but the first arrays of the open step."""
+        """Forget all but the first `keep` arrays of the open step."""
         while len(self._staged) > keep:
             self._staged.popitem()[1].discard()
 
@@ -198,8 +202,6 @@ class Engine:
             field = self.definitions.define(name, values, block.shape)
         else:
             self.definitions.check(field, values, block.shape)
-            if isinstance(local, FieldBlock) and block == local.block:
-                return local
         if block.shape and 0 not in block.shape:
             idle = 0 in block.count
         else:  # a scalar, or an array without cells: there is nothing to split
@@ -259,7 +261,7 @@ class Engine:
             raise refused
 
     def _commit(self, step: int, time: float) -> list[Future[Any]]:
-        """Returns the earlier jobs that must end before there is memory for another step."""
+        """Make the staged fields a step. Returns the jobs that the solver has to wait for."""
         staged, self._staged = self._staged, {}
         records = self._timeline.add(time, staged)
         self._unflushed = True
@@ -267,8 +269,7 @@ class Engine:
             self._raw_bytes += local.nbytes
             if name not in self._fields:
                 self._fields[name] = local.field
-                bound = self.streams.recorded_bounds.get(name, local.field.bound)
-                self._communicator.send(replace(local.field, bound=bound))
+                self._communicator.send(self.streams.as_stored(local.field))
                 self._labels.add_field(local.field)
         backlog = self.streams.commit(step, staged)
         for record in records:
@@ -276,6 +277,7 @@ class Engine:
         return backlog
 
     def _provisional(self) -> list[Item]:
+        """What a flush must store beside the final records: the latest times, and open windows."""
         items: list[Item] = [*self._timeline.snapshot()] if self._communicator.rank == 0 else []
         try:
             self._labels.settle(self._staged)
@@ -320,10 +322,11 @@ class Engine:
         store_queue = self._communicator.store_queue
         stored = store_queue.nbytes if store_queue else 0
         seconds += self._intake.seconds() if self._intake else 0
-        return Stats(self._timeline.steps, self._raw_bytes, stored, seconds, self.streams.ranks())
+        ranks = self.streams.tucker_ranks()
+        return Stats(self._timeline.steps, self._raw_bytes, stored, seconds, ranks)
 
     def _warn_of_oversights(self) -> None:
-        """What the caller probably did not mean, as seen at close."""
+        """At close, warn of names that look misspelt, and of arrays that no step has ended."""
         waiting = [*self._staged, *(self._intake.fields if self._intake else ())]
         unused = self.definitions.unused([*self._fields, *waiting])
         found = [
@@ -358,11 +361,8 @@ class Engine:
         self._communicator.release()
 
     def _agree(self, verb: str) -> None:
-        try:
+        with self._communicator.together(verb):
             self.check()
-        except Exception as error:
-            self._communicator.refuse(error)
-        self._communicator.agree(verb)
 
     def _step(self) -> str:
         return self._wording.step(self._timeline.steps)

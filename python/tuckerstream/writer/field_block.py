@@ -1,6 +1,5 @@
 """One rank's block of one field, with a stream for each of its variables."""
 
-import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,12 +15,16 @@ from ..track.kept import kept_stream
 from ..track.kept_layers import LayerSizes
 from . import budget
 from .blocks import Block
-from .refusal import Refusal
+from .refusal import not_finite
 from .wording import Wording
 
 
+def policy_of(options: FieldOptions) -> Policy:
+    return Policy(Effort[options.effort.upper()], models_only=options.codec == "tucker")
+
+
 class StreamedVariable(NamedTuple):
-    """A field has one, or one for each index along its `variable_axis`."""
+    """A stream and its cells. A block has one, or one for each index along `variable_axis`."""
 
     number: int
     box: Block
@@ -30,10 +33,10 @@ class StreamedVariable(NamedTuple):
 
 
 class FieldBlock:
-    """It lasts as long as the block stays where it is; a block that moves gets a new one.
+    """It lasts as long as the block stays where it is. A block that moves gets a new one.
 
-    An idle rank has no variables. Rank 0 is never idle for an empty global array, whose shape it
-    keeps.
+    An `idle` rank has no cells of the field, and so no variables. Rank 0 is never idle for an empty
+    global array, since it stores that array's shape.
     """
 
     def __init__(
@@ -41,9 +44,8 @@ class FieldBlock:
     ) -> None:
         self.field, self.block = field, block
         axis = field.variable_axis
-        self.global_variables = 0 if field.exact else 1 if axis is None else block.shape[axis]
         self.variables: list[StreamedVariable] = []
-        policy = Policy(Effort[options.effort.upper()], options.codec == "tucker")
+        policy = policy_of(options)
         if field.exact and not idle:
             self.variables.append(StreamedVariable(0, block, ..., ExactStream(policy)))
         elif not idle:
@@ -56,32 +58,37 @@ class FieldBlock:
                     StreamedVariable(number, box, selection, kept_stream(spec, layers))
                 )
         self.nbytes = sum(variable.box.cells for variable in self.variables) * field.dtype.itemsize
-        self.levels = [0.0] * len(self.variables)  # under MPI: see `budget.weight`
+        self._lossy = [] if field.exact else self.variables
+        on_all_ranks = 0 if field.exact else 1 if axis is None else block.shape[axis]
+        self.shares = budget.ErrorShares(field.bound, [v.number for v in self._lossy], on_all_ranks)
         self._encoded_ranks: dict[int, tuple[int, ...]] = {}  # spatial, of each latest segment
 
     def measure(self, values: NDArray[Any], wording: Wording) -> list[Measure]:
         """One measure for each variable of a field that is not exact. Changes nothing."""
         measures = []
-        for _, box, selection, stream in () if self.field.exact else self.variables:
+        for _, box, selection, stream in self._lossy:
             view = values[selection]
             measure = stream.measure(view)
             if measure.bad is not None:
                 index = [int(i) + at for i, at in zip(measure.bad, box.start, strict=True)]
-                raise _not_finite(complex(view[measure.bad]), wording.index(index), self.field)
+                cell = complex(view[measure.bad])
+                raise not_finite(cell, wording.index(index), self.field.missing)
             measures.append(measure)
         return measures
 
-    def share_layers(self, measures: Sequence[Any], ranks: budget.Reducing) -> None:
-        """Give each layer the allowances that it has over all blocks. Collective."""
+    def share_layers(self, measures: Sequence[Any], communicator: budget.Reducing) -> None:
+        """A layer may span blocks: give each measure the whole layers' allowances. Collective."""
         axis = self.field.layer_axis
         if axis is None:
             return
         length, first = self.block.shape[axis], self.block.start[axis]
-        numbers = np.array([variable.number for variable in self.variables], np.intp)
+        numbers = np.array(self.shares.numbers, np.intp)
         layers = numbers[:, None] * length + np.arange(first, first + self.block.count[axis])
         parts = LayerSizes(*np.hstack([np.empty((4, 0)), *(each.sizes for each in measures)]))
-        count = self.global_variables * length
-        whole = budget.layer_allowances(self.field.bound, parts, layers.ravel(), count, ranks)
+        count = self.shares.variables * length
+        whole = budget.layer_allowances(
+            self.field.bound, parts, layers.ravel(), count, communicator
+        )
         for measure, own in zip(measures, layers, strict=True):
             measure.allowances = whole[:, own]
 
@@ -115,10 +122,10 @@ class FieldBlock:
 
         return job
 
-    def ranks(self) -> tuple[int, ...]:
+    def tucker_ranks(self) -> tuple[int, ...]:
         """The largest among the variables: as projected, or else as last encoded."""
-        variables = [] if self.field.exact else self.variables
-        return _largest(v.stream.ranks or self._encoded_ranks.get(v.number, ()) for v in variables)
+        encoded = self._encoded_ranks
+        return _largest(v.stream.ranks or encoded.get(v.number, ()) for v in self._lossy)
 
 
 def _largest(ranks: Iterable[tuple[int, ...]]) -> tuple[int, ...]:
@@ -126,6 +133,7 @@ def _largest(ranks: Iterable[tuple[int, ...]]) -> tuple[int, ...]:
 
 
 def _variables(block: Block, axis: int | None) -> list[tuple[int, Block, Any]]:
+    """The number, box and selection of each variable in the block."""
     if axis is None:
         return [(0, block, ...)]
     shape, start, count = block
@@ -138,13 +146,3 @@ def _variables(block: Block, axis: int | None) -> list[tuple[int, Block, Any]]:
         )
         for local, variable in enumerate(range(start[axis], start[axis] + block.count[axis]))
     ]
-
-
-def _not_finite(cell: complex, index: str, field: FieldRecord) -> Refusal:
-    value = cell.imag if math.isfinite(cell.real) else cell.real
-    what = "NaN" if math.isnan(value) else "infinity" if value > 0 else "-infinity"
-    if field.missing is None:
-        remedy = f"If {what} marks missing cells, set missing={value}."
-    else:
-        remedy = f"Only missing={field.missing:g} marks missing cells."
-    return Refusal(f"{what} at index {index}", remedy)

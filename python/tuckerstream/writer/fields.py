@@ -59,13 +59,13 @@ class Definitions:
         return sorted({*self._options.fields, *self._dims} - {*used, *self._stored})
 
     def stored_mesh(self) -> Mesh | None:
-        """That of the patches of earlier sessions."""
+        """The mesh of the patches that earlier sessions have stored, if any."""
         return next((field.mesh for field in self._stored.values() if field.mesh), None)
 
     def define(
         self, name: str, values: NDArray[Any], shape: tuple[int, ...], mesh: Mesh | None = None
     ) -> FieldRecord:
-        """The field that this session's first array of that name makes, or patch on a `mesh`."""
+        """Define a field by its first array in this session, or by its first patch on a `mesh`."""
         dims = self._dims.get(name)
         if dims is not None and len(dims) != len(shape):
             raise Refusal(

@@ -1,4 +1,4 @@
-"""A writer's life between opening and closing, and how its calls are let in one at a time."""
+"""Whether a call may enter a writer, and on which thread it runs, from opening to closing."""
 
 import atexit
 import contextvars
@@ -34,9 +34,17 @@ class Gate:
         settings: Callable[[], Settings],
         comm: Any,
         wording: Wording,
+        *,
         hosted: bool = False,
         embedded: bool = False,
     ) -> None:
+        """Open the archive.
+
+        Args:
+            settings: Parses the options. It is called here, so that all ranks hear of its error.
+            hosted: The calls come through the C interface.
+            embedded: We have started the interpreter too, so it has no signal handlers.
+        """
         began = clock.perf_counter()
         self._lock = threading.RLock()
         self._putting = False  # a put is running on the caller's thread
@@ -75,6 +83,7 @@ class Gate:
         self._seconds = clock.perf_counter() - began
 
     def _call(self, action: Callable[..., None], *arguments: Any, collective: bool = True) -> None:
+        """Run a method of the engine, whole or not at all. A handler may flush within a put."""
         self._check_caller()
         with self._lock:
             if self._putting and collective and action != self._engine.flush:
@@ -166,9 +175,10 @@ class Gate:
         return taken
 
     def _close(self, patient: bool = True) -> None:
-        """Unless `patient`, wait only a while for the other ranks, and leave the rest for later.
+        """Close together with the other ranks.
 
-        They may be waiting for this one in the solver's own code.
+        After an exception they may be waiting for this rank in the solver's own code, and never
+        come. So unless `patient`, it gives up after a while, and tries again as the process exits.
         """
         if os.getpid() == self._pid:
             self._check_caller()
@@ -247,7 +257,7 @@ def _as_path(path: Any) -> str:
 
 
 def most_threads() -> int:
-    """That any open writer may use."""
+    """The largest option `threads` among the open writers."""
     return max(each._options.threads for each in _open_writers)
 
 
@@ -255,8 +265,8 @@ def most_threads() -> int:
 def close_all() -> None:
     """Close the writers that are still open as the process exits. Errors go to stderr.
 
-    A Python program goes on to MPI_Finalize, and would wait for the other ranks there anyway. Any
-    other exit may be one rank's alone, and must not keep the job alive for ever.
+    A Python program waits for the other ranks, as it would in MPI_Finalize anyway. A compiled host
+    may be exiting on one rank alone, so it waits only a while, or the job would never end.
     """
     may_abort = "mpi4py.run" in sys.modules  # under `python -m mpi4py`
     for writer in reversed(list(_open_writers)):

@@ -14,14 +14,13 @@ from ..track import Measure
 from . import mesh_checks
 from .arrays import as_array
 from .communicator import Communicator
-from .field_block import _not_finite
 from .fields import Definitions
 from .patched_field import PatchedField
-from .refusal import Refusal
+from .refusal import Refusal, not_finite
 from .wording import Wording
 
 Faults = dict[str, Refusal]
-"""By the name of the field."""
+"""Why fields are left out of a step, by their names."""
 
 
 class PatchIntake:
@@ -47,6 +46,7 @@ class PatchIntake:
         self._mesh = mesh
 
     def put(self, name: str, array: Any, start: Any, level: Any) -> None:
+        """Take a field's first patch, or one that its buffer has declined, or else say why not."""
         if self._mesh is None:
             raise Refusal("there is no mesh", "Call set_mesh first.")
         local, options = self.fields.get(name), self._definitions.options(name)
@@ -62,7 +62,8 @@ class PatchIntake:
         self._definitions.check(field, values, shape)
         start, level = mesh_checks.place_patch(field, values.shape, start, level, self._wording)
         if not field.exact and (bad := mesh_checks.first_bad_cell(values, field.missing)):
-            raise _not_finite(complex(values[bad]), f"{self._wording.index(bad)} of it", field)
+            where = f"{self._wording.index(bad)} of it"
+            raise not_finite(complex(values[bad]), where, field.missing)
         if not local.buffer.add(np.asarray(values, field.dtype), start, level):
             raise Refusal("a missing cell has a part that is infinite", "Make both parts NaN.")
         self.fields[name] = local
@@ -91,6 +92,7 @@ class PatchIntake:
                 self.fields.pop(name).buffer.close()
 
     def _agree_on_fields(self) -> Faults:
+        """Tell every rank of the new fields, even one that has no patch of them."""
         own = [local.field for name, local in self.fields.items() if name not in self._agreed]
         fields, faults = self._communicator.decide(own, self._common_fields)
         for field in fields:
@@ -105,7 +107,7 @@ class PatchIntake:
     def _common_fields(
         self, given: Sequence[Sequence[FieldRecord]]
     ) -> tuple[list[FieldRecord], Faults]:
-        """From each rank's new fields. A marker of missing cells need be declared on only one."""
+        """Merge the ranks' new fields. It is enough that one rank has declared `missing`."""
         mesh = self.fields[self._agreed[0]].field.mesh if self._agreed else None
         found: dict[str, tuple[int, FieldRecord]] = {}
         faults: Faults = {}
@@ -132,21 +134,21 @@ class PatchIntake:
         return [field for _, field in found.values() if field.name not in faults], faults
 
     def _stage(self, faults: Faults) -> list[tuple[PatchedField, list[Measure]]]:
-        """Adds to `faults`."""
+        """Stage the fields that pass the checks, and add the others to `faults`."""
         taken: dict[str, PatchStep] = {}
         with self._communicator.together("end_step"):
-            table = None
+            table = None  # of the field before, which mostly has the same patches
             for name in self._agreed:
                 taken[name] = self.fields[name].take([table, self.fields[name].table])
                 table = taken[name].table
-            measures = {name: self.fields[name].measure(held) for name, held in taken.items()}
-        news = [self.fields[name].news(held, measures[name]) for name, held in taken.items()]
+            measures = {name: self.fields[name].measure(step) for name, step in taken.items()}
+        news = [self.fields[name].news(step, measures[name]) for name, step in taken.items()]
         counts = self._communicator.sum(np.array(news, float))
-        changed = {}
+        changed = {}  # the tables of the fields that any rank has regridded
         for name, (has_patches, is_regridded, is_bad) in zip(self._agreed, counts, strict=True):
             if not has_patches:
                 del taken[name]
-            elif is_bad:  # as where the ranks have declared different markers
+            elif is_bad:  # which `put` has let through if this rank declared another marker
                 cause = f"a cell is neither finite nor missing={self.fields[name].field.missing}"
                 faults[name] = Refusal(cause, "Mark all missing cells with one value.")
             elif is_regridded:
@@ -159,7 +161,7 @@ class PatchIntake:
         return [(self.fields[name], measures[name]) for name in ready]
 
     def _check_layouts(self, given: Sequence[Mapping[str, Ints]]) -> Faults:
-        """Fields with the same patches have the very same tables, and are checked once."""
+        """Find overlaps and holes. Fields that share their tables are checked only once."""
         verdicts: dict[Any, Refusal | None] = {}
         faults = {}
         for name in given[0]:

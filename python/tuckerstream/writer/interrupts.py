@@ -19,7 +19,7 @@ from .background import start_thread
 T = TypeVar("T")
 _Outcome = list[tuple[Any, BaseException | None]]  # empty until there is a result or an error
 
-_INSISTENCE = 1.0  # seconds after which a further signal is no longer an echo of the first
+_INSISTENCE = 1.0  # seconds after the first signal, from which another one ends the wait
 _here = threading.local()  # its `owner` is set on the thread of a CallThread
 
 
@@ -49,8 +49,8 @@ class CallThread:
     def run(self, job: Callable[[], T]) -> T:
         """Do all of `job` or none of it. What a handler raises meanwhile is raised afterwards.
 
-        If one raises again much later, the wait ends, so that a hung disk cannot hold the user
-        hostage. The job then goes on, and the next one waits for it.
+        If a handler raises again much later, the wait ends, so that a user can get past a disk that
+        hangs. The job then goes on, and the next one waits for it.
         """
         outcome: _Outcome = []
         submit = _once(self._jobs.put, (job, outcome))
@@ -68,7 +68,8 @@ class CallThread:
                     interrupt, since = error, time.monotonic()
                 elif time.monotonic() - since > _INSISTENCE:
                     raise
-        self._bell.put(None)  # if this call is a handler's, the call beneath it has missed a ring
+        # If a handler made this call, it may have taken the ring that the interrupted call awaits.
+        self._bell.put(None)
         if interrupt is not None:
             raise interrupt
         return _unwrap(outcome) if outcome else job()
@@ -91,6 +92,7 @@ class CallThread:
         self._bell.put(None)
 
     def _ask_caller(self, function: Callable[[], T]) -> T:
+        """Have the waiting caller run `function`, exactly once however often a handler cuts in."""
         waiting = iter([function])
         results: list[T] = []
         failures: list[BaseException] = []

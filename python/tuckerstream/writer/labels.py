@@ -31,10 +31,10 @@ class Labels:
         self._fields = {field.name: field for field in plan.fields}
         self._time_name = "time"
         self._coordinates: set[str] = set()
-        self._homeless: dict[str, dict[str, Any]] = {}  # attributes of names that are no field's
+        self._homeless: dict[str, dict[str, Any]] = {}  # attributes, by names not yet known
         self._fills: dict[str, dict[str, list[float]]] = {}  # by field and attribute
         self._dims: dict[str, tuple[str, ...]] = {}  # of fields
-        self._unplaced: dict[str, dict[str, int]] = {}  # axes of coordinates given whole under MPI
+        self._unplaced: dict[str, dict[str, int]] = {}  # axes of coordinates not given as blocks
         # Coordinates that lack blocks, and which of their cells have come.
         self._partial: dict[str, tuple[NoteRecord, NDArray[np.bool_]]] = {}
         for note in plan.notes:
@@ -87,7 +87,7 @@ class Labels:
         return marker
 
     def own_missing(self, name: str) -> float | None:
-        """The same by this rank's attributes alone."""
+        """Like `missing`, but by this rank's attributes alone, and so not collective."""
         declared = [value for values in self._fills.get(name, {}).values() for value in values]
         stored = self._fields.get(name)
         if stored and declared and (stored.missing is None or _is(declared[0], stored)):
@@ -165,7 +165,7 @@ class Labels:
         )
 
     def oversights(self, fields: Collection[str]) -> list[str]:
-        """What is still incomplete at close. `fields` were meant as such, but have no step."""
+        """Warnings of what is incomplete at close. `fields` are those without an ended step."""
         found = [
             f'"{name}" has attributes ({", ".join(attrs)}), but is neither a field that was put, '
             "nor a coordinate, nor the time axis. Check its spelling."

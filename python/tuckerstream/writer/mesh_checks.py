@@ -64,7 +64,7 @@ def describe_mesh(mesh: Mesh, wording: Wording) -> str:
 def step_shape(
     mesh: Mesh, patch: tuple[int, ...], axis: int | None, wording: Wording
 ) -> tuple[int, ...]:
-    """Of level 0, for a field whose patches are like this one. `axis` is its `variable_axis`."""
+    """A field's shape on level 0, from that of a `patch`. `axis` is its `variable_axis`."""
     if len(patch) != len(mesh.shape) + (axis is not None):
         raise Refusal(
             f"its shape is {wording.shape(patch)}, and the mesh's {wording.shape(mesh.shape)}",
@@ -79,7 +79,7 @@ def step_shape(
 def place_patch(
     field: FieldRecord, shape: tuple[int, ...], start: Any, level: Any, wording: Wording
 ) -> tuple[tuple[int, ...], int]:
-    """Its start along the mesh's axes, and its level."""
+    """Check that a patch lies on the mesh. Returns its start on the mesh, and its level."""
     assert field.mesh
     mesh, axis, start = field.mesh, field.variable_axis, integers(start, "start")
     if not isinstance(level, numbers.Integral) or not 0 <= int(level) < mesh._most_levels:
@@ -110,7 +110,7 @@ def place_patch(
 
 
 def first_bad_cell(values: NDArray[Any], missing: float | None) -> tuple[int, ...] | None:
-    """One that is neither finite nor missing."""
+    """The index of the first cell that is neither finite nor missing."""
     bad = ~np.isfinite(values)
     if missing is not None:
         bad &= ~np.isnan(values) if math.isnan(missing) else values != missing

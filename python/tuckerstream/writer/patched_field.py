@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..codec.policy import Effort, Policy
+from ..codec.policy import Effort
 from ..options import FieldOptions
 from ..patches._patches import PatchBuffer
 from ..patches.coder import PatchStep
@@ -17,14 +17,17 @@ from ..track import Measure, StreamSpec, lossy_stream
 from . import budget
 from .blocks import Block
 from .communicator import Communicator
-from .field_block import StreamedVariable
+from .field_block import StreamedVariable, policy_of
 
 
 class PatchedField:
-    """Has the methods of a `FieldBlock`. Its variables share one stream, and so one layout."""
+    """Patches gather in `buffer`. At `end_step` they are taken, measured, and then staged.
+
+    The field's variables share one stream, and so one layout.
+    """
 
     def __init__(
-        self, field: FieldRecord, options: FieldOptions, threads: int, ranks: Communicator
+        self, field: FieldRecord, options: FieldOptions, threads: int, communicator: Communicator
     ) -> None:
         assert field.mesh and field.shape
         axis, mesh = field.variable_axis, field.mesh
@@ -33,23 +36,23 @@ class PatchedField:
         self.buffer = PatchBuffer(
             field.dtype, shapes, -1 if axis is None else axis, self.count, not field.exact
         )
-        self._policy = Policy(Effort[options.effort.upper()], options.codec == "tucker")
-        self._threads, self._ranks = threads, ranks
+        self._policy = policy_of(options)
+        self._threads, self._communicator = threads, communicator
         self.table: Ints | None = None  # the layout of the latest step that passed the checks
-        self._levels = [0.0] * self.count  # under MPI: see `budget.weight`
-        self._layers = np.empty(0, np.int64)  # the keys of those that any rank has
+        self._shares = budget.ErrorShares(field.bound, range(self.count), self.count)
+        self._layers = np.empty(0, np.int64)  # the keys of the layers that any rank has
         self.nbytes = 0
         self.variables: list[StreamedVariable] = []
         self.define(field)
 
     def define(self, field: FieldRecord) -> None:
-        """Until its first step, another rank may bring the field's marker of missing cells."""
+        """Called again before the first step, since another rank may have declared `missing`."""
         self.field = field
         self.buffer.set_marker(0.0 if field.missing is None else field.missing)
         self._stream = PatchStream(field, self._policy, self._threads)
 
     def take(self, known: Sequence[Ints | None]) -> PatchStep:
-        """The open step's patches. If their table equals a `known` one, it is that very object."""
+        """Empty the buffer. If the patches' table equals a `known` one, they share that object."""
         table, offsets, variables = self.buffer.take(self.field.dtype)
         same = (other for other in known if other is not None and np.array_equal(other, table))
         return PatchStep(next(same, table), offsets, variables)
@@ -71,26 +74,28 @@ class PatchedField:
 
     def stage(self, step: PatchStep, measures: Sequence[Measure], regridded: bool) -> None:
         """Find the step's allowances, and keep it. Collective."""
-        allowances = (
-            [] if self.field.exact else self._ranks.share(self.field.bound, measures, self._levels)
-        )
+        exact = self.field.exact
+        allowances = [] if exact else self._communicator.allowances(self._shares, measures)
         layers = [] if self.field.layer_axis is None else self._share_layers(step, regridded)
         valid = [measure.cells for measure in measures]
         self._stream.stage(step._replace(valid=valid, allowances=allowances, layers=layers))
+        # To `Streams`, all cells of all variables are one flat box.
         cells = Block.whole((self.count * step.variables[0].size,))
         self.variables = [StreamedVariable(0, cells, ..., self._stream)]
         self.table, self.nbytes = step.table, cells.cells * self.field.dtype.itemsize
 
     def _share_layers(self, step: PatchStep, regridded: bool) -> list[LayerAllowances]:
-        field, layout, found = self.field, from_table(step.table), []
+        """For each variable, the allowances of whole layers, which span patches and ranks."""
+        field, communicator = self.field, self._communicator
+        layout, found = from_table(step.table), []
         if regridded:
             own = np.unique(layer_keys(field, layout))
-            self._layers = self._ranks.decide(own, lambda each: np.unique(np.concatenate(each)))
-        with self._ranks.together("end_step"):
+            self._layers = communicator.decide(own, lambda each: np.unique(np.concatenate(each)))
+        with communicator.together("end_step"):
             planes = [measure_planes(field, layout, step.offsets, v) for v in step.variables]
         for sizes, keys in planes:
             numbers, count = self._layers.searchsorted(keys), len(self._layers)
-            table = budget.layer_allowances(field.bound, sizes, numbers, count, self._ranks)
+            table = budget.layer_allowances(field.bound, sizes, numbers, count, communicator)
             found.append(LayerAllowances(self._layers, table))
         return found
 
@@ -105,7 +110,11 @@ class PatchedField:
 
         def job() -> list[SegmentRecord]:
             layout, variables = encode()
-            name, rank, shape = self.field.name, self._ranks.rank, (self._ranks.size, self.count)
+            name, rank = self.field.name, self._communicator.rank
+            shape = (
+                self._communicator.size,
+                self.count,
+            )  # of the table that `SegmentRecord` describes
             return [
                 SegmentRecord(name, steps, shape, (rank, i), (1, 1), (), spent, data, layout)
                 for i, (data, spent) in enumerate(variables)
@@ -113,5 +122,5 @@ class PatchedField:
 
         return job
 
-    def ranks(self) -> tuple[int, ...]:
+    def tucker_ranks(self) -> tuple[int, ...]:
         return ()

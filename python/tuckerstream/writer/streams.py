@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 from ..bound import Bound
 from ..codec.policy import Effort
 from ..options import Options
-from ..store.records import SegmentRecord
+from ..store.records import FieldRecord, SegmentRecord
 from ..track import MemoryPlan
 from .background import JobThreads
 from .communicator import Communicator
@@ -19,14 +19,20 @@ if TYPE_CHECKING:
     from .patched_field import PatchedField
 
 Holding: TypeAlias = "FieldBlock | PatchedField"
-"""What one rank has of one field."""
+"""What one rank has of one field.
 
-# A search for the smallest payload takes some milliseconds, however small its window. With more
-# than so many streams of small blocks, their windows are hurried until they are large.
-_CROWD, _SMALL_BLOCK, _SMALL_WINDOW = 64, 2048, 1 << 17
-# A field is taken to have ended once it has been absent for so many times its longest gap, or else
-# for so many times the shortest that counts. If it does come back, that has cost one short window.
-_PATIENCE, _SHORTEST_GAP = 4, 4
+Once a step is staged, the two are used alike: by `field`, `variables`, `nbytes`, `discard`,
+`encoder` and `tucker_ranks`.
+"""
+
+# A search for the smallest payload takes some milliseconds, however small its window. So where
+# there is a crowd of small blocks, small windows are encoded in a hurry.
+_CROWD = 64  # streams
+_SMALL_BLOCK = 2048  # cells
+_SMALL_WINDOW = 1 << 17  # numbers
+# A field that is no longer put gives up its memory. If it returns, that cost one short window.
+_PATIENCE = 4  # times its longest gap so far
+_SHORTEST_GAP = 4  # steps: a shorter gap counts as this
 
 
 class _Cadence(NamedTuple):
@@ -36,21 +42,28 @@ class _Cadence(NamedTuple):
 
 class Streams:
     def __init__(self, communicator: Communicator, options: Options) -> None:
-        self.current: dict[str, Holding] = {}  # as of each field's latest step, unless it has ended
-        self.recorded_bounds: dict[str, Bound] = {}  # where looser than those that are coded to
+        self.current: dict[str, Holding] = {}  # of the fields that are still being put
+        self._recorded_bounds: dict[str, Bound] = {}
         self._communicator = communicator
         self._encoders = JobThreads(options.threads, "encode")
         self._memory = MemoryPlan(options.memory_limit, options.threads)
         self._cadences: dict[str, _Cadence] = {}
-        self._last_ranks: dict[str, tuple[int, ...]] = {}  # of the fields that have ended
+        self._last_ranks: dict[str, tuple[int, ...]] = {}  # Tucker ranks of the other fields
         self._crowded = False
 
     @property
     def failure(self) -> BaseException | None:
         return self._encoders.failure
 
+    def record_bound(self, name: str, bound: Bound) -> None:
+        """For values that are lossy already: store this bound, not the one they are coded to."""
+        self._recorded_bounds[name] = bound
+
+    def as_stored(self, field: FieldRecord) -> FieldRecord:
+        return replace(field, bound=self._recorded_bounds.get(field.name, field.bound))
+
     def lend_memory(self, local: FieldBlock, staged: Mapping[str, Holding]) -> None:
-        """What a new block can count on, until the step ends and the memory is divided anew."""
+        """Give a new block its likely share, until the step ends and the memory is divided anew."""
         others = sum(other.nbytes for other in {**self.current, **staged}.values())
         sizes = _sizes(local)
         parts = self._memory.divide({**sizes, None: others - local.nbytes})
@@ -58,15 +71,18 @@ class Streams:
             stream.memory = parts[stream]
 
     def commit(self, step: int, staged: Mapping[str, Holding]) -> list[Future[Any]]:
-        """Returns the earlier jobs that must end before there is memory for another step."""
-        ended_fields = [
-            name for name in self.current if name not in staged and self._is_over(name, step)
-        ]
-        backlog = [job for name in ended_fields for job in self._retire(name)]
-        if ended_fields or any(
-            local is not self.current.get(name) or local.field.mesh
+        """Move the staged step into its windows, and send off the windows that end.
+
+        Returns the earlier jobs that must end before there is memory for another step.
+        """
+        over = [name for name in self.current if name not in staged and self._is_over(name, step)]
+        backlog = [job for name in over for job in self._retire(name)]
+        # Patches may change their size at any step, and a block only by being replaced.
+        resized = any(
+            local.field.mesh or local is not self.current.get(name)
             for name, local in staged.items()
-        ):
+        )
+        if over or resized:
             self._divide_memory({**self.current, **staged})
         for name, local in staged.items():
             last, gap = self._cadences.get(name, (step, _SHORTEST_GAP))
@@ -98,12 +114,13 @@ class Streams:
         for local in self.current.values():
             self._finish(local)
 
-    def ranks(self) -> dict[str, tuple[int, ...]]:
-        return self._last_ranks | {name: local.ranks() for name, local in self.current.items()}
+    def tucker_ranks(self) -> dict[str, tuple[int, ...]]:
+        current = {name: local.tucker_ranks() for name, local in self.current.items()}
+        return self._last_ranks | current
 
     def release(self) -> None:
         self._encoders.stop()
-        self._last_ranks, self.current = self.ranks(), {}
+        self._last_ranks, self.current = self.tucker_ranks(), {}
         self._memory = MemoryPlan(None, 1)
 
     def _is_over(self, name: str, step: int) -> bool:
@@ -111,12 +128,12 @@ class Streams:
         return step - last > _PATIENCE * gap
 
     def _retire(self, name: str) -> list[Future[Any]]:
-        """Returns the jobs that still hold the field's share of the memory."""
+        """End a field's windows. Returns the jobs that still hold its share of the memory."""
         local = self.current.pop(name)
         self._finish(local)
-        self._last_ranks[name] = local.ranks()
+        self._last_ranks[name] = local.tucker_ranks()
         keys = filter(self._memory.has_waiting, ((name, v.number) for v in local.variables))
-        return [job for key in keys for job in self._memory.overdue(key, -1)]
+        return [job for key in keys for job in self._memory.overdue(key, free=-1)]
 
     def _divide_memory(self, fields: Mapping[str, Holding]) -> None:
         sizes = {stream: n for local in fields.values() for stream, n in _sizes(local).items()}
@@ -146,7 +163,7 @@ class Streams:
         def encode_again() -> list[SegmentRecord]:
             return [replace(each, spent=1.0) for each in encode()]  # the earlier loss is unknown
 
-        job = encode_again if name in self.recorded_bounds else encode
+        job = encode_again if name in self._recorded_bounds else encode
         return self._encoders.submit(job, (name, variable.number))
 
 

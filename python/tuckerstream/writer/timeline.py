@@ -62,7 +62,7 @@ class Timeline:
         return self.finish() if len(self._times) == _STEPS_PER_RECORD else []
 
     def snapshot(self) -> list[StepsRecord]:
-        """The record of the steps that are in no finished one, if there are any."""
+        """A record of the steps since the last full record, if there are any."""
         count = len(self._times)
         if not count:
             return []

@@ -52,14 +52,18 @@ class Writer(Gate):
     def _from_string(
         cls, path: Any, options: str, *, fortran: bool, comm: Any = None, embedded: bool = False
     ) -> Self:
-        """Open for a compiled host, in its own language's terms.
-
-        An interpreter that is `embedded` by us has no signal handlers, and NumPy's thread pool in
-        it is ours to size.
-        """
+        """Open for a compiled host, whose options come as one string. See `Gate` for `embedded`."""
         writer = cls.__new__(cls)
-        Gate.__init__(writer, path, lambda: parse(options), comm, Wording(fortran), True, embedded)
-        if embedded:
+        Gate.__init__(
+            writer,
+            path,
+            lambda: parse(options),
+            comm,
+            Wording(fortran),
+            hosted=True,
+            embedded=embedded,
+        )
+        if embedded:  # then NumPy's thread pool is ours to size
             blas.set_threads(most_threads())
         return writer
 
@@ -212,7 +216,7 @@ class Writer(Gate):
 
     def _record_bound(self, name: str, bound: Bound) -> None:
         """Store this bound for a field that is yet to be put, whose values are lossy already."""
-        self._call(self._engine.streams.recorded_bounds.__setitem__, name, bound, collective=False)
+        self._call(self._engine.streams.record_bound, name, bound, collective=False)
 
     def _refuse(self, error: Exception) -> None:
         """Stand in for a collective call that this rank cannot make: all ranks get the error."""

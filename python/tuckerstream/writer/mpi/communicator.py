@@ -17,13 +17,13 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ... import store
-from ...bound import Allowance, Bound
+from ...bound import Allowance
 from ...errors import InputError, InputTypeError
 from ...options import Options
 from ...store.records import FieldRecord, Record, SegmentRecord
 from ...track import Measure
-from .. import budget
 from ..blocks import check_tiling
+from ..budget import ErrorShares
 from ..communicator import Communicator, T, Verdict, storage_error
 from ..field_block import FieldBlock
 from ..store_queue import Item, StoreQueue, records
@@ -47,8 +47,8 @@ class MpiCommunicator(Communicator):
         self.alone = False
         self._meetings = Meetings(self._comm)
         self._group: Group | None = None
-        self._encoding: list[Future[list[SegmentRecord]]] = []
-        self._outbox: list[Any] = []
+        self._encoding: list[Future[list[SegmentRecord]]] = []  # jobs that are not yet delivered
+        self._outbox: list[Any] = []  # what `post` has for rank 0
         self._unspoken: list[tuple[str, str]] = []  # warnings, and their topics
         self._any_thread = MPI.Query_thread() >= MPI.THREAD_SERIALIZED
         self._stepped_at = time.monotonic()
@@ -125,58 +125,21 @@ class MpiCommunicator(Communicator):
         measures: Sequence[Measure],
         wording: Wording,
     ) -> list[Allowance]:
-        numbers = [variable.number for variable in local.variables[: len(measures)]]
-
-        def summed(terms: NDArray[Any]) -> NDArray[Any]:
-            aboard = terms[0].tolist() if len(terms) == 1 else []
-            call = _describe(verb, local, replica, wording)
-            any_moved, *first = self._meetings.meet(call, [moved, *aboard])
-            if any_moved and replica is None:
-                self.decide(local.block, lambda blocks: check_tiling(blocks, wording))
-            # Only now is it certain that the ranks have as many numbers.
-            return self.sum(terms) if len(terms) > 1 else np.array([first])
-
-        bound, count = local.field.bound, local.global_variables
-        allowances = self._allowances(bound, measures, local.levels, numbers, count, summed)
+        terms = local.shares.terms(measures)
+        # The terms of one variable travel with the meeting. More take a reduction of their own,
+        # which is safe only once the meeting has shown that every rank has as many.
+        aboard = terms[0].tolist() if len(terms) == 1 else []
+        call = _describe(verb, local, replica, wording)
+        any_moved, *summed = self._meetings.meet(call, [moved, *aboard])
+        if any_moved and replica is None:
+            self.decide(local.block, lambda blocks: check_tiling(blocks, wording))
+        sums = self.sum(terms) if len(terms) > 1 else np.array([summed])
+        allowances = local.shares.allowances(measures, sums, self)
         local.share_layers(measures, self)
         return allowances
 
-    def share(
-        self, bound: Bound, measures: Sequence[Measure], levels: list[float]
-    ) -> list[Allowance]:
-        count = len(measures)
-        return self._allowances(bound, measures, levels, range(count), count, self.sum)
-
-    def _allowances(
-        self,
-        bound: Bound,
-        measures: Sequence[Measure],
-        levels: list[float],
-        numbers: Sequence[int],
-        count: int,
-        summed: Callable[[NDArray[Any]], NDArray[Any]],
-    ) -> list[Allowance]:
-        """For the variables with these `numbers`, of `count` in all. Updates their `levels`."""
-        weights = []
-        terms = np.zeros((count, budget.TERMS))
-        for number, level, measure in zip(numbers, levels, measures, strict=False):
-            weights.append(budget.weight(budget.usable(measure), level))
-            terms[number] = budget.terms(measure.rms, measure.cells, weights[-1])
-        sums = summed(terms).tolist()
-        ends = np.full((len(terms), 2), -math.inf)  # of the range, the lower one negated
-        if bound.needs_extremes:
-            for number, measure in zip(numbers, measures, strict=True):
-                ends[number] = -measure.lowest, measure.highest
-            ends = self.largest(ends)
-        allowances = []
-        for index, (number, weight) in enumerate(zip(numbers, weights, strict=True)):
-            lowest, highest = -float(ends[number, 0]), float(ends[number, 1])
-            allowance = bound.allowance(budget.global_rms(sums[number]), lowest, highest)
-            if bound.on_norm:
-                levels[index] = budget.level(allowance.rms, sums[number])
-                allowance = allowance._replace(rms=budget.share(levels[index], weight))
-            allowances.append(allowance)
-        return allowances
+    def allowances(self, shares: ErrorShares, measures: Sequence[Measure]) -> list[Allowance]:
+        return shares.allowances(measures, self.sum(shares.terms(measures)), self)
 
     def sum(self, numbers: NDArray[Any]) -> NDArray[Any]:
         self._comm.Allreduce(MPI.IN_PLACE, numbers)
@@ -211,6 +174,7 @@ class MpiCommunicator(Communicator):
         return bool(any_due and not any_busy), list(map(bool, sums))
 
     def send(self, item: Item) -> Future[Any] | None:
+        """Segments wait for `_deliver`. Every part defines its fields; rank 0 stores the rest."""
         if isinstance(item, Future):
             self._encoding.append(item)
             return item
@@ -219,7 +183,7 @@ class MpiCommunicator(Communicator):
         return None
 
     def _deliver(self) -> None:
-        """Move the segments that are encoded to the writer ranks. A failed job is told later."""
+        """Move the encoded segments to the writer ranks. `Engine.check` reports a failed job."""
         assert self._group
         encoded: list[Record] = []
         waiting, self._encoding = self._encoding, []
@@ -252,7 +216,7 @@ class MpiCommunicator(Communicator):
     def flush(self, steps: int, provisional: Sequence[Item]) -> None:
         self.begin_flush(steps, provisional)
         with self.together("flush"):
-            self._await(self._commit)
+            self._await(self._latest_flush)
 
     def meet_to_close(self, patient: bool) -> bool:
         if not patient and not self._meetings.others_come(self._patience):
@@ -266,7 +230,7 @@ class MpiCommunicator(Communicator):
         with self.together("closing"):
             if self.store_queue:
                 super().close(steps)
-        with self.together("closing"):  # only now: the other ranks' parts needed rank 0's claim
+        with self.together("closing"):  # until now, the other parts needed rank 0's claim
             super().release()  # so that no rank returns while the archive is still locked
 
     def release(self) -> None:
