@@ -1,5 +1,8 @@
-// tuckerstream for C++11 and later: the calls of tuckerstream.h, which documents them, with
-// ownership and exceptions.
+// tuckerstream for C++11 and later. The methods wrap the calls of tuckerstream.h, which documents
+// them. Here writers and readers close themselves, an array's type is deduced, and a failure throws
+// tks::Error.
+//
+// Where C takes NULL, pass {} for a list of numbers, and "" for a string.
 #ifndef TUCKERSTREAM_HPP
 #define TUCKERSTREAM_HPP
 
@@ -82,7 +85,7 @@ class Writer {
     w_.reset(w);
   }
 
-  // Collective; pass MPI_Comm_c2f(comm).
+  // As tks_open_mpi: pass MPI_Comm_c2f(comm). The destructor, which closes, is then collective too.
   Writer(const std::string &path, const std::string &options, int fortran_comm) {
     tks_writer *w;
     detail::check(tks_open_mpi(&w, path.c_str(), options.c_str(), fortran_comm));
@@ -156,7 +159,6 @@ class Writer {
                                detail::per_axis("upper", upper, shape), ratio));
   }
 
-  // Pass {} for the strides of an array in C order.
   template <class T>
   void put_patch(const std::string &name, const T *data, const Dims &shape,
                  const Dims &byte_strides, const Dims &start, int level = 0) {
@@ -187,13 +189,14 @@ class Writer {
     return Dims(ranks, ranks + count);
   }
 
-  // For the C calls; NULL once closed.
+  // The handle, for use with the C calls. It is NULL once the writer is closed.
   tks_writer *get() const noexcept { return w_.get(); }
 
  private:
   std::unique_ptr<tks_writer, detail::Close> w_;
 };
 
+// Movable, not copyable. The destructor closes.
 class Reader {
  public:
   explicit Reader(const std::string &path) {
