@@ -18,7 +18,7 @@ using Table = py::array_t<int64_t, py::array::c_style>;
 // decoding them.
 struct Batch {
   int64_t step;
-  int type;     // that they may be read as
+  int type;     // the tks_type that they were asked for in
   Table table;  // a row for each: its level, start and shape
   py::list arrays;
   py::ssize_t next = 0;

@@ -157,16 +157,17 @@ int set_mesh(tks_writer *w, int ndim, const int64_t *shape, const double *lower,
   });
 }
 
-// Python takes a field's first patch, and says what is wrong with any that its buffer declines. The
-// others need no GIL, for which they would wait behind the encoding thread.
+// Most patches go straight into their field's buffer. That takes no GIL, for which each would have
+// to wait behind the encoding thread. Python is called only for a field's first patch, and to say
+// what is wrong with one that the buffer declines.
 int put_patch(tks_writer *w, const char *name, const void *data, int type, int ndim,
               const int64_t *shape, const int64_t *strides, const int64_t *start, int level) {
   try {
     const auto buffer = name && data && shape && start ? buffers().find(w, name) : nullptr;
-    const auto [kind, itemsize] = element_of(type);
-    const char *cells = static_cast<const char *>(data);
-    if (buffer && buffer->add({cells, kind, itemsize, ndim, shape, strides}, start, level))
-      return TKS_OK;
+    const Element element = element_of(type);
+    const patches::Borrowed patch{
+        static_cast<const char *>(data), element.kind, element.size, ndim, shape, strides};
+    if (buffer && buffer->add(patch, start, level)) return TKS_OK;
   } catch (const std::bad_alloc &) {
     return fail(TKS_ERR_MEMORY, "out of memory.");
   }
