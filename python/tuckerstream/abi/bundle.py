@@ -80,9 +80,7 @@ class Bundle:
     def find_spec(
         self, name: str, path: "Sequence[str] | None", target: object = None
     ) -> machinery.ModuleSpec | None:
-        if (
-            path is None
-        ):  # Python has listed the directories of sys.path, and knows what comes first
+        if path is None:  # a top-level module: Python knows which one comes first on sys.path
             usual = machinery.PathFinder.find_spec(name)
             origins = [usual.origin] if usual and usual.origin else []
         else:

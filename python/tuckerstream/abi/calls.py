@@ -167,7 +167,7 @@ def _check_text(text: str, what: str) -> None:
 
 
 def set_block(handle: int, name: str, shape: _Shape, start: _Shape) -> None:
-    """`put` checks the block, since it can tell the other ranks."""
+    """The block is checked only by `put`, which can tell the other ranks of a fault."""
     _outputs[handle].blocks[name] = {"shape": shape, "start": start}
 
 

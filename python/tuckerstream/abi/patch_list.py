@@ -33,7 +33,7 @@ class PatchList:
         self._next = 0  # the row after the last that was gathered
 
     def gather(self, entry: tuple[int, ...]) -> Batch | None:
-        """From the patch that has this row of the table on, if there is one."""
+        """The patch whose row of the table is `entry`, and any gathered ahead. None if none is."""
         row, ahead = self._next, _CELLS_AHEAD
         if self.table[row : row + 1].tolist() != [list(entry)]:
             row, ahead = self._rows.get(entry, -1), 0

@@ -66,12 +66,12 @@ class Stack:
 
     @lazy
     def places(self) -> Ints:
-        """Of the pieces, in the flat stack."""
+        """Where the pieces lie in the flat stack, as `places_of` gives it."""
         return places_in(self.shape, self.corners)
 
 
 def places_in(shape: Sequence[int], corners: Ints) -> Ints:
-    """Of boxes in a stack of this shape."""
+    """Where boxes with these corners lie in a stack of this shape, as `places_of` gives it."""
     bricks = np.tile(np.array(shape[1:], np.int64), (len(corners), 1))
     return moved(places_of(corners[:, 0] * np.prod(shape[1:]), bricks), corners[:, 1:])
 
@@ -89,7 +89,10 @@ def lives_of(tables: Sequence[Ints]) -> Lives:
 def _joined(
     table: Ints, first: Ints, end: Ints
 ) -> tuple[Lives, NDArray[np.intp], NDArray[np.intp]]:
-    """Equal boxes whose steps touch become one. Also returns the rows in order, and their lives."""
+    """Equal boxes whose steps touch become one.
+
+    Also returns the order that sorts the table, and for each sorted row the box that it has joined.
+    """
     order = row_order(table, first)
     table, first, end = table[order], first[order], end[order]
     begins = np.ones(len(table), bool)

@@ -20,8 +20,9 @@ from .layout import Ints, distinct, moved, places_of
 from .record import LayoutRecord, StackPart, pack_layout, pack_part
 
 ROOM_PER_STACK = 4  # in sizes of the stack: for its stream's copy, and for the work of encoding
-_LARGEST_STACK = 1 << 24  # cells over all steps, which a reader may have to decode for one of them
-_SMALLEST_STACK = 1 << 18  # the same, however little memory there is
+# Limits on a stack's cells over all its steps.
+_LARGEST_STACK = 1 << 24  # since a reader may have to decode them all to get one
+_SMALLEST_STACK = 1 << 18  # which is allowed however little memory there is
 _UNLIMITED = Memory(1 << 62)
 _MARGIN = 1 - 1e-12  # covers the rounding of an allowance's share
 
@@ -46,17 +47,20 @@ class EncodedPatches(NamedTuple):
 
 
 class WindowCoder:
+    """Cuts a window into stacks of bricks, and codes each variable of each stack.
+
+    A stack's cells that no patch covers are its *filler*. They are coded, but never read.
+    """
+
     def __init__(
         self, field: FieldRecord, held: Sequence[PatchStep], room: int, policy: Policy, threads: int
     ) -> None:
         self._field, self._held, self._room = field, held, room
         self._policy, self._threads = policy, threads
-        # The streams that keep layers and sums can be told which cells are filler. To the others,
-        # filler is like any cell, and must be made harmless.
+        # A stream that keeps layers or sums must be told which cells are filler. Any other takes
+        # them for data, and `_stage_plain` sees to it that they do no harm.
         self._marks_filler = field.bound.keep_sum or field.layer_axis is not None
-        # A power of two, so that fields with about the same room get the same layout record.
-        most = 1 << (room // (ROOM_PER_STACK * field.dtype.itemsize) or 1).bit_length() - 1
-        most = min(max(most, _SMALLEST_STACK), _LARGEST_STACK)
+        most = _most_cells(room, field.dtype.itemsize)
         patches = lives_of([step.table for step in held])
         grids = planning.choose_grids(patches, most // len(held))
         whole = cut(patches, grids)
@@ -64,17 +68,17 @@ class WindowCoder:
         self._record = LayoutRecord((), patches, grids, stack_of)
         self._stacks = stacks(whole, stack_of)
         self._alive = list(map(patches.alive, range(len(held))))  # in the order of their offsets
-        self._filler = [-step.variables[0].size for step in held]  # cells
+        self._filler_cells = [-step.variables[0].size for step in held]  # in all stacks
         for stack in self._stacks:
             for step in stack.steps:
-                self._filler[step] += math.prod(stack.shape)
+                self._filler_cells[step] += math.prod(stack.shape)
 
     def encode(self) -> EncodedPatches:
         variables = map(self._encode_variable, range(len(self._held[0].variables)))
         return EncodedPatches(pack_layout(self._record), list(variables))
 
     def _encode_variable(self, variable: int) -> tuple[bytes, float]:
-        """The stack that matters most comes first, and the others go by its choice of codec."""
+        """The stack with the most detail comes first, and the others take its choice of codec."""
         numbers = list(range(len(self._stacks)))
         if len(numbers) > 1 and not self._field.exact:
             numbers.sort(key=lambda number: -self._detail(self._stacks[number], variable))
@@ -134,13 +138,13 @@ class WindowCoder:
     def _stage_plain(
         self, stream: Any, stack: Stack, step: int, variable: int, values: NDArray[Any]
     ) -> None:
-        held, filler = self._held[step], self._filler[step]
+        held, filler = self._held[step], self._filler_cells[step]
         if self._field.bound.keep_range and len(stack.bricks.alive(step)) < len(values):
             _clip(values, held.variables[variable], self._field.missing)
         allowance, valid = held.allowances[variable], held.valid[variable]
-        if (
-            filler and valid
-        ):  # so that all stacks together, with filler, keep to the patches' budget
+        if filler and valid:
+            # Filler counts towards a stack's rms, so its part of the error might all go to the
+            # patches. Hence the stacks together get only what the patches alone are allowed.
             share = math.sqrt(valid / (valid + filler)) * _MARGIN
             allowance = allowance._replace(rms=allowance.rms * share)
         stream.stage(stream.measure(values), allowance)
@@ -183,6 +187,12 @@ class WindowCoder:
         _patches.extend_bricks(values, *boxes)
 
 
+def _most_cells(room: int, itemsize: int) -> int:
+    """In a stack. It is a power of two, so that fields with like room share a layout record."""
+    fitting = max(room // (ROOM_PER_STACK * itemsize), 1)
+    return min(max(2 ** (fitting.bit_length() - 1), _SMALLEST_STACK), _LARGEST_STACK)
+
+
 def _filler(stack: Stack, step: int) -> NDArray[np.bool_]:
     """The cells that no patch has at this step."""
     filler, rows = np.ones(stack.shape, bool), stack.pieces.alive(step)
@@ -192,7 +202,7 @@ def _filler(stack: Stack, step: int) -> NDArray[np.bool_]:
 
 
 def _clip(stack: NDArray[Any], cells: NDArray[Any], missing: float | None) -> None:
-    """Keep filler from other steps within the range of these cells, which it would widen."""
+    """Clip a stack to the range of `cells`, which filler from other steps would widen."""
     cells = cells if missing is None else cells[valid_cells(cells, missing)]
     if cells.size:
         where = True if missing is None else valid_cells(stack, missing)

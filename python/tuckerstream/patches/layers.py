@@ -15,13 +15,13 @@ from .layout import Ints, Layout, places_of
 
 
 class LayerAllowances(NamedTuple):
-    """Of the layers that one step of one variable has, on any rank."""
+    """What each layer may lose in one step of one variable, over all ranks."""
 
     keys: Ints  # ascending
     table: NDArray[np.float64]  # as `Bound.layer_allowances` gives it
 
     def of(self, keys: Ints) -> NDArray[np.float64]:
-        """A plane that is in no layer is filler, for which any will do."""
+        """The allowances of these layers. An unknown one is all filler, and gets another's."""
         return self.table[:, self.keys.searchsorted(keys).clip(max=len(self.keys) - 1)]
 
 

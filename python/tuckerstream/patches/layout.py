@@ -39,12 +39,12 @@ def as_table(layout: Layout) -> Ints:
 
 
 def distinct(numbers: Ints) -> list[int]:
-    """Ascending, and none negative. `numpy.unique` would make every rank import `numpy.ma`."""
+    """`numpy.unique` for numbers from 0, without making every rank import `numpy.ma`."""
     return np.flatnonzero(np.bincount(numbers)).tolist()
 
 
 def row_order(*columns: Ints) -> NDArray[np.intp]:
-    """What sorts the rows of these vectors and matrices, side by side. Equal rows keep theirs."""
+    """The stable order of the rows of the table that has these columns."""
     return np.lexsort(np.column_stack(columns).T[::-1])
 
 
@@ -96,7 +96,7 @@ def meeting(layout: Layout, low: Ints, high: Ints) -> NDArray[np.bool_]:
 
 
 def places_of(firsts: ArrayLike, shapes: Ints) -> Ints:
-    """Of C-ordered arrays in a flat one: each one's first cell, and its strides but the last."""
+    """Where C-ordered boxes lie in a flat array: their first cell, and strides but the last."""
     places = np.empty_like(shapes)
     places[:, 0] = firsts
     places[:, 1:] = shapes[:, :0:-1].cumprod(axis=1)[:, ::-1]

@@ -1,6 +1,6 @@
 """The writer's choices for a window of patches: each level's bricks, and which share a stack.
 
-Both weigh filler, which is what a stack holds beyond the patches, against the cost of finer cuts.
+Filler is what a stack holds beyond the patches. Both choices weigh it against finer cuts.
 Filler repeats real cells, so it takes few bytes, but a codec spends as long on it as on any cell.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 from .bricks import BrickGrid, Lives, cut
 from .layout import Ints, distinct
 
-# No codec sees across a brick's faces. Each axis adds about this much, over its side, to the cost.
+# No codec sees across a brick's faces. Each axis raises the cost by about _FACE_COST / side.
 _FACE_COST = 0.5
 # The cells that could be coded in the time that starting one more stack takes.
 _STACK_COST = 1 << 17
@@ -38,7 +38,11 @@ def _faces(grid: BrickGrid) -> float:
 
 
 def _grids(patches: Lives, most_cells: int) -> Iterator[BrickGrid]:
-    """The box around the patches in even parts, and the doublings of a cell and of their unit."""
+    """The grids that are worth a try.
+
+    One halves the box around the patches until it is small enough. The others double their bricks,
+    from a single cell and from the largest brick that tiles every patch.
+    """
     boxes = patches.boxes
     low = boxes.starts.min(axis=0)
     span = (boxes.starts + boxes.shapes).max(axis=0) - low
@@ -56,7 +60,7 @@ def _grids(patches: Lives, most_cells: int) -> Iterator[BrickGrid]:
 
 
 def choose_stacks(bricks: Lives, most_cells: int, by_level: bool) -> Ints:
-    """Each brick's stack. One has about `most_cells` over all its steps, at most."""
+    """Each brick's stack. No stack has much more than `most_cells` over all its steps."""
     boxes = bricks.boxes
     kinds: dict[tuple[int, ...], list[int]] = {}  # the levels whose bricks may share a stack
     for level in distinct(boxes.levels):
@@ -75,7 +79,11 @@ def choose_stacks(bricks: Lives, most_cells: int, by_level: bool) -> Ints:
 
 
 def _grouped(first: Ints, end: Ints, most_filler: float) -> Ints:
-    """A group for each span of steps. The smallest joins another, while that adds little filler."""
+    """A group for each brick, by the steps from `first` up to `end` at which it exists.
+
+    Bricks with the same steps start as one group. Then the smallest group joins another, as long as
+    that adds less than `most_filler` bricks over all steps.
+    """
     base = int(end.max()) + 1
     spans, group_of, counts = np.unique(first * base + end, return_inverse=True, return_counts=True)
     first, end = np.divmod(spans, base)

@@ -12,7 +12,7 @@ from ..store.records import FieldRecord
 from ..track import Memory
 from .coder import ROOM_PER_STACK, EncodedPatches, PatchStep, WindowCoder
 
-# Steps in a window. Where the mesh stands still, no brick is filler, and twice as many pay.
+# Steps in a window. While the mesh stands still no brick is filler, so a window is twice as long.
 _STEPS = 32
 
 
@@ -30,7 +30,7 @@ class PatchWindow(NamedTuple):
 
 
 class PatchStream:
-    """Has the methods of a `BlockStream`."""
+    """`Streams` uses it as it does a `BlockStream`, whose methods these are."""
 
     def __init__(self, field: FieldRecord, policy: Policy, threads: int) -> None:
         self.memory = Memory()
@@ -39,7 +39,7 @@ class PatchStream:
         self._staged: PatchStep | None = None
         self._window = PatchWindow([], [])
         self._provisional: list[Any] = []
-        self._flushed = 0  # steps of the open window that those hold
+        self._flushed = 0  # steps of the open window that are in `_provisional`
 
     @property
     def free(self) -> int:
@@ -76,7 +76,7 @@ class PatchStream:
         return [window] if window.steps else []
 
     def provisional(self, submit: Callable[[PatchWindow], Any]) -> list[Any]:
-        """What `submit` made of parts of the open window, which hold each of its steps once."""
+        """Submit the steps since the last flush. Returns the jobs for all of the open window."""
         steps, held = (whole[self._flushed :] for whole in self._window)
         if steps:
             self._provisional.append(submit(PatchWindow(steps, held)))  # type: ignore[arg-type]

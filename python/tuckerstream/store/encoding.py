@@ -130,6 +130,7 @@ def unpack_fields(packed: bytes) -> Mapping[str, FieldRecord]:
 
 
 def pack_field(field: FieldRecord) -> bytes:
+    """The bound's limits are listed by name, so that a new one cannot shift the format unseen."""
     bound = field.bound
     flags = {
         _HAS_SHAPE: field.shape is not None,

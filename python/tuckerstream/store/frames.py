@@ -83,7 +83,7 @@ class FrameLog:
         return self._indexer.page() if room > 0 and len(self._indexer.page()) <= room else None
 
     def take(self, alignment: int = 1) -> list[bytes]:
-        """What the file has yet to get, padded with zeros."""
+        """The bytes that are yet to be written to the file, padded with zeros to `alignment`."""
         chunks, self._chunks = [*self._chunks, bytes(-self.size % alignment)], []
         self.taken = self.size = self.size + len(chunks[-1])
         return chunks

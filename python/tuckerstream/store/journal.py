@@ -26,12 +26,13 @@ class Journal:
         self._root, self._part, self._parts = root, part, parts
         self._generation = 0
         self._retired: list[str] = []
+        # By a segment's `id`: the segment, its sequence number and its bytes.
         self._written: dict[int, tuple[weakref.ref[SegmentRecord], int, int]] = {}
         self.log: FrameLog | None = None
 
     def hold(self, segments: Sequence[SegmentRecord]) -> JournalState | None:
         """Makes these durable. The commit that follows puts them in place of the earlier ones."""
-        kept = {}  # by id: the segment, its sequence number, its bytes
+        kept = {}
         for segment in segments:
             entry = self._written.get(id(segment))
             if entry is not None and entry[0]() is segment:

@@ -12,12 +12,13 @@ from .journal import Journal
 from .records import FieldRecord, Kind, NoteRecord, Record, SegmentRecord, StepsRecord
 from .session import Plan
 
-BATCH_BYTES = 1 << 18  # between commits, since a BP5 step costs about 250 bytes
-_WAITING_BYTES = 1 << 14  # of definitions and notes, which each commit writes again
+BATCH_BYTES = 1 << 18  # gathered for one BP5 step, since each costs about 250 bytes
+_WAITING_BYTES = 1 << 14  # of records that wait, since each commit file repeats them
 _ALIGNMENT = 16  # BP5 pads to this. We do it first, so that data.0 is exactly our arrays
 _FORMAT = f"tuckerstream {encoding.FORMAT_VERSION}: {layout.FORMAT_ADVICE}"
 
 Tallies = dict[str, tuple[int, int]]
+"""For each field, its steps before this session, and its steps so far."""
 
 
 class PartWriter:
@@ -32,7 +33,8 @@ class PartWriter:
         self._directory = self._id.directory(plan.path)
         self._log = frames.FrameLog(self._id, plan.parts)  # of data.0
         self._journal = Journal(plan.path, self._id, plan.parts)
-        # Small final records go out with the next segment, rather than pay for a BP5 step.
+        # Small final records wait for the next segment, to save a BP5 step of their own.
+        # Until then, the commit file holds them.
         self._waiting: list[tuple[Kind, bytes]] = []
         self._waiting_bytes = 0
         self._fields: dict[str, bytes] = {}  # packed
@@ -41,7 +43,7 @@ class PartWriter:
         self._commit_bytes = 0
         self._inode = 0  # of data.0
         self._worker: worker.AdiosProcess | None = None
-        self._refusal = ""
+        self._refusal = ""  # why the part takes nothing more
         with self._guard():
             self._open()
 
@@ -62,13 +64,13 @@ class PartWriter:
         with self._guard():
             for record in records:
                 if isinstance(record, SegmentRecord):
-                    self._stop_waiting()
+                    self._log_waiting()
                     self._log.add_segment(record)
                 else:
                     self._add_waiting(record)
                 if self._log.size - self._log.taken >= BATCH_BYTES:
                     self._send()
-                    self._measure()
+                    self._check_files()
 
     def commit(self, steps: int, provisional: Iterable[Record]) -> None:
         """Makes the first `steps` steps durable: all final records, and these provisional ones.
@@ -77,22 +79,22 @@ class PartWriter:
         """
         with self._guard():
             if self._log.size > self._log.taken:
-                self._stop_waiting()
+                self._log_waiting()
                 self._send()
-            self._measure()
+            self._check_files()
             self._sync()
             self._commit(steps, provisional)
-            self._running().check_alive()  # only now: these steps may not have needed the worker
+            self._running().check_alive()  # last, so that a dead worker does not cost this commit
 
     def close(self, steps: int) -> None:
         with self._guard():
-            self._stop_waiting()
+            self._log_waiting()
             records, page = self._log.records, self._log.last_page()
             held = [] if page is None else [(Kind.INDEX, encoding.OF_DATA, page)]
             state = self._state(steps, self._listed, self._tallies, len(held), closed=True)
             self._log.add(Kind.STATE, state)
             self._send()
-            self._measure()
+            self._check_files()
             self._running().send(worker.CLOSE)
             self._running().answer()
             self._sync()
@@ -108,14 +110,15 @@ class PartWriter:
             running.stop()
 
     def _start(self, plan: Plan) -> bytes:
-        """Returns the opening state."""
+        """Counts steps from the plan's first one. Returns the state that says so."""
         self._plan, self._listed = plan, plan.first_step
         counts = {} if self._id.writer else plan.counts
         self._tallies: Tallies = {name: (n, n) for name, n in counts.items()}
-        return self._state(plan.first_step, self._listed, self._tallies, 0, opening=True)
+        return self._state(plan.first_step, self._listed, self._tallies, held=0, opening=True)
 
     def _open(self) -> None:
-        # The commit file comes first: from then on, data.0 is missing only if it says so.
+        # The commit file comes first. It counts no records yet, so a reader that finds it alone
+        # knows that data.0 was not lost.
         opening = self._start(self._plan)
         self._replace_commit_file(opening, 0, [])
         if not self._id.writer:
@@ -130,7 +133,7 @@ class PartWriter:
             os.rename(os.path.join(staging, name), os.path.join(self._directory, name))
         durable.remove(staging)
         self._inode = os.stat(self._id.data_file(self._plan.path)).st_ino
-        self._measure()
+        self._check_files()
 
     def _add_waiting(self, record: FieldRecord | StepsRecord | NoteRecord) -> None:
         kind, payload = encoding.pack(record)
@@ -143,9 +146,9 @@ class PartWriter:
         self._waiting.append((kind, payload))
         self._waiting_bytes += len(payload) + _ALIGNMENT
         if self._waiting_bytes > _WAITING_BYTES:
-            self._stop_waiting()
+            self._log_waiting()
 
-    def _stop_waiting(self) -> None:
+    def _log_waiting(self) -> None:
         for kind, payload in self._waiting:
             self._log.add(kind, payload)
         self._waiting, self._waiting_bytes = [], 0
@@ -196,9 +199,10 @@ class PartWriter:
     def _replace_commit_file(
         self, state: bytes, records: int, held: list[tuple[Kind, bytes, bytes]]
     ) -> None:
+        """`held` are the kind, label and payload of frames that follow the `records` of data.0."""
         numbered = [(Kind.STATE, records, b"", state)]
         numbered += [(kind, n, label, data) for n, (kind, label, data) in enumerate(held, records)]
-        if held:  # they exist nowhere else, so one damaged state must not take them all with it
+        if held:  # a second copy of the state, so that damage to one does not lose these frames
             numbered.append(numbered[0])
         content = bytearray()
         for kind, sequence, label, payload in numbered:
@@ -220,8 +224,8 @@ class PartWriter:
         self._running().send(worker.RECORDS, self._log.take(_ALIGNMENT))
         self._running().answer()
 
-    def _measure(self) -> None:
-        """Also makes sure that the files are still ours, and the ones that the worker writes to."""
+    def _check_files(self) -> None:
+        """Notes the files' sizes, and makes sure that nobody else has replaced or changed them."""
         path = self._id.data_file(self._plan.path)
         self._plan.check_claim()
         if not os.path.exists(path) or os.stat(path).st_ino != self._inode:
@@ -265,7 +269,7 @@ class PartWriter:
 
 
 def _tally(record: StepsRecord, tallies: Tallies) -> int:
-    """Counts each field's steps in. Returns the step at which the record ends."""
+    """Adds the record's steps to each field's tally. Returns the step at which it ends."""
     for name, flags in record.present.items():
         before, total = tallies.get(name, (0, 0))
         tallies[name] = before, total + int(np.count_nonzero(flags))

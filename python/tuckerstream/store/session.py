@@ -50,7 +50,7 @@ class Plan:
         return replace(self, first_step=first_step, counts=counts, last_time=None)
 
     def announce(self) -> None:
-        """Once a restart's first part exists, notes that elsewhere too."""
+        """Counts a restart in the file of sessions. Its first part must exist by now."""
         if self.session:
             session_count.write(self.path, self.session + 1)
 
@@ -144,7 +144,8 @@ def begin(
             found, before = _survey(root) if mode != "overwrite" else (set(), {})
             if found and mode == "create":
                 raise _exists(root)
-            # A refusal must come before a running writer is stopped, which may commit until then.
+            # Plan first, so that a refusal leaves a running writer alone. That writer may commit
+            # until it is taken over, and then the plan is made again.
             plan, outline = _go_on(session.plan, found, resume_step, resume_time)
             session.take_over()
             if mode != "overwrite" and (now := _survey(root))[1] != before:
@@ -195,6 +196,7 @@ def _enter(root: str, mode: str) -> None:
 def _go_on(
     fresh: Plan, parts: set[layout.PartId], resume_step: int | None, resume_time: float | None
 ) -> tuple[Plan, "Outline | None"]:
+    """The plan for a session that follows these parts, and their outline if there are any."""
     root = fresh.path
     if not parts:
         _check_step(root, resume_step, 0)
