@@ -18,7 +18,8 @@ def test_cpp_threads_put_patches_and_read_them_back(program):
 @pytest.mark.parametrize("flang", [False, True])
 def test_fortran_patches_count_from_one_in_declaration_order(program, flang):
     flags = () if flang else ("-ffpe-trap=invalid,zero,overflow", "-fcheck=all")
-    run(program("patches.f90", *flags, flang=flang))
+    done = run(program("patches.f90", *flags, flang=flang))
+    assert 'tks_read_patch: field "u": start must have one entry' in done.stderr
     field = ts.open("a.bp")["u"]
     assert (field.shape, field.mesh.lower, field.mesh.upper) == ((1, 2, 4, 12), (0, -1), (1, 2))
     [patch] = field.patches(0, levels=1)

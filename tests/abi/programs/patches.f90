@@ -37,5 +37,7 @@ program patches
   if (ierr /= TKS_OK .or. any(abs(back(:, :3, :) + u(1:6, 1:3, :)) > 1.01e-3)) stop 10
   call tks_get_patches(r, "u", 2, found, ierr)
   if (ierr /= TKS_ERR_REFUSED .or. size(found) /= 0) stop 11
+  call tks_read_patch(r, "u", 1, back, [1], 1, ierr)
+  if (ierr /= TKS_ERR_REFUSED) stop 12
   call tks_reader_close(r)
 end program
