@@ -1,4 +1,4 @@
-"""An archive beside the files that it was made from, step by step."""
+"""An archive beside its original, step by step: other files, or another archive."""
 
 import argparse
 import math
@@ -13,13 +13,16 @@ from ..bound import Bound
 from ..errors import InputError
 from ..sinks.claims import step_bounds
 from ..snapshots import SnapshotSeries, open_source
+from ..sources import Source
 from ..sources.model import Array, Report, listing
 from ..sources.steps import Batch, joined
+from .archived_input import ArchivedInput
 from .deviation import Deviation, beyond_measure, measure
 from .grid import StepGrid, coordinates_in, is_missing, rulers_of
 from .input_flags import request_from
 from .losses import find_loss
 from .measures import Measures, given_and_error, measures_of
+from .opening import archive_given
 from .patch_comparison import patch_deviation, stored_like
 from .patch_measures import patch_measures_of
 
@@ -41,17 +44,15 @@ class Comparison:
     def __init__(
         self, archive: Archive, names: Sequence[str], args: argparse.Namespace, report: Report
     ) -> None:
-        request = request_from(args, archive)
-        request = replace(request, stored={n: request.stored[n] for n in names}, only_stored=True)
         self._archive = archive
         self.losses: dict[str, tuple[int, str]] = {}
         self.unbounded: set[str] = set()
         self._measured: dict[str, list[tuple[Array, Measures]]] = {}
-        self.source = open_source(args.against, request, report)
+        self.source = _open_input(archive, names, args, report)
         try:
             self.names = [name for name in names if name in self.source.fields]
             self.steps = self._match(report)
-            coords = coordinates_in(self.source) | archive.coords
+            coords = _coordinates(self.source) | archive.coords
             lossy = (archive[name] for name in self.names if not archive[name].exact)
             self.grids = {field.name: self._grid(field, coords) for field in lossy}
         except BaseException:
@@ -61,16 +62,18 @@ class Comparison:
     def deviations(self, advance: Callable[[int], None]) -> Iterator[tuple[int, str, Deviation]]:
         """For each of the archive's steps that the input has too, and each field in it."""
         bounds = {name: step_bounds(self._archive[name]) for name in self.names}
-        if isinstance(self.source, SnapshotSeries):
-            yield from self._of_snapshots(self.source, bounds, advance)
-            return
-        if refined := [name for name in self.names if self._archive[name].levels > 1]:
+        patched = [name for name in self.names if self._patch_source(name) is not None]
+        arrays = [name for name in self.names if name not in patched]
+        if refined := [name for name in arrays if self._archive[name].levels > 1]:
             raise InputError(
                 f"the archive has {listing(refined)} as patches on several levels, and the input "
                 "has arrays. Give the snapshots: the bound does not hold for a level's averages."
             )
         done = nbytes = 0
-        for batch in joined(self.source.batches(self.names)):
+        if patched and (series := self._patch_source(patched[0])) is not None:
+            yield from self._of_patches(series, patched, bounds, advance)
+            done = len(self.steps)  # the progress has counted them all
+        for batch in joined(self.source.batches(arrays)) if arrays else ():
             for _ in range(done, batch.steps[0]):
                 advance(nbytes)
                 done, nbytes = done + 1, 0
@@ -88,11 +91,17 @@ class Comparison:
     def original(self, name: str, step: int) -> Original | None:
         """The input's values at a step of the archive."""
         found = np.flatnonzero(self.steps == step)
-        if not len(found):
+        if not len(found) or name not in self.names:
             return None
-        if isinstance(self.source, SnapshotSeries):
-            return dict(self.source.patches(int(found[0]), [name])).get(name)
+        if (series := self._patch_source(name)) is not None:
+            return dict(series.patches(int(found[0]), [name])).get(name)
         return self.source.read(name, int(found[0]))
+
+    def _patch_source(self, name: str) -> SnapshotSeries | ArchivedInput | None:
+        """The input, if it has this field as patches."""
+        if isinstance(self.source, ArchivedInput):
+            return self.source if self.source.fields[name].mesh else None
+        return self.source if isinstance(self.source, SnapshotSeries) else None
 
     def _grid(self, field: Field, coords: Mapping[str, Coordinate]) -> StepGrid:
         dims = field.dims or self.source.fields[field.name].dims
@@ -101,12 +110,16 @@ class Comparison:
         )
         return StepGrid(rulers, field.missing, field.variable_axis, field.layer_axis)
 
-    def _of_snapshots(
-        self, series: SnapshotSeries, bounds: dict[str, list[Bound]], advance: Callable[[int], None]
+    def _of_patches(
+        self,
+        series: SnapshotSeries | ArchivedInput,
+        names: list[str],
+        bounds: dict[str, list[Bound]],
+        advance: Callable[[int], None],
     ) -> Iterator[tuple[int, str, Deviation]]:
         for own, step in enumerate(self.steps.tolist()):
             nbytes = 0
-            for name, given in series.patches(own, self.names) if step != ABSENT else ():
+            for name, given in series.patches(own, names) if step != ABSENT else ():
                 nbytes += sum(patch.values.nbytes for patch in given)
                 yield (
                     step,
@@ -200,3 +213,28 @@ class Comparison:
                 "same files and flags as to compress."
             )
         return np.arange(len(stored))
+
+
+def _open_input(
+    archive: Archive, names: Sequence[str], args: argparse.Namespace, report: Report
+) -> Source | ArchivedInput:
+    original = archive_given(args.against)
+    if original is None:
+        request = request_from(args, archive)
+        request = replace(request, stored={n: request.stored[n] for n in names}, only_stored=True)
+        return open_source(args.against, request, report)
+    path = args.against[0]
+    if original.damage:
+        original.close()
+        raise InputError(f"{path} is damaged, so it cannot stand for the original. Give another.")
+    if lossy := [name for name in names if name in original and not original[name].exact]:
+        report(
+            "warning",
+            f"{path} has {listing(lossy)} compressed with loss, so the errors measured against it "
+            "are not the true ones. Write the original with exact=true.",
+        )
+    return ArchivedInput(original, path)
+
+
+def _coordinates(source: Source | ArchivedInput) -> dict[str, Coordinate]:
+    return source.statics if isinstance(source, ArchivedInput) else coordinates_in(source)

@@ -56,6 +56,15 @@ def add_input_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_against_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--against",
+        nargs="+",
+        metavar="INPUT",
+        help="the original: its files, or one archive that was written with exact",
+    )
+
+
 def add_var_flag(parser: argparse.ArgumentParser, purpose: str) -> None:
     parser.add_argument(
         "--var",

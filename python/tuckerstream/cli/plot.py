@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from ..errors import InputError
 from . import ranges
 from .common import Exit, Subparsers, add_command, reporter
-from .input_flags import add_input_flags
+from .input_flags import add_against_flag, add_input_flags
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,7 +47,7 @@ def add_parser(subparsers: Subparsers) -> None:
         metavar="RANGES",
         help="the part to draw, as in :,16,: or y=16; a single index picks a plane",
     )
-    parser.add_argument("--against", nargs="+", metavar="INPUT", help="the original files")
+    add_against_flag(parser)
     parser.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
     add_input_flags(parser)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from ..errors import InputError
 from .common import Exit, Subparsers, add_command, columns, reporter, tell
-from .input_flags import add_input_flags, add_var_flag
+from .input_flags import add_against_flag, add_input_flags, add_var_flag
 
 if TYPE_CHECKING:
     from ..archive import Archive
@@ -34,10 +34,11 @@ def add_parser(subparsers: Subparsers) -> None:
         examples="""
             tuckerstream verify run.bp
             tuckerstream verify run.bp --against out_*.nc
+            tuckerstream verify run.bp --against sample.bp
         """,
     )
     parser.add_argument("archive", metavar="ARCHIVE")
-    parser.add_argument("--against", nargs="+", metavar="INPUT", help="the original files")
+    add_against_flag(parser)
     add_var_flag(parser, "compare only this field")
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
     add_input_flags(parser)
@@ -53,7 +54,9 @@ def run(args: argparse.Namespace) -> int:
         faults = list(archive.check())
         if not faults and not args.quiet:
             segments = sum(len(field.segments) for field in archive.values())
-            print(f"{args.archive} is intact: {len(archive.times)} steps, {segments} segments")
+            counts = {"step": len(archive.times), "segment": segments}
+            held = ", ".join(f"{n} {what}{'s' * (n != 1)}" for what, n in counts.items())
+            print(f"{args.archive} is intact: {held}")
         if args.against and not faults:
             faults = _compare(archive, args)
     for fault in faults[:_FAULTS_SHOWN]:

@@ -2,9 +2,8 @@
 
 import argparse
 import math
-import os
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,12 +18,11 @@ from ...snapshots import SnapshotSeries, open_source
 from ...sources import Source
 from ...sources.model import Array, Report, listing
 from ...sources.selection import match
-from ...store.layout import is_url, marks_an_archive
 from ...store.records import Mesh
 from ..compress import checked, with_options
 from ..grid import StepGrid, coordinates_in, rulers_of
 from ..input_flags import request_from
-from ..opening import open_archive
+from ..opening import archive_given
 from ..writer_flags import flag, writer_options
 
 Box = tuple[slice, ...]
@@ -62,12 +60,8 @@ class SampledRun:
 @contextmanager
 def open_run(args: argparse.Namespace, report: Report) -> Iterator[SampledRun]:
     flags = _Flags(args)
-    if (archive := _archive_at(args.inputs[0])) is not None:
+    if (archive := archive_given(args.inputs)) is not None:
         with archive:
-            if len(args.inputs) > 1:
-                raise InputError(
-                    f"{args.inputs[0]} is an archive, and a whole sample. Give it alone."
-                )
             yield flags.checked_against(_from_archive(archive, args, flags, report))
         return
     request = with_options(request_from(args), flags.options, flags.general, flags.own)
@@ -79,16 +73,6 @@ def open_run(args: argparse.Namespace, report: Report) -> Iterator[SampledRun]:
     )
     with open_source(args.inputs, request, report) as source:
         yield flags.checked_against(_from_source(source, flags))
-
-
-def _archive_at(path: str) -> Archive | None:
-    """A zip or a tar may hold an archive, or else other people's arrays."""
-    if is_url(path) or (os.path.isdir(path) and any(map(marks_an_archive, os.listdir(path)))):
-        return open_archive(path)
-    if os.path.isfile(path) and path.lower().endswith((".zip", ".tar")):
-        with suppress(InputError):
-            return open_archive(path)
-    return None
 
 
 class _Flags:
