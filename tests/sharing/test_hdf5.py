@@ -195,6 +195,19 @@ def test_no_program_can_write_over_the_shared_bytes(varied, overlapping, tmp_pat
         assert file["new"][:].tolist() == list(range(100_000))
 
 
+def test_compress_says_how_to_read_it_and_then_does(tmp_path):
+    with ts.Writer(tmp_path / "run.bp", tolerance=1e-3) as writer:
+        for step in np.sin(np.arange(6 * 30 * 40).reshape(6, 30, 40) / 50):
+            writer.push({"T": step})
+    command("decompress", tmp_path / "run.bp", tmp_path / "run.h5", "--keep-compressed")
+    words = [sys.executable, "-m", "tuckerstream", "compress", "run.h5", "back.bp", "--exact"]
+    refused = subprocess.run(words, env={}, cwd=tmp_path, capture_output=True, text=True)
+    assert refused.returncode == 2
+    plugins = refused.stderr.partition("set HDF5_PLUGIN_PATH=")[2].strip()
+    subprocess.run(words, env={"HDF5_PLUGIN_PATH": plugins}, cwd=tmp_path, check=True)
+    assert_same_bits(ts.open(tmp_path / "back.bp")["T"][:], ts.open(tmp_path / "run.bp")["T"][:])
+
+
 def test_the_file_is_hardly_larger_than_the_archive(tmp_path):
     steps = np.random.default_rng(0).normal(size=(20, 64, 64, 40)).astype(np.float32)
     with ts.Writer(tmp_path / "run.bp", tolerance=0.3) as writer:

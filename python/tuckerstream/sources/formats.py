@@ -1,16 +1,17 @@
 """Tell a file's format from its contents, and read from it with errors that name the file."""
 
+import os
 import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from .. import adios
+from .. import adios, installation
 from ..errors import Error, InputError
 from ..store.layout import marks_an_archive
 from . import cf
@@ -23,6 +24,7 @@ from .netcdf import NetcdfReader
 from .raw import RawReader
 from .zarr import ZarrReader, is_zarr
 
+_HEAD = 1 << 16  # bytes at the start of a file, by which it is recognised
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _CODED_CHUNKS = "_tuckerstream/"  # the group behind the arrays of an export that stays compressed
 _FOREIGN = {
@@ -68,7 +70,8 @@ def detect(path: Path, request: Request) -> str:
 def _by_contents(path: Path) -> str | None:
     if path.is_dir() and any(marks_an_archive(entry.name) for entry in path.iterdir()):
         raise InputError(
-            f"{path} is a compressed archive, not an original. To convert it, use decompress."
+            f"{path} is an archive already. Use copy to cut or shrink it, or decompress to "
+            "convert it. Where a command takes an archive as its input, give it alone."
         )
     if is_bp(path):
         return "BP"
@@ -79,7 +82,7 @@ def _by_contents(path: Path) -> str | None:
     if not path.is_file():
         raise InputError(f"{path} is a pipe or a device; the input is read twice, so save it first")
     with path.open("rb") as file:
-        head = file.read(1 << 16)
+        head = file.read(_HEAD)
     if not head:
         raise InputError(f"{path} is empty")
     if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
@@ -167,10 +170,26 @@ class OpenFiles:
             zlib.error,
         ) as error:
             cause = getattr(error, "strerror", None) or adios.plain_message(error)
-            raise InputError(f"{path} cannot be read as {kind}: {_with_advice(cause)}") from error
+            advice = _with_advice(cause, path)
+            raise InputError(f"{path} cannot be read as {kind}: {advice}") from error
 
 
-def _with_advice(cause: str) -> str:
+def _needs_our_filter(path: Path) -> bool:
+    """Whether it is an export that stays compressed, and HDF5 has not been shown the plugin."""
+    if str(installation.hdf5_plugin_dir()) in os.environ.get("HDF5_PLUGIN_PATH", ""):
+        return False
+    with suppress(OSError), path.open("rb") as file:
+        head = file.read(_HEAD)
+        return head.startswith(_HDF5) and _CODED_CHUNKS.rstrip("/").encode() in head
+    return False
+
+
+def _with_advice(cause: str, path: Path) -> str:
+    if _needs_our_filter(path):
+        return (
+            f"{cause}. It was written with --keep-compressed, and needs our plugin: set "
+            f"HDF5_PLUGIN_PATH={installation.hdf5_plugin_dir()}"
+        )
     if "tuckerstream_operator:" in cause:  # it has given the remedy
         return cause
     if "looking for plugin" in cause:
