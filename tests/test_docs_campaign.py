@@ -26,6 +26,7 @@ def test_from_the_sample_to_the_shared_file(tmp_path):
         command, cwd=tmp_path, env=os.environ | path, capture_output=True, text=True, timeout=300
     )
     assert done.returncode == 0, done.stderr
+    assert re.search(r"^u +40 of 120 ", done.stdout, re.M)  # the steps that verify has compared
 
     with ts.open(tmp_path / "run.bp") as run:
         assert run.times.tolist() == list(range(1, 201))
