@@ -1,4 +1,4 @@
-// A segment as an HDF5 file holds it, with its type, shape and mask. See docs/sharing.md.
+// A segment as an HDF5 file holds it, with its type, shape and mask. See docs/format.md.
 #pragma once
 
 #include "reader.hpp"

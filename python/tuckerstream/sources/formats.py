@@ -70,8 +70,8 @@ def detect(path: Path, request: Request) -> str:
 def _by_contents(path: Path) -> str | None:
     if path.is_dir() and any(marks_an_archive(entry.name) for entry in path.iterdir()):
         raise InputError(
-            f"{path} is an archive already. Use copy to cut or shrink it, or decompress to "
-            "convert it. Where a command takes an archive as its input, give it alone."
+            f"{path} is an archive already. To cut or shrink it, use copy. To convert it, "
+            "use decompress. Where a command takes an archive as input, give it alone."
         )
     if is_bp(path):
         return "BP"
