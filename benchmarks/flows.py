@@ -1,4 +1,4 @@
-"""Bytes and CPU time on channels, shocks, interfaces and odd shapes, as ratios to SZ3's."""
+"""Bytes and CPU time on channels, shocks, interfaces and odd shapes, beside SZ3's and SPERR's."""
 
 from collections.abc import Iterator
 from fnmatch import fnmatchcase
@@ -50,9 +50,18 @@ def _knobs(run: Run, group: str, data: Dataset, limit: Limit) -> list[Knobs | No
     return [Knobs("absolute", "steps", (limit.value * scales).tolist(), 0, 0), None]
 
 
+def _sperr_bytes(run: Run, group: str, data: Dataset, limit: Limit) -> int:
+    """The fewer of SPERR's, step by step and on windows. Zero if it is not measured."""
+    if group == "large" or limit == _OF_VALUE:
+        return 0
+    found = (tuned(run, method, data, limit) for method in ("sperr", "sperr-window"))
+    return min((knobs.nbytes for knobs in found if knobs), default=0)
+
+
 def prepare(run: Run) -> None:
     for case in _limits(run):
         _knobs(run, *case)
+        _sperr_bytes(run, *case)
 
 
 def measure(run: Run) -> Measurements:
@@ -69,6 +78,7 @@ def measure(run: Run) -> Measurements:
         record = least(ours) | {"group": group, "shape": data.shape, "raw": x.nbytes}
         record["sz3"] = least(theirs) | {"bytes": stepwise.nbytes}
         record["window"] = window.nbytes if window else 0
+        record["sperr"] = _sperr_bytes(run, group, data, limit)
         if group == "few values":
             record["exact"] = timer(x, limit, exact=True)["bytes"]
         if group in ("volumes", "planes") and run.chosen(HIGH):
@@ -92,7 +102,7 @@ def _afresh(data: Dataset, limit: Limit, scratch: Path) -> dict:
 
 def _figures(r: dict) -> list[float]:
     """The columns of a table. Zero stands for what was not measured."""
-    sizes = (r["raw"], r["sz3"]["bytes"], r["window"])
+    sizes = (r["raw"], r["sz3"]["bytes"], r["window"], r["sperr"])
     return [n / r["bytes"] for n in sizes] + [r[t] / r["sz3"][t] for t in ("write", "read")]
 
 
@@ -104,7 +114,7 @@ def _row(name: str, records: list[dict]) -> list[str]:
 
 def render(records: Records) -> dict[str, str]:
     header = ["Field", "Steps × cells", "Raw ÷ ours", "SZ3 ÷ ours", f"SZ3 on {WINDOW} steps ÷ ours"]
-    header += ["Time to write", "Time to read"]
+    header += ["SPERR ÷ ours", "Time to write", "Time to read"]
     found = {name: own for name, own in by_case(records).items() if set(BOUNDS) <= set(own)}
     rows = {
         block: [

@@ -16,7 +16,7 @@ import tuckerstream as ts
 
 from .isolation import cpu_of
 from .markdown import number, table
-from .peers import Sz3
+from .peers import WINDOW, Sz3
 from .programs import build, output
 from .section import OURS, TOLERANCE, Measurements, Records, Run, Target, by_case
 from .trials import directory_bytes
@@ -24,6 +24,7 @@ from .trials import directory_bytes
 _RUNS = 3
 _BLOCK = 16  # cells along each side of a uniform mesh's blocks
 _UNIFORM = ("dense/block", "cloud/density")
+_ON_WINDOWS = f"SZ3 on {WINDOW} steps"
 _WHOLE = -1  # in place of a level: the array goes to `put`
 
 
@@ -48,7 +49,8 @@ def measure(run: Run) -> Measurements:
     wanted = run.fields or ("adaptive", "scale")
     for name, recording in _adaptive_runs(run) if "adaptive" in wanted else ():
         yield f"{name}: {OURS}", _ours(host, recording, run.scratch)
-        yield f"{name}: sz3", _sz3(recording)
+        yield f"{name}: sz3", _sz3(recording, 1)
+        yield f"{name}: sz3-window", _sz3(recording, WINDOW)
     for data in run.datasets(*_UNIFORM):
         x = np.ascontiguousarray(data.load(), np.float32)
         for form, boxes in _tilings(x.shape[1:]).items() if x.ndim == 4 else ():
@@ -152,20 +154,29 @@ def _check(recording: Recording, field: Any) -> None:
             raise ArithmeticError(f"step {step} is outside its bound")
 
 
-def _sz3(recording: Recording) -> dict[str, float]:
-    peer, jobs = Sz3("absolute"), []
-    for given in recording.steps():
-        bound = TOLERANCE * float(np.ptp([values for *_, values in given]))
-        for level in {patch[1] for patch in given}:
-            jobs.append((np.stack([patch[3] for patch in given if patch[1] == level]), bound))
-    payloads = [peer.compress(*job) for job in jobs]
+def _stacks(recording: Recording, window: int) -> Iterator[np.ndarray]:
+    """The blocks of each level in each window, over their step's range. Each block's history is
+    in one piece, so that SZ3 can predict it in time."""
+    ranges = [np.ptp([values for *_, values in given]) for given in recording.steps()]
+
+    def stack(patch: Any) -> tuple[int, int]:
+        return patch[0] // window, patch[1]
+
+    ordered = sorted(recording.patches, key=lambda patch: (stack(patch), patch[2], patch[0]))
+    for _, own in itertools.groupby(ordered, stack):
+        yield np.stack([values / ranges[step] for step, *_, values in own])
+
+
+def _sz3(recording: Recording, window: int) -> dict[str, float]:
+    peer, stacks = Sz3("absolute"), list(_stacks(recording, window))
+    payloads = [peer.compress(stack, TOLERANCE) for stack in stacks]
 
     def write() -> None:
-        for job in jobs:
-            peer.compress(*job)
+        for stack in stacks:
+            peer.compress(stack, TOLERANCE)
 
     def read() -> None:
-        for payload, (stack, _) in zip(payloads, jobs, strict=True):
+        for payload, stack in zip(payloads, stacks, strict=True):
             peer.decompress(payload, stack.shape, stack.dtype)
 
     times = {work.__name__: min(cpu_of(work) for _ in range(_RUNS)) for work in (write, read)}
@@ -175,8 +186,9 @@ def _sz3(recording: Recording) -> dict[str, float]:
 def _comparisons(records: Records) -> Iterator[tuple[str, Records, str, Records]]:
     """Each case, its record, and the name and the record of what it is measured against."""
     for case, own in by_case(records).items():
-        if OURS in own and "sz3" in own:
-            yield f"{case}, adaptive", own[OURS], "SZ3", own["sz3"]
+        for rival, words in (("sz3", "SZ3"), ("sz3-window", _ON_WINDOWS)):
+            if rival in own:
+                yield f"{case}, adaptive", own[OURS], words, own[rival]
         for form, words in (("blocks", f"{_BLOCK}³ blocks"), ("boxes", "uneven boxes")):
             if form in own:
                 yield f"{case}, {words}", own[form], "the array", own["array"]
@@ -199,10 +211,11 @@ def targets(records: Records) -> Iterator[Target]:
     about_ten = {"write": 12, "read": 12, "memory": 12}
     limits: dict[str, dict[str, float]] = {
         "SZ3": {"write": 2, "read": 2},
+        _ON_WINDOWS: {"bytes": 1},
         "the array": {"bytes": 1.2, "write": 1.5, "read": 1.5},
     }
     for case, ours, rival, theirs in _comparisons(records):
         for key, limit in limits.get(rival, about_ten).items():
             yield Target(f"{case}: {key} ÷ {rival}", ours[key] / theirs[key], limit)
-        if case == "blast, adaptive":
+        if (case, rival) == ("blast, adaptive", "SZ3"):
             yield Target(f"{case}: size", ours["bytes"] / 1000, 2100, " kB")
