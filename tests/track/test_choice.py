@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
+import tuckerstream as ts
 from support.awkward import eddies, front, smooth
 from support.coded import carried, sphere
-from support.stored import checked, payload_bytes, write
+from support.stored import assert_kept, checked, payload_bytes, write
 
 NORM, CELL = {"tolerance": 1e-3}, {"max_error_of_range": 1e-3}
 each_bound = pytest.mark.parametrize("bound", [NORM, CELL], ids=["norm", "cell"])
@@ -78,3 +79,29 @@ def test_each_kind_of_field_keeps_its_codec_and_its_bytes(tmp_path, name, bound)
     field = checked(tmp_path / "run.bp", KINDS[name]().astype("f4"), missing=np.nan, **bound)
     codec, nbytes = TABLE[name][bound is CELL]
     assert (codecs(field), payload_bytes(field)) == ({codec}, pytest.approx(nbytes, rel=0.04))
+
+
+def _shock_meets_cloud(steps=24, n=48):
+    """A plane shock, which has a low rank until it wraps round a ball."""
+    t, z, y, x = np.ogrid[:steps, :n, :n, :n]
+    wrap = np.exp(-((z - 0.45 * n) ** 2 + (y - 0.5 * n) ** 2) / (0.25 * n) ** 2)
+    front = 0.15 * n + 1.1 * t - 0.6 * wrap * np.maximum(t - 3, 0)
+    return 3 + 2 * np.tanh((front - x) / 0.8)
+
+
+@each_bound
+def test_fields_that_share_the_memory_take_about_the_bytes_of_one_alone(tmp_path, bound):
+    values, names = _shock_meets_cloud(), "abcde"
+    alone = payload_bytes(checked(tmp_path / "alone.bp", values, **bound))
+    with ts.Writer(tmp_path / "run.bp", memory_limit="110MB", **bound) as writer:
+        for step in values:
+            writer.push(dict.fromkeys(names, step))
+    for field in ts.open(tmp_path / "run.bp").values():
+        assert_kept(values, field[:], **bound)
+        assert payload_bytes(field) < 1.1 * alone
+
+
+def test_whole_axes_give_way_once_the_ranks_have_grown(tmp_path):
+    values = _shock_meets_cloud(18, 64).astype("f4")
+    field = checked(tmp_path / "run.bp", values, memory_limit="40MB", **CELL)
+    assert (field.segments[0].codec, field.segments[-1].codec) == ("tucker", "wavelet")

@@ -37,13 +37,14 @@ class Choice:
         self.best, *others = sorted(
             estimates, key=lambda e: (is_last and bool(e.forecast), self.cost(e))
         )
-        self._standing = [self.best, *(others if is_sure or self._is_high else ())]
+        is_doubted = is_sure or self._is_high or self.best.forecast
+        self._standing = [self.best, *(others if is_doubted else ())]
 
     def cost(self, encoder: Encoder, nbytes: float | None = None) -> float:
         """Bytes, with the time that they take. By default, those of the estimate."""
         estimate = self.estimates[encoder]
-        time = 0 if self._is_high else estimate.nanoseconds
-        return (estimate.nbytes if nbytes is None else nbytes) * math.exp(_PRICE_OF_TIME * time)
+        estimate = estimate if nbytes is None else estimate._replace(nbytes=nbytes)
+        return estimate.nbytes if self._is_high else _priced(estimate)
 
     def smallest(
         self, encode: Callable[[Encoder], _Found | None], per_step: Callable[[_Found], float]
@@ -61,8 +62,9 @@ class Choice:
         if not found:
             return None
         winner = min(found, key=lambda encoder: self.cost(encoder, per_step(found[encoder])))
-        if not self._is_high:
-            self._standing = [winner]
+        if not self._is_high:  # ranks can grow while nothing else about a field changes
+            untried = [e for e in self._standing if winner.forecast and e not in found]
+            self._standing = [winner, *untried]
         return found[winner]
 
 
@@ -82,7 +84,10 @@ def choose(
         if not (trial := encoder.encode(part.cells, trying)):
             return Estimate(math.inf)
         corrections = correct(trial, part) if correct else 0
-        nbytes, scale, _ = at_best_scale(len(trial.payload) - trial.fixed, corrections)
+        base = len(trial.payload) - trial.fixed
+        nbytes, scale, _ = (
+            at_best_scale(base, corrections) if encoder.aims else Estimate(base + corrections)
+        )
         nbytes *= (encoder.at_edges if part.boxes else 1) / (part.share * part.cells.shape[0])
         return Estimate(nbytes + trial.fixed / min(cells.shape[0], encoder.most_steps), scale)
 
@@ -102,11 +107,17 @@ def choose(
             continue
         estimate = timed(encoder, encoder.forecast(cells.some(sample.steps), policy))
         # A forecast that beats the estimates from boxes must do as well on those boxes.
-        if sample.boxes and policy.effort < Effort.HIGH and estimate.nbytes < least < math.inf:
+        wins = _priced(estimate) < min(map(_priced, estimates.values()), default=0) < math.inf
+        if wins and sample.boxes and policy.effort < Effort.HIGH:
             behind = max(tried(encoder).nbytes / least, 1)
             estimate = estimate._replace(nbytes=estimate.nbytes * behind)
         estimates[encoder] = estimate
     return Choice(estimates, policy.effort, is_sure=not sample.boxes)
+
+
+def _priced(estimate: Estimate) -> float:
+    """Its bytes, raised by the price of its time."""
+    return estimate.nbytes * math.exp(_PRICE_OF_TIME * estimate.nanoseconds)
 
 
 def at_best_scale(base: float, corrections: float) -> Estimate:

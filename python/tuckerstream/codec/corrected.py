@@ -56,6 +56,12 @@ def aim_for(allowance: Allowance, bound: Bound, rms: float) -> float:
     return min(allowance.rms, AIM * max(allowance.cell, bound.max_error_of_value * rms))
 
 
+def correcting_work(dtype: np.dtype[Any], has_logarithms: bool) -> float:
+    """Bytes for each cell, beside the base's own work: its decoded levels, half of its decoded
+    cells, and any logarithms."""
+    return 2 + dtype.itemsize * (0.5 + 3 * has_logarithms)
+
+
 class _Found(NamedTuple):
     parts: list[Encoded]
     spent: float  # the largest share of what it is allowed that any step uses
@@ -77,8 +83,8 @@ class Correcting:
         self._floor = 0.0  # a magnitude that few cells are below, if the bound is relative
         if bound.max_error_of_value:
             self._choose_knee()
-        copies = 1 + (self._knee is not None) * 2  # the best payload so far, and the logarithms
-        room = policy.room - copies * len(steps) * steps[0].cells.nbytes
+        work = correcting_work(units.dtype, self._knee is not None)
+        room = policy.room - work * len(steps) * steps[0].cells.size
         self._policy = replace(self._policy, room=max(room, 0))
 
     def choose(self) -> Choice:

@@ -34,6 +34,7 @@ class Encoder(NamedTuple):
     at_edges: float = 1.0  # its bytes in a large block over those in a sample's small boxes
     longest_model: float = 0  # the longest axis with which its segments have a `model()`
     is_local: bool = False  # a reader decodes only what is near, so a large window needs no boxes
+    aims: bool = True  # under a bound on each cell, its errors can be traded against corrections
     rivals_lossless: bool = False  # its fields are those that lossless coding may suit too
     refines: str = ""  # it is not tried where this other one is far behind
     # Learns factors onto which `put` can project the steps, so that no copies need wait.
@@ -79,6 +80,8 @@ ROUNDED = Encoder(
     per_byte=100,
     arrays=6,
     tried_steps=8,
+    at_edges=1.2,  # it also spends bytes on smooth slopes, where no box is drawn
+    aims=False,
     rivals_lossless=True,
 )
 WHOLE_AXES = Encoder(

@@ -25,7 +25,7 @@ class PatchWindow(NamedTuple):
         return sum(step.nbytes for step in self.held)
 
     @property
-    def step_size(self) -> int:
+    def step_numbers(self) -> int:
         return max(step.variables[0].size for step in self.held)
 
 

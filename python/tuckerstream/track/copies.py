@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 from ..bound import Bound, Ledger
 from ..codec.cells import SINGLE, BufferedStep, CellSteps, Units
 from ..codec.choice import Choice, choose
-from ..codec.corrected import Correcting, ExactStep, aim_for
+from ..codec.corrected import Correcting, ExactStep, aim_for, correcting_work
 from ..codec.encoders import STREAMWISE, TILED, Encoder
 from ..codec.pages import large_empty
 from ..codec.policy import Effort, Policy
@@ -72,24 +72,22 @@ class CellWindow(LossyWindow):
             return choose(self.cells(), policy)
 
     def capacity(self, memory: Memory) -> int:
-        """Whole, if windows of a fair length fit: boxes lose at their seams, and lose symmetry."""
-        cells, held, encoder = self.step_size, self._mean_bytes, self._encoder
-        work = math.ceil(self._work(encoder) * cells)
-        if memory.steps(held, work) < SHORT:
-            work = math.ceil(
-                max(
-                    (self._work(encoder) + 2 * self.units.dtype.itemsize)
-                    * min(cells, SMALLEST_BOX),
-                    self._work(TILED) * cells,
-                )
-            )
+        """Whole, unless that makes windows short and boxes would double them.
+
+        Boxes need less room for the work of encoding, but lose at their seams, and lose symmetry.
+        """
+        cells, held, encoder = self.step_numbers, self._mean_bytes, self._encoder
+        box = (self._work(encoder) + 2 * self.units.dtype.itemsize) * min(cells, SMALLEST_BOX)
+        whole = memory.steps(held, math.ceil(self._work(encoder) * cells))
+        in_boxes = memory.steps(held, math.ceil(max(box, self._work(TILED) * cells)))
+        fitting = whole if whole >= min(SHORT, in_boxes / 2) else in_boxes
         longest = longest_window(encoder, cells, bool(self.choice))
         if not self.choice:
             longest = min(longest, max(_TRIAL_CELLS // cells, _TRIAL_STEPS))
-        return min(memory.steps(held, work), longest)
+        return min(fitting, longest)
 
     def work(self, memory: Memory) -> int:
-        whole = math.ceil(self._work(self._encoder) * self.step_size * len(self.steps))
+        whole = math.ceil(self._work(self._encoder) * self.step_numbers * len(self.steps))
         return min(whole, memory.room(self.nbytes + self._mean_bytes))
 
     @property
@@ -128,9 +126,8 @@ class CorrectedWindow(CellWindow):
             return Correcting(self.held, self._bound, self.units, policy).choose()
 
     def _work(self, encoder: Encoder) -> float:
-        """With the decoded levels, half the decoded cells, and any logarithms."""
-        logarithms = 3 * self.units.dtype.itemsize if self._bound.max_error_of_value else 0
-        return super()._work(encoder) + 2 + self.units.dtype.itemsize / 2 + logarithms
+        is_relative = bool(self._bound.max_error_of_value)
+        return super()._work(encoder) + correcting_work(self.units.dtype, is_relative)
 
     def _buffered(self, held: ExactStep) -> BufferedStep:
         cells, rms, valid, allowance = held

@@ -31,7 +31,7 @@ class ComplexStream(LossyStream):
         real, bound = np.finfo(spec.dtype), spec.bound
         self._missing, self._step_bytes = spec.missing, math.prod(spec.shape) * spec.dtype.itemsize
         share = bound.max_error_of_value
-        if bound.max_error or bound.max_error_of_range:
+        if bound.has_floor:
             share /= math.sqrt(2)
         self._nudge = 0.0  # what it may cost to move a value off the marker of missing cells
         if spec.missing is not None and math.isfinite(spec.missing):
@@ -64,7 +64,7 @@ class ComplexStream(LossyStream):
             return measure._replace(bad=measure.bad[1:])
         rms, cells = min(measure.rms * math.sqrt(2), sys.float_info.max), measure.cells // 2
         measure = measure._replace(rms=rms, cells=cells)
-        if self._spec.bound.max_error_of_range:
+        if self._spec.bound.needs_extremes:
             with np.errstate(over="ignore"):
                 moduli = np.minimum(np.hypot(*measure.values, dtype=np.float64), sys.float_info.max)
             lowest, highest = extremes(moduli, cells, math.nan)

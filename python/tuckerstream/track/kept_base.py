@@ -17,8 +17,8 @@ class KeptWindow(NamedTuple):
         return self.base.steps
 
     @property
-    def step_size(self) -> int:
-        return self.base.step_size
+    def step_numbers(self) -> int:
+        return self.base.step_numbers
 
 
 class WrappingStream:

@@ -63,8 +63,12 @@ class LayeredStream(WrappingStream):
 
     def __init__(self, spec: StreamSpec, layering: Layering) -> None:
         shape, bound = layering.to_base(spec.shape), spec.bound
-        on_cells = float(bool(bound.max_error or bound.max_error_of_range))
-        base = Bound(0, float(bound.on_norm), on_cells, 0, bound.max_error_of_value)
+        on_cells = float(bound.has_floor)
+        base = Bound(
+            abs_tolerance=float(bound.on_norm),
+            max_error=on_cells,
+            max_error_of_value=bound.max_error_of_value,
+        )
         missing = None if spec.missing is None else math.nan
         self._layers = shape[: layering.axes]
         size = math.prod(shape) * spec.dtype.itemsize
@@ -136,7 +140,7 @@ class LayeredStream(WrappingStream):
             sizes = LayerSizes(
                 real[0], np.minimum(np.hypot(real[1], imaginary[1]), most), *real[2:]
             )
-            if not self._spec.bound.max_error_of_range:
+            if not self._spec.bound.needs_extremes:
                 return sizes
             moduli = np.minimum(np.hypot(*given, dtype=np.float64), most)
         return LayerSizes(*sizes[:2], *_kernels.layer_sizes(moduli.reshape(count, -1), marker)[2:])
@@ -201,9 +205,7 @@ class LayeredStream(WrappingStream):
         bound, marker = self._spec.bound, math.nan if self._marker is None else self._marker
         if self._is_complex and bound.max_error_of_value:
             # Alone, a share of each part is that share of the modulus. A nudge may come on top.
-            share = bound.max_error_of_value / math.sqrt(
-                1 + bool(bound.max_error or bound.max_error_of_range)
-            )
+            share = bound.max_error_of_value / math.sqrt(1 + bound.has_floor)
             share -= 4 * float(self._real.eps) * (self._spec.missing is not None)
             bound = replace(bound, max_error_of_value=max(share, 0.0))
         parts, spent = [], 0.0

@@ -99,7 +99,7 @@ class LossyStream(BlockStream):
         else:
             rms = min(math.sqrt(seen.squares / step.size) * 2.0**self._exponent, sys.float_info.max)
             measure = Measure(values, rms or math.ulp(0.0), step.size, None, seen)
-        if spec.bound.max_error_of_range and measure.bad is None:
+        if spec.bound.needs_extremes and measure.bad is None:
             lowest, highest = extremes(values, measure.cells, spec.missing)
             return measure._replace(lowest=lowest, highest=highest)
         return measure
@@ -161,7 +161,7 @@ class LossyStream(BlockStream):
         """A small window is left to choose as it is encoded, which a hurried one never does."""
         window, ended = self._window, []
         if isinstance(window, CellWindow) and not window.choice:
-            if self.policy.alone or len(window.steps) * window.step_size >= SMALL_WINDOW:
+            if self.policy.alone or len(window.steps) * window.step_numbers >= SMALL_WINDOW:
                 ended = self._settled(window, goes_on=False)
             else:
                 window.choice = self._history.choice
@@ -176,8 +176,9 @@ class LossyStream(BlockStream):
 
     def _settled(self, trial: CellWindow, goes_on: bool) -> list[Window]:
         """Choose an encoder by these copies, and move them to windows of its form and length."""
-        room = math.inf if self.policy.alone else self.memory.own - trial.nbytes
-        choice, busy = trial.choose(replace(self.policy, room=room)), trial.busyness()
+        room = math.inf if self.policy.alone else self.memory.room(trial.nbytes)
+        with self.memory.turn:
+            choice, busy = trial.choose(replace(self.policy, room=room)), trial.busyness()
         self._history = History(choice, busy)
         if self._spec.shared:
             self._spec.shared.choice = choice

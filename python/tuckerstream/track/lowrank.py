@@ -8,7 +8,7 @@ import numpy as np
 
 from ..codec.cells import BufferedStep, CellSteps, Units
 from ..codec.choice import choose
-from ..codec.encoders import LONGEST_WINDOW, WHOLE_AXES
+from ..codec.encoders import LONGEST_WINDOW, WAVELET
 from ..codec.policy import Policy
 from ..codec.tucker.encoder import encode_projected
 from ..codec.tucker.forecast import bases_of
@@ -52,9 +52,9 @@ def may_be_tracked(cells: CellSteps, memory: Memory) -> bool:
 
 
 @functools.lru_cache
-def _capacity(memory: Memory, core: int, factors: int) -> int:
+def _capacity(own: int, shared: int, core: int, factors: int) -> int:
     size = 8 * core + BOOKKEEPING
-    rest = memory.less(32 * factors, 32 * factors)
+    rest = Memory(own, shared).less(32 * factors, 32 * factors)
     return min(LONGEST_WINDOW, rest.steps(size, 7 * size), _WINDOW_BYTES // size)
 
 
@@ -71,7 +71,7 @@ class LowRankWindow(LossyWindow):
         self._copies: list[BufferedStep] = []  # of its first steps
 
     @property
-    def step_size(self) -> int:
+    def step_numbers(self) -> int:
         return self.bases.core_size
 
     @property
@@ -89,7 +89,7 @@ class LowRankWindow(LossyWindow):
         threshold = max(_TRACKED * ledger.left, min(self._noise, _NOISE * ledger.left))
         error = bases.residual(cells, exponent, seen, threshold)
         if error > threshold or not bases.core_size:
-            count, work = len(self.steps), int(work_per_cell(WHOLE_AXES, False))
+            count, work = len(self.steps), int(work_per_cell(WAVELET, False))
             can_copy = memory.steps(4 * cells.size, work * cells.size) >= SHORT
             if can_copy and self._misses > 3 + count // 8:
                 return None
@@ -138,7 +138,7 @@ class LowRankWindow(LossyWindow):
         return steps
 
     def capacity(self, memory: Memory) -> int:
-        return _capacity(memory, self.bases.core_size, self.bases.size)
+        return _capacity(memory.own, memory.shared, self.bases.core_size, self.bases.size)
 
     def work(self, memory: Memory) -> int:
         return 7 * 8 * len(self.steps) * self.bases.core_size + 64 * self.bases.size

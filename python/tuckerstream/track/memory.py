@@ -1,7 +1,9 @@
 """The one plan by which `memory_limit` is kept."""
 
+import threading
 from collections.abc import Hashable, Mapping
 from concurrent.futures import Future
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 _DEFAULT_LIMIT = 256_000_000
@@ -17,6 +19,7 @@ class Memory(NamedTuple):
 
     own: int = _SMALL_STREAM  # bytes for its windows, and for any work beyond the shared room
     shared: int = 0  # further bytes for the work of encoding, which the streams use in turns
+    turn: AbstractContextManager[Any] = nullcontext()  # held by whoever uses those bytes
 
     def steps(self, held: int, work: int) -> int:
         """How long a window can be, given the bytes to hold a step and to encode it.
@@ -31,7 +34,8 @@ class Memory(NamedTuple):
 
     def less(self, held: int, work: int) -> "Memory":
         """What is left after so many bytes for holding and for encoding."""
-        return Memory(self.own - held - max(0, work - self.shared), max(0, self.shared - work))
+        own = self.own - held - max(0, work - self.shared)
+        return Memory(own, max(0, self.shared - work), self.turn)
 
 
 class MemoryPlan:
@@ -39,6 +43,8 @@ class MemoryPlan:
 
     def __init__(self, limit: int | None, threads: int) -> None:
         self._limit, self._threads = limit, threads
+        # The encoding threads take one for each job, and the solver's to choose an encoder.
+        self.turn = threading.Semaphore(threads)
         self._waiting: dict[Hashable, list[tuple[Future[Any], int]]] = {}
 
     def divide(self, sizes: Mapping[Any, int]) -> dict[Any, Memory]:
@@ -54,8 +60,9 @@ class MemoryPlan:
         floor = min(_SMALL_STREAM, limit // (16 * len(sizes)))
         shared = int(_SHARED * limit * max(0, step - self._threads * max(sizes.values())) / step)
         rest = limit - shared - floor * len(sizes)
+        turn = self.turn if shared else nullcontext()
         return {
-            stream: Memory(floor + rest * size // step, shared // self._threads)
+            stream: Memory(floor + rest * size // step, shared // self._threads, turn)
             for stream, size in sizes.items()
         }
 

@@ -113,7 +113,7 @@ class BlockStream:
         if window and count:
             while len(kept) >= _MERGED - 1 and kept[1 - _MERGED].steps < _MERGED * count:
                 merged = count + sum(part.steps for part in kept[1 - _MERGED :])
-                if merged * window.step_size > _CHEAP_MERGE and len(kept) < _MOST_PROVISIONAL:
+                if merged * window.step_numbers > _CHEAP_MERGE and len(kept) < _MOST_PROVISIONAL:
                     break
                 count, kept = merged, kept[: 1 - _MERGED]
             job = submit(window.snapshot(len(window.steps) - count))

@@ -64,7 +64,7 @@ class TiledWindow(LossyWindow):
             self.nbytes += 3 * held.valid.nbytes  # which coding the mask takes
 
     def capacity(self, memory: Memory) -> int:
-        return min(longest_window(self._encoder, self.step_size), super().capacity(memory))
+        return min(longest_window(self._encoder, self.step_numbers), super().capacity(memory))
 
     def _encode(self, policy: Policy) -> EncodedWindow:
         # The factors are complete, so a fine enough delta always holds, with any time factor.
@@ -77,5 +77,5 @@ class TiledWindow(LossyWindow):
     def _mask(self) -> bytes | None:
         if self._valid.keys().isdisjoint(self.steps):
             return None
-        whole = np.packbits(np.ones(self.step_size, bool))
+        whole = np.packbits(np.ones(self.step_numbers, bool))
         return encode_frames(np.stack([self._valid.get(step, whole) for step in self.steps]))

@@ -51,7 +51,7 @@ class Window:
         self.nbytes += self._bytes_of(held) + BOOKKEEPING
 
     @property
-    def step_size(self) -> int:
+    def step_numbers(self) -> int:
         """The numbers that encoding has to go through, for each step."""
         return math.prod(self.shape)
 
@@ -126,7 +126,7 @@ class UniformWindow(Window):
         self.mask = None if valid is None else encode_mask(valid[None])
 
     @property
-    def step_size(self) -> int:
+    def step_numbers(self) -> int:
         return 1
 
     def _encode(self, policy: Policy) -> EncodedWindow:

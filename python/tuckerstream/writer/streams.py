@@ -149,7 +149,7 @@ class Streams:
 
     def _send(self, local: Holding, variable: StreamedVariable, window: Any) -> None:
         stream, key = variable.stream, (local.field.name, variable.number)
-        is_small = len(window.steps) * window.step_size < _SMALL_WINDOW
+        is_small = len(window.steps) * window.step_numbers < _SMALL_WINDOW
         hurried = self._crowded and is_small and stream.policy.effort == Effort.NORMAL
         job = self._submit(Effort.HURRIED if hurried else None, local, variable, window)
         if stored := self._communicator.send(job):
@@ -159,11 +159,14 @@ class Streams:
         self, effort: Effort | None, local: Holding, variable: StreamedVariable, window: Any
     ) -> Future[list[SegmentRecord]]:
         name, encode = local.field.name, local.encoder(variable, window, effort)
+        turn, is_recoded = self._memory.turn, name in self._recorded_bounds
 
-        def encode_again() -> list[SegmentRecord]:
-            return [replace(each, spent=1.0) for each in encode()]  # the earlier loss is unknown
+        def job() -> list[SegmentRecord]:
+            with turn:
+                segments = encode()
+            # Of a field that was compressed before, the earlier loss is unknown.
+            return [replace(each, spent=1.0) for each in segments] if is_recoded else segments
 
-        job = encode_again if name in self._recorded_bounds else encode
         return self._encoders.submit(job, (name, variable.number))
 
 

@@ -83,7 +83,10 @@ def quantised_sample(values: Array, target: float, coarsest: float) -> tuple[flo
     sizes = np.abs(values.reshape(-1))
 
     def error(delta: float) -> float:
-        return float(_outcome(sizes / delta)[0].sum()) * delta * delta
+        large = sizes > DEAD_ZONE * delta
+        small, scaled = sizes[~large], sizes[large] / delta
+        rounding = scaled - np.floor(scaled + (1 - DEAD_ZONE))
+        return float(small @ small + rounding @ rounding * delta * delta)
 
     delta = min(_solve_delta(error, target, math.sqrt(20 * target / sizes.size)), coarsest)
     levels = np.floor(sizes[sizes > DEAD_ZONE * delta] / delta + (1 - DEAD_ZONE))
