@@ -7,6 +7,7 @@ import tuckerstream as ts
 from support.awkward import eddies, front, smooth
 from support.coded import carried, sphere
 from support.stored import assert_kept, checked, payload_bytes, write
+from tuckerstream.codec import choice
 
 NORM, CELL = {"tolerance": 1e-3}, {"max_error_of_range": 1e-3}
 each_bound = pytest.mark.parametrize("bound", [NORM, CELL], ids=["norm", "cell"])
@@ -105,3 +106,22 @@ def test_whole_axes_give_way_once_the_ranks_have_grown(tmp_path):
     values = _shock_meets_cloud(18, 64).astype("f4")
     field = checked(tmp_path / "run.bp", values, memory_limit="40MB", **CELL)
     assert (field.segments[0].codec, field.segments[-1].codec) == ("tucker", "wavelet")
+
+
+@each_bound
+def test_patches_keep_their_choice_until_the_field_changes(tmp_path, monkeypatch, bound):
+    trials, take_sample = [], choice.take_sample
+    monkeypatch.setattr(
+        choice, "take_sample", lambda *a, **k: trials.append(1) or take_sample(*a, **k)
+    )
+    shape = (16, 16, 32)
+    values = np.concatenate([eddies(128, shape), np.tile(sphere(8, shape), (16, 1, 1, 1))])
+    with ts.Writer(tmp_path / "run.bp", **bound) as writer:
+        writer.set_mesh(shape)
+        for step in values:
+            writer.put_patch("x", step[..., :16], (0, 0, 0))
+            writer.put_patch("x", step[..., 16:], (0, 0, 16))
+            writer.end_step()
+    field = ts.open(tmp_path / "run.bp")["x"]
+    assert_kept(values, field.at_level(0)[:], **bound)
+    assert (len(field.segments), len(trials)) == (4, 2)

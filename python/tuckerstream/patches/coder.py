@@ -73,17 +73,20 @@ class WindowCoder:
             for step in stack.steps:
                 self._filler_cells[step] += math.prod(stack.shape)
 
-    def encode(self) -> EncodedPatches:
-        variables = map(self._encode_variable, range(len(self._held[0].variables)))
+    def encode(self, choices: Sequence[SharedChoice]) -> EncodedPatches:
+        """`choices` has one for each variable."""
+        variables = (self._encode_variable(*pair) for pair in enumerate(choices))
         return EncodedPatches(pack_layout(self._record), list(variables))
 
-    def _encode_variable(self, variable: int) -> tuple[bytes, float]:
+    def _encode_variable(self, variable: int, shared: SharedChoice) -> tuple[bytes, float]:
         """The stack with the most detail comes first, and the others take its choice of codec."""
         numbers = list(range(len(self._stacks)))
-        if len(numbers) > 1 and not self._field.exact:
-            numbers.sort(key=lambda number: -self._detail(self._stacks[number], variable))
+        if not self._field.exact:
+            details = [self._detail(stack, variable) for stack in self._stacks]
+            numbers.sort(key=lambda number: -details[number])
+            cells = sum(step.variables[variable].size for step in self._held)
+            shared.begin_window((sum(details) + 1) / (cells + 1), cells)
         coded: list[tuple[bytes, float]] = []
-        shared = SharedChoice()
         for number in numbers:
             stream = self._new_stream(self._stacks[number], shared)
             coded += self._encode_stack(stream, number, variable)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ..codec.policy import Effort, Policy
 from ..store.records import FieldRecord
-from ..track import Memory
+from ..track import Memory, SharedChoice
 from .coder import ROOM_PER_STACK, EncodedPatches, PatchStep, WindowCoder
 
 # Steps in a window. While the mesh stands still no brick is filler, so a window is twice as long.
@@ -36,6 +36,9 @@ class PatchStream:
         self.memory = Memory()
         self.policy = policy
         self._field, self._threads = field, threads
+        self._choices: list[
+            SharedChoice
+        ] = []  # for each variable. Only its jobs, in order, use them
         self._staged: PatchStep | None = None
         self._window = PatchWindow([], [])
         self._provisional: list[Any] = []
@@ -87,7 +90,11 @@ class PatchStream:
         """The job of encoding a window, which is safe on any thread."""
         policy = self.policy if effort is None else replace(self.policy, effort=effort)
         room = self._room(window)
-        return lambda: WindowCoder(self._field, window.held, room, policy, self._threads).encode()
+        choices = [SharedChoice() for _ in window.held[0].variables]
+        if policy.effort > Effort.HURRIED:  # a hurried choice is no guide for other windows
+            choices = self._choices = self._choices or choices
+        field, threads = self._field, self._threads
+        return lambda: WindowCoder(field, window.held, room, policy, threads).encode(choices)
 
     def _room(self, window: PatchWindow) -> int:
         return max(self.memory.room(window.nbytes + window.held[-1].nbytes), 0)

@@ -1,10 +1,11 @@
 """Following one block of one field from step to step, and cutting it into windows to be encoded."""
 
 from .fields import encode_alone, lossy_stream
+from .history import SharedChoice
 from .lossy import LossyStream
 from .measure import Measure
 from .memory import Memory, MemoryPlan
-from .stream import BlockStream, ExactStream, SharedChoice, StreamSpec
+from .stream import BlockStream, ExactStream, StreamSpec
 from .windows import EncodedWindow, Window
 
 __all__ = [

@@ -14,7 +14,7 @@ All that it remembers from one window to the next is its `History`.
 import math
 import sys
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,10 +27,10 @@ from ..codec.corrected import ExactStep, aim_for
 from ..codec.masks import valid_cells
 from ..codec.policy import Effort
 from ..codec.sample import mean_busyness
-from ..codec.tiled.encoder import Learnt
 from ..tucker.bases import Bases
 from ..tucker.checks import exponent_of
 from .copies import SMALL_WINDOW, CellWindow, CorrectedWindow, Shelf
+from .history import CHANGE, History
 from .lowrank import LowRankWindow, may_be_tracked
 from .measure import Measure, Rounding, extremes, measure_carefully, uniform_value
 from .stream import BlockStream, Staged, StreamSpec
@@ -38,28 +38,6 @@ from .tiles import TiledWindow
 from .windows import LossyWindow, UniformWindow, Window
 
 _DRIFT = 2.0**20  # how far a budget may move from the window's unit
-_CHANGE = 1.5  # by this factor in how busy it is, a field is no longer the one that was measured
-_TRUSTED_CELLS = 1 << 28  # nor after so many, for which choosing again takes 1% of the time
-
-
-class History(NamedTuple):
-    choice: Choice | None = None
-    busy: float | None = None  # the latest step's when the choice was made, if this stream made it
-    cells: int = 0  # since then
-    windows: int = 0  # that have begun since then
-    learnt: Learnt | None = None  # the tiles' latest factors
-
-    @property
-    def may_have_settled(self) -> bool:
-        """Whether to try tracking again, as is done ever more rarely where whole axes do best."""
-        is_whole = bool(self.choice and self.choice.best.forecast)
-        return is_whole and not self.windows & (self.windows - 1)
-
-    def choice_for(self, busy: float) -> Choice | None:
-        """None if the encoders should be tried again."""
-        is_alike = self.busy is None or self.busy / _CHANGE <= busy <= self.busy * _CHANGE
-        return self.choice if is_alike and self.cells < _TRUSTED_CELLS else None
-
 
 # The operator codes each block on its own, so its streams leave their histories here.
 _alone: dict[tuple[str, int], History] = {}
@@ -212,7 +190,7 @@ class LossyStream(BlockStream):
         return history.choice_for(busy)
 
     def _alone_key(self, busy: float) -> tuple[str, int]:
-        return repr(self._spec), round(math.log(busy, _CHANGE))
+        return repr(self._spec), round(math.log(busy, CHANGE))
 
     def _projected(
         self, step: BufferedStep, measure: Measure, units: Units, window: LossyWindow | None

@@ -12,20 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..bound import Bound
-from ..codec.choice import Choice
 from ..codec.policy import Effort, Policy
+from .history import SharedChoice
 from .memory import Memory
 from .windows import EncodedWindow, ExactWindow, Window
 
 _MERGED = 8  # provisional segments that become one
 _CHEAP_MERGE = 1 << 16  # numbers
 _MOST_PROVISIONAL = 64  # segments of one window, beyond which any are merged
-
-
-class SharedChoice:
-    """Lets streams of like fields go by the encoder that the first of them has chosen."""
-
-    choice: Choice | None = None
 
 
 class StreamSpec(NamedTuple):
