@@ -1,7 +1,6 @@
 """Keeps decoded segments, so that reading step after step decodes each of them once."""
 
 import functools
-import math
 import os
 import threading
 import weakref
@@ -208,11 +207,7 @@ def read_payload(segment: StoredSegment) -> tuple[bytes, tuple[int, ...], Crop |
 def _check_memory(segment: StoredSegment, payload: bytes, shape: tuple[int, ...]) -> None:
     """Refuses a segment that would not fit this machine once decoded."""
     field = segment.definition
-    needed, ranks = codec.decoded_bytes(payload, shape, field.dtype), segment.label.ranks
-    if codec.codec_name(payload, shape[0], field.dtype) == "tucker" and ranks != shape:
-        # A model over whole axes holds its core and its factors. One in tiles has full ranks.
-        ranks = ranks if len(ranks) == len(shape) else (1,) * len(shape)
-        needed += 8 * (math.prod(ranks) + sum(n * r for n, r in zip(shape, ranks, strict=True)))
+    needed = codec.decoded_bytes(payload, shape, field.dtype, segment.label.ranks)
     if needed > (memory := _machine_memory()):
         raise StorageError(
             f'field "{field.name}": decoding a segment of shape {shape} takes {needed} bytes, and '

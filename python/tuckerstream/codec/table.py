@@ -93,10 +93,21 @@ def codec_name(payload: bytes, steps: int, dtype: DTypeLike) -> str:
     return _codec(_innermost(payload, steps, dtype)).name
 
 
-def decoded_bytes(payload: bytes, shape: Sequence[int], dtype: DTypeLike) -> int:
-    """The memory that reading a segment takes, if its codec cannot keep that near its own size."""
-    is_held = _codec(_innermost(payload, shape[0], dtype)).is_held
-    return math.prod(shape) * np.dtype(dtype).itemsize * is_held
+def decoded_bytes(
+    payload: bytes, shape: Sequence[int], dtype: DTypeLike, ranks: Sequence[int]
+) -> int:
+    """The memory that reading a segment takes, if its codec cannot keep that near its own size.
+
+    `ranks` are those in the segment's label, which may have none.
+    """
+    values = _innermost(payload, shape[0], dtype)
+    if _codec(values).is_held:
+        return math.prod(shape) * np.dtype(dtype).itemsize
+    if values[0] != CodecId.TUCKER:
+        return 0
+    # A model over whole axes holds its core and its factors, in float64.
+    ranks = ranks if len(ranks) == len(shape) else (1,) * len(shape)
+    return 8 * (math.prod(ranks) + sum(n * r for n, r in zip(shape, ranks, strict=True)))
 
 
 def trimmed(payload: bytes, shape: Sequence[int], dtype: DTypeLike, box: Box) -> bytes:
