@@ -9,7 +9,8 @@ namespace {
 constexpr int64_t kMaxBins = 1 << 16, kMaxBin = int64_t{1} << 50;
 constexpr int64_t kMajority = 3;  // cells by which one value must lead in its bin to be its entry
 constexpr int kPredictors = 8;    // the sets of: time, the last axis but one, and the one before it
-constexpr int64_t kSampledLines = 512, kRun = 32;
+constexpr int64_t kSampledLines = 1024, kRun = 32;
+constexpr double kGoldenRatio = 1.618033988749895;
 
 struct RoundedHeader {
   int64_t exponent = 0, predictor = 0;
@@ -81,13 +82,17 @@ TUCKERSTREAM_INLINE void predict(const Real *numbers, const Shape &shape, int64_
   for (int64_t i = 0; i < length; ++i) out[i] = std::min(std::max(out[i], Real(0)), most);
 }
 
-// For every `stride`-th line. Returns about the bits of those residuals.
+// For all lines, or for `count` that are scattered by the golden ratio: an even stride could follow
+// a diagonal of the block, and miss the interface. Returns about the bits of those residuals.
 template <class Real>
 double find_residuals(const Real *numbers, const Shape &shape, int64_t predictor, Real most,
-                      int64_t stride, Real *residuals) {
+                      int64_t count, Real *residuals) {
   const int64_t length = shape.back(), lines = volume(shape) / length;
   int64_t cost = 0;
-  for (int64_t line = stride / 2; line < lines; line += stride) {
+  for (int64_t k = 0; k < std::min(count, lines); ++k) {
+    const double place = std::fmod(static_cast<double>(k) * kGoldenRatio, 1.0);
+    const int64_t line =
+        count < lines ? static_cast<int64_t>(place * static_cast<double>(lines)) : k;
     Real *own = residuals + line * length;
     predict(numbers, shape, line, predictor, most, own);
     for (int64_t i = 0; i < length; ++i) {
@@ -218,14 +223,13 @@ std::pair<Bytes, int64_t> encode_rounded(int64_t exponent, ValueTable table, con
                                          const Real *numbers, Real *scratch, int64_t threads) {
   const auto most = static_cast<Real>(table.bins.size() - 1);
   RoundedHeader header{exponent, 0, sizeof(Real) == 8, std::move(table)};
-  const int64_t stride = volume(shape) / shape.back() / kSampledLines | 1;
   double least = INFINITY;
   for (int predictor = 0; predictor < kPredictors; ++predictor) {
     const double cost =
-        vectorised<find_residuals<Real>>(numbers, shape, predictor, most, stride, scratch);
+        vectorised<find_residuals<Real>>(numbers, shape, predictor, most, kSampledLines, scratch);
     if (cost < least) least = cost, header.predictor = predictor;
   }
-  vectorised<find_residuals<Real>>(numbers, shape, header.predictor, most, 1, scratch);
+  vectorised<find_residuals<Real>>(numbers, shape, header.predictor, most, INT64_MAX, scratch);
   Encoder encoder(kRounded);
   code_header(encoder, header);
   const Bytes body = encode_sparse<Real>(encoder, {shape}, {scratch}, threads);

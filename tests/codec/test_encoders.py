@@ -125,3 +125,9 @@ def test_steps_are_stored_even_if_the_linear_algebra_fails(monkeypatch):
     values = smooth()
     error = decoded(by_the_best_codec(values, 1e-3).payload, values.shape) - values
     assert np.linalg.norm(error) <= 1e-3 * np.linalg.norm(values)
+
+
+def test_the_rounded_codec_takes_the_same_bytes_wherever_the_interface_lies():
+    ball = sphere(8, (64, 64, 64)).astype("f4")
+    sizes = [len(encoded("rounded", np.roll(ball, k, 2), 1e-3).payload) for k in (0, -6, 6, 12)]
+    assert max(sizes) < 1.2 * min(sizes)
