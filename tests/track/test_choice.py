@@ -125,3 +125,11 @@ def test_patches_keep_their_choice_until_the_field_changes(tmp_path, monkeypatch
     field = ts.open(tmp_path / "run.bp")["x"]
     assert_kept(values, field.at_level(0)[:], **bound)
     assert (len(field.segments), len(trials)) == (4, 2)
+
+
+def test_a_box_does_not_aim_beyond_a_cells_bound_because_others_came_before_it(tmp_path):
+    values = np.tile(sphere(16, (32, 32, 64)), (1, 2, 2, 1)).astype("f4")
+    field = checked(tmp_path / "run.bp", values, memory_limit="50MB", **CELL)
+    boxes = [segment.nbytes for segment in field.segments if 0 in segment.steps]
+    assert len(boxes) == 4
+    assert max(boxes) < 1.02 * min(boxes)

@@ -112,11 +112,12 @@ def test_provisional_segments_do_not_change_the_final_one(field):
     assert payloads(stream, ended + stream.finish()) == undisturbed(values)
 
 
-def assert_fits(tmp_path, values, limit, **options):
+def assert_fits(tmp_path, values, limit, fields=1, **options):
     """By the resident peak of a process of its own, which counts the kernels' memory too."""
     np.save(steps := tmp_path / "steps.npy", values)
     command = [sys.executable, Path(__file__).with_name("resident.py"), steps, tmp_path / "run.bp"]
-    added = int(subprocess.check_output([*command, json.dumps(options | {"memory_limit": limit})]))
+    command += [json.dumps(options | {"memory_limit": limit}), str(fields)]
+    added = int(subprocess.check_output(command))
     steps.unlink()
     print(f"added {added / 1e6:.1f} MB of {limit / 1e6:.0f}")  # which `pytest -rA` shows
     assert values[0].nbytes < added < limit
@@ -135,6 +136,13 @@ def assert_fits(tmp_path, values, limit, **options):
 @pytest.mark.parametrize("size", [(60, (128, 128)), (6, (500, 500))])
 def test_holding_and_encoding_fit_the_memory(tmp_path, field, dtype, bound, size):
     assert_fits(tmp_path, field(*size).astype(dtype), 36_000_000, **bound)
+
+
+@pytest.mark.parametrize("bound", [{"tolerance": 1e-3}, {"max_error": 1e-2}], ids=["norm", "cell"])
+@pytest.mark.parametrize("fields", [5, 15])
+def test_many_fields_fit_the_memory_as_they_choose_and_encode(tmp_path, fields, bound):
+    values = smooth(20, (48, 48, 48)) * (1 + sphere(20, (48, 48, 48)))
+    assert_fits(tmp_path, values, 110_000_000, fields, **bound)
 
 
 @pytest.mark.parametrize("field", [carried, sphere])

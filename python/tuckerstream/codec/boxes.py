@@ -28,12 +28,15 @@ def cut(shape: Sequence[int], most: int) -> list[Box]:
 
 
 def encode_boxes(
-    cells: CellSteps, boxes: Sequence[Box], encode: Callable[[CellSteps], Encoded | None]
+    cells: CellSteps,
+    boxes: Sequence[Box],
+    encode: Callable[[CellSteps], Encoded | None],
+    passes_on: bool,
 ) -> Iterator[Attempt]:
     """In every step, the boxes' squared errors add up to at most its squared budget.
 
-    Each box gets its cells' share of what the ones before it have left. The smoothest go first,
-    since they are the ones that leave some over.
+    Each box gets its cells' share of the budget. With `passes_on`, that includes what the boxes
+    before it have left, so the smoothest go first.
     """
     missing = cells.units.missing
     counts = [[_valid_count(step, box, missing) for step in cells.steps] for box in boxes]
@@ -45,7 +48,9 @@ def encode_boxes(
     for k in np.argsort(busy, kind="stable").tolist():
         part = cells.within([boxes[k]], np.sqrt(unspent * claims[k] / unclaimed))
         encoded = encode(part)
-        if encoded:
+        if not passes_on:
+            unspent = unspent - part.budgets**2
+        elif encoded:
             unspent = unspent - np.square(encoded.errors)
         unclaimed -= claims[k]
         yield boxes[k], part, encoded and replace(encoded, box=boxes[k])

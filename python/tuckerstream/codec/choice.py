@@ -39,6 +39,8 @@ class Choice:
         )
         is_doubted = is_sure or self._is_high or self.best.forecast
         self._standing = [self.best, *(others if is_doubted else ())]
+        # A forecast and an estimate from boxes may each be off by half, so both get a window.
+        self._rival = others[0] if others and self.best.forecast and not is_sure else None
 
     def cost(self, encoder: Encoder, nbytes: float | None = None) -> float:
         """Bytes, with the time that they take. By default, those of the estimate."""
@@ -54,11 +56,13 @@ class Choice:
         least, scale = math.inf, 1.0
         for encoder in self._standing:
             has_chance = self.cost(encoder) * scale < least * (_DOUBT if self._is_high else 1)
-            if (has_chance or not found) and (result := encode(encoder)) is not None:
+            is_tried = has_chance or not found or encoder is self._rival
+            if is_tried and (result := encode(encoder)) is not None:
                 found[encoder] = result
                 least = min(least, self.cost(encoder, per_step(result)))
                 if self._is_high:  # a later window may be smaller for all alike
                     scale = min(least / self.cost(self.best), 1.0)
+        self._rival = None
         if not found:
             return None
         winner = min(found, key=lambda encoder: self.cost(encoder, per_step(found[encoder])))

@@ -12,13 +12,17 @@ _HUGE_PAGE = 1 << 21
 
 
 def large_empty(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """From the heap, unless it fills a huge page."""
+    is_small = math.prod(shape) * np.dtype(dtype).itemsize < _HUGE_PAGE
+    return np.empty(shape, dtype) if is_small else mapped_empty(shape, dtype)
+
+
+def mapped_empty(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     """Straight from the system, which gets it back at once: a heap would keep it, in fragments.
 
     Huge pages are asked for, since faulting in small ones takes five times as long as a copy.
     """
     count, size = math.prod(shape), math.prod(shape) * np.dtype(dtype).itemsize
-    if size < _HUGE_PAGE:
-        return np.empty(shape, dtype)
     try:
         pages = mmap.mmap(-1, -(-size // _HUGE_PAGE) * _HUGE_PAGE, mmap.MAP_PRIVATE)
     except OSError as error:

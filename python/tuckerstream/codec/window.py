@@ -58,7 +58,8 @@ def attempts(cells: CellSteps, policy: Policy, encoder: Encoder) -> Iterator[box
         yield tuple(slice(0, n) for n in shape), cells, encode(cells)
     else:
         most = fitting(work + 2 * cells.units.dtype.itemsize)  # a box is copied, twice if corrected
-        yield from boxes.encode_boxes(cells, boxes.cut(shape, most), encode)
+        is_on_norm = math.isinf(policy.reach)  # a cell gains nothing from what others have left
+        yield from boxes.encode_boxes(cells, boxes.cut(shape, most), encode, passes_on=is_on_norm)
 
 
 def or_lossless(cells: CellSteps, lossy: Encoded | None, by: Encoder, policy: Policy) -> Encoded:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from ..codec.cells import SINGLE, BufferedStep, CellSteps, Units
 from ..codec.choice import Choice, choose
 from ..codec.corrected import Correcting, ExactStep, aim_for, correcting_work
 from ..codec.encoders import STREAMWISE, TILED, Encoder
-from ..codec.pages import large_empty
+from ..codec.pages import large_empty, mapped_empty
 from ..codec.policy import Effort, Policy
 from ..codec.sample import mean_busyness
 from ..codec.window import SMALLEST_BOX, encode_cells, work_per_cell
+from .compact import CODE, CompactStep, may_be_compact
 from .memory import Memory
 from .windows import SHORT, EncodedWindow, LossyWindow, longest_window
 
@@ -23,6 +25,11 @@ SMALL_WINDOW = 1 << 17  # cells, which take no longer to encode than to choose a
 _TRIAL_CELLS, _TRIAL_STEPS = 1 << 23, 6  # that are enough to choose by, if both are reached
 _MASK_BYTES = 2  # for each cell: the mask, and its share of the steps that are being filled
 _SHELF_BYTES = 1 << 24
+
+
+def _repays(steps: int, longer: int) -> bool:
+    """Whether a way of saving memory is worth its bytes: if it doubles a short window."""
+    return steps < min(SHORT, longer / 2)
 
 
 class Shelf:
@@ -38,7 +45,7 @@ class Shelf:
             return row
         size = math.prod(self._shape) * dtype.itemsize
         count = max(min(_SHELF_BYTES, memory.own // 8) // size, 1)
-        self._rows = {dtype: iter(large_empty((count, *self._shape), dtype))}
+        self._rows = {dtype: iter(mapped_empty((count, *self._shape), dtype))}
         return next(self._rows[dtype])
 
 
@@ -49,6 +56,7 @@ class CellWindow(LossyWindow):
         super().__init__(shape, units)
         self.choice = choice
         self._is_tight = self._is_masked = False
+        self._held_work = 0  # bytes for each cell, to make the held steps ready for an encoder
 
     def add(self, step: int, held: Any) -> None:
         super().add(step, held)
@@ -65,29 +73,35 @@ class CellWindow(LossyWindow):
         return CellSteps(list(map(self._buffered, self.held)), self.units)
 
     def busyness(self) -> float:
-        return mean_busyness(self.cells().some(slice(-1, None)))
+        return mean_busyness(self.snapshot(len(self.steps) - 1).cells())
 
     def choose(self, policy: Policy) -> Choice:
         with np.errstate(all="ignore"):
             return choose(self.cells(), policy)
 
     def capacity(self, memory: Memory) -> int:
-        """Whole, unless that makes windows short and boxes would double them.
-
-        Boxes need less room for the work of encoding, but lose at their seams, and lose symmetry.
-        """
-        cells, held, encoder = self.step_numbers, self._mean_bytes, self._encoder
-        box = (self._work(encoder) + 2 * self.units.dtype.itemsize) * min(cells, SMALLEST_BOX)
-        whole = memory.steps(held, math.ceil(self._work(encoder) * cells))
-        in_boxes = memory.steps(held, math.ceil(max(box, self._work(TILED) * cells)))
-        fitting = whole if whole >= min(SHORT, in_boxes / 2) else in_boxes
+        cells, encoder = self.step_numbers, self._encoder
         longest = longest_window(encoder, cells, bool(self.choice))
         if not self.choice:
             longest = min(longest, max(_TRIAL_CELLS // cells, _TRIAL_STEPS))
-        return min(fitting, longest)
+        return min(self._fitting(memory, self._mean_bytes, self._held_work), longest)
+
+    def _fitting(self, memory: Memory, held: int, more_work: float) -> int:
+        """How many steps of so many bytes fit, if encoding takes `more_work` bytes for each cell.
+
+        Boxes need less room for that work, but lose at their seams, and lose symmetry.
+        """
+        cells, work = self.step_numbers, self._work(self._encoder)
+        box = (work + 2 * self.units.dtype.itemsize) * min(cells, SMALLEST_BOX)
+        whole, in_boxes = (
+            memory.steps(held, math.ceil(each + more_work * cells))
+            for each in (work * cells, max(box, self._work(TILED) * cells))
+        )
+        return in_boxes if _repays(whole, in_boxes) else whole
 
     def work(self, memory: Memory) -> int:
-        whole = math.ceil(self._work(self._encoder) * self.step_numbers * len(self.steps))
+        per_cell = self._work(self._encoder) + self._held_work
+        whole = math.ceil(per_cell * self.step_numbers * len(self.steps))
         return min(whole, memory.room(self.nbytes + self._mean_bytes))
 
     @property
@@ -111,9 +125,9 @@ class CellWindow(LossyWindow):
 
 
 class CorrectedWindow(CellWindow):
-    """The steps as they were put, against which each cell is checked."""
+    """The steps against which each cell is checked: as they were put, or compact."""
 
-    held: list[ExactStep]
+    held: list[ExactStep | CompactStep]
 
     def __init__(
         self, shape: tuple[int, ...], units: Units, choice: Choice | None, bound: Bound
@@ -121,23 +135,48 @@ class CorrectedWindow(CellWindow):
         super().__init__(shape, units, choice)
         self._bound = bound
 
+    def wants_compact(self, memory: Memory) -> bool:
+        cells, size = self.step_numbers, self.units.dtype.itemsize
+        copies = self._fitting(memory, cells * size, 0)
+        compact = self._fitting(memory, cells * CODE.itemsize, size)
+        return may_be_compact(self._bound) and _repays(copies, compact)
+
+    def add(self, step: int, held: ExactStep | CompactStep) -> None:
+        super().add(step, held)
+        if isinstance(held, CompactStep):
+            self._held_work = self.units.dtype.itemsize
+
+    def cells(self) -> CellSteps:
+        return CellSteps(list(map(self._buffered, self._expanded())), self.units)
+
     def choose(self, policy: Policy) -> Choice:
         with np.errstate(all="ignore"):
-            return Correcting(self.held, self._bound, self.units, policy).choose()
+            return self._correcting(policy).choose()
+
+    def _expanded(self) -> list[ExactStep]:
+        count = sum(isinstance(held, CompactStep) for held in self.held)
+        rows = iter(large_empty((count, *self.held[0].cells.shape), self.units.dtype))
+        with np.errstate(over="ignore"):  # beside the type's largest value, until it is clipped
+            return [h.expanded(next(rows)) if isinstance(h, CompactStep) else h for h in self.held]
+
+    def _correcting(self, policy: Policy) -> Correcting:
+        room = policy.room - self._held_work * self.step_numbers * len(self.steps)
+        return Correcting(self._expanded(), self._bound, self.units, replace(policy, room=room))
 
     def _work(self, encoder: Encoder) -> float:
         is_relative = bool(self._bound.max_error_of_value)
         return super()._work(encoder) + correcting_work(self.units.dtype, is_relative)
 
-    def _buffered(self, held: ExactStep) -> BufferedStep:
-        cells, rms, valid, allowance = held
+    def _buffered(self, held: ExactStep | CompactStep) -> BufferedStep:
+        cells, rms, valid, allowance = held[:4]
         scale = 2.0**-self.units.exponent * math.sqrt(valid or 1)
         budget = aim_for(allowance, self._bound, rms) * scale if valid else 1.0
         return BufferedStep(cells, Ledger(rms * scale, budget, budget), True, valid < cells.size)
 
     def _encode(self, policy: Policy) -> EncodedWindow:
         choice = self._chosen(policy)
-        return EncodedWindow(*Correcting(self.held, self._bound, self.units, policy).encode(choice))
+        parts, spent = self._correcting(policy).encode(choice)
+        return EncodedWindow(parts, 1.0 if self._held_work else spent)  # never exact, once rounded
 
-    def _bytes_of(self, held: ExactStep) -> int:
+    def _bytes_of(self, held: ExactStep | CompactStep) -> int:
         return held.cells.nbytes

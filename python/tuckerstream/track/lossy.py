@@ -29,6 +29,7 @@ from ..codec.policy import Effort
 from ..codec.sample import mean_busyness
 from ..tucker.bases import Bases
 from ..tucker.checks import exponent_of
+from .compact import CODE, CompactStep, Grid
 from .copies import SMALL_WINDOW, CellWindow, CorrectedWindow, Shelf
 from .history import CHANGE, History
 from .lowrank import LowRankWindow, may_be_tracked
@@ -107,9 +108,9 @@ class LossyStream(BlockStream):
             window = window or CorrectedWindow(
                 spec.shape, units, self._choice(step, units), spec.bound
             )
-            copy = self._shelf.empty(spec.dtype, self.memory)
-            copy[...] = step.values
-            self._staged = Staged(window, ExactStep(copy, rms, cells, allowance))
+            assert isinstance(window, CorrectedWindow)
+            lent = ExactStep(step.values, rms, cells, allowance)
+            self._staged = Staged(window, self._held(lent, window))
         else:
             self._staged = self._projected(step, measure, units, window) or self._copied(
                 step, units, window
@@ -191,6 +192,17 @@ class LossyStream(BlockStream):
 
     def _alone_key(self, busy: float) -> tuple[str, int]:
         return repr(self._spec), round(math.log(busy, CHANGE))
+
+    def _held(self, lent: ExactStep, window: CorrectedWindow) -> ExactStep | CompactStep:
+        """The step with cells of its own, for a window whose cells are checked."""
+        spec = self._spec
+        if not self.policy.alone and window.wants_compact(self.memory):
+            ends = extremes(lent.cells, lent.valid, spec.missing)
+            if grid := Grid.within(lent.allowance, ends, spec.dtype, spec.missing):
+                return CompactStep.of(lent, grid, self._shelf.empty(CODE, self.memory))
+        copy = self._shelf.empty(spec.dtype, self.memory)
+        copy[...] = lent.cells
+        return lent._replace(cells=copy)
 
     def _projected(
         self, step: BufferedStep, measure: Measure, units: Units, window: LossyWindow | None

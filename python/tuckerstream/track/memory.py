@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 _DEFAULT_LIMIT = 256_000_000
 _DEFAULT_STEPS = 8  # of all fields, if those are more
 _OVERHEAD = 12_000_000  # BLAS's buffers, gaps in the heap, and segments on their way to the disk
+_LEFT_BY_TRIALS = 16_000_000  # that the heap of the solver's thread keeps of the shared room
 _SMALL_STREAM = 1 << 20  # bytes that each stream gets first, so that scalars have long windows
 _SHARED = 0.3  # of the limit, where there are many streams
 _MOST_WAITING = 4  # windows of one stream. More would only make a flush wait longer
@@ -56,9 +57,10 @@ class MemoryPlan:
             return {}
         step = max(sum(sizes.values()), 1)
         limit = self._limit or max(_DEFAULT_LIMIT, _DEFAULT_STEPS * step)
-        limit -= max(limit // 8, min(limit // 3, _OVERHEAD))
+        sharing = max(0, step - self._threads * max(sizes.values())) / step
+        limit -= max(limit // 8, min(limit // 3, _OVERHEAD + int(sharing * _LEFT_BY_TRIALS)))
         floor = min(_SMALL_STREAM, limit // (16 * len(sizes)))
-        shared = int(_SHARED * limit * max(0, step - self._threads * max(sizes.values())) / step)
+        shared = int(_SHARED * limit * sharing)
         rest = limit - shared - floor * len(sizes)
         turn = self.turn if shared else nullcontext()
         return {
