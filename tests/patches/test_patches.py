@@ -141,6 +141,20 @@ def test_other_types_are_exact(tmp_path, dtype):
     assert field.exact and field[:].dtype == dtype
 
 
+@pytest.mark.parametrize("value", [0.0, 0.7, 0.7 - 2j])
+@pytest.mark.parametrize(
+    "options",
+    [{"tolerance": 1e-3}, {"max_error": 1e-3, "missing": -9.0}, {"max_error_of_range": 1e-3}],
+    ids=" ".join,
+)
+def test_a_uniform_step_is_exact_while_the_mesh_changes(tmp_path, value, options):
+    run = random_run(SHAPE, 6, regrid=1, dtype=type(value))
+    run = changed(run, lambda cells, step: cells if step % 3 else np.full_like(cells, value))
+    field = stored(tmp_path, run, compress_complex=True, **options)
+    for step in (0, 3):
+        assert all((patch.values == value).all() for patch in field.patches(step))
+
+
 def test_complex_patches_are_compressed_on_request(tmp_path):
     run = changed(random_run(SHAPE, 4), lambda values, _: np.exp(2j * values))
     field = stored(tmp_path, run, tolerance=1e-3, compress_complex=True)

@@ -68,6 +68,7 @@ class WindowCoder:
         self._record = LayoutRecord((), patches, grids, stack_of)
         self._stacks = stacks(whole, stack_of)
         self._alive = list(map(patches.alive, range(len(held))))  # in the order of their offsets
+        self._ranges: dict[tuple[int, int], tuple[Any, Any]] = {}  # by step and variable
         self._filler_cells = [-step.variables[0].size for step in held]  # in all stacks
         for stack in self._stacks:
             for step in stack.steps:
@@ -142,8 +143,8 @@ class WindowCoder:
         self, stream: Any, stack: Stack, step: int, variable: int, values: NDArray[Any]
     ) -> None:
         held, filler = self._held[step], self._filler_cells[step]
-        if self._field.bound.keep_range and len(stack.bricks.alive(step)) < len(values):
-            _clip(values, held.variables[variable], self._field.missing)
+        if len(stack.bricks.alive(step)) < len(values):
+            values = self._within_range(values, step, variable)
         allowance, valid = held.allowances[variable], held.valid[variable]
         if filler and valid:
             # Filler counts towards a stack's rms, so its part of the error might all go to the
@@ -151,6 +152,23 @@ class WindowCoder:
             share = math.sqrt(valid / (valid + filler)) * _MARGIN
             allowance = allowance._replace(rms=allowance.rms * share)
         stream.stage(stream.measure(values), allowance)
+
+    def _within_range(self, values: NDArray[Any], step: int, variable: int) -> NDArray[Any]:
+        """Filler from other steps must not widen a range that is to be kept.
+
+        That of a uniform step always is, since such a step comes back exactly.
+        """
+        cells, missing = self._held[step].variables[variable], self._field.missing
+        if not self._held[step].valid[variable]:
+            return values
+        if (step, variable) not in self._ranges:
+            cells = cells if missing is None else cells[valid_cells(cells, missing)]
+            self._ranges[step, variable] = cells.min(), cells.max()
+        lowest, highest = self._ranges[step, variable]
+        if lowest != highest and not self._field.bound.keep_range:
+            return values
+        where = True if missing is None else valid_cells(values, missing)
+        return np.clip(values, lowest, highest, out=values.copy(), where=where)
 
     def _stage_marked(
         self, stream: Any, stack: Stack, step: int, variable: int, values: NDArray[Any]
@@ -202,11 +220,3 @@ def _filler(stack: Stack, step: int) -> NDArray[np.bool_]:
     places, row = stack.places[rows], np.zeros(stack.shape[-1], bool)
     _patches.copy_boxes(row, np.zeros_like(places), filler, places, stack.pieces.boxes.shapes[rows])
     return filler
-
-
-def _clip(stack: NDArray[Any], cells: NDArray[Any], missing: float | None) -> None:
-    """Clip a stack to the range of `cells`, which filler from other steps would widen."""
-    cells = cells if missing is None else cells[valid_cells(cells, missing)]
-    if cells.size:
-        where = True if missing is None else valid_cells(stack, missing)
-        np.clip(stack, cells.min(), cells.max(), out=stack, where=where)
