@@ -122,6 +122,16 @@ def test_a_sum_that_would_drift_is_kept_for_few_bytes(tmp_path, options, dtype):
     assert payload_bytes(field) < 1.03 * payload_bytes(plain)
 
 
+def test_a_level_background_that_errs_by_its_whole_bound_keeps_its_sum_cheaply(tmp_path):
+    t, z, y, x = np.ogrid[:8, :12, :40, :40]
+    drop = 2 + 0.137 * z + 0.3 * np.sin(z + t) + 0.2 * ((x + y) // 7 % 2)
+    values = np.where(np.hypot(x - 14 - 1.3 * t, y - 15 - 0.7 * z - t) < 7, drop, 1.0)
+    options = {"max_error_of_range": 1e-3, "layer_axis": 0}
+    plain = write(tmp_path / "plain.bp", values, **options)
+    field = checked(tmp_path / "kept.bp", values, keep_sum=True, **options)
+    assert payload_bytes(field) < 1.1 * payload_bytes(plain)
+
+
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 @pytest.mark.parametrize("bound", ["abs_tolerance", "max_error"])
 def test_a_field_that_is_below_its_bound_keeps_its_sum_and_stays_small(path, bound, dtype):

@@ -269,8 +269,8 @@ class LayerCorrector {
     Shift &shift = rules.shift;
     shift.proportional = bound.absolute < bound.relative * mean;
     if (shift.proportional) tally_.slope = tally_.total.sizes - corrected_.total.sizes;
-    const double most =
-        std::min(shift.proportional ? bound.relative : bound.absolute, judge_.cap) / 2;
+    // The cells of a level background all err alike, so the mean error can be the whole bound.
+    const double most = std::min(shift.proportional ? bound.relative : bound.absolute, judge_.cap);
     for (int round = 0; round < kMostShifts && tally_.slope > 0; ++round) {
       const double missing = missing_sum();
       if (!(std::fabs(missing) > sum_allowed() / 2)) break;
