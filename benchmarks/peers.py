@@ -113,6 +113,7 @@ class Sperr(Peer):
     distribution = "hdf5plugin"
     variants = ("psnr", "absolute")
     max_axes = 3
+    _LONGEST_CHUNK = 4096  # cells along an axis. A far longer, thin volume takes it many minutes
 
     def __init__(self, variant: str) -> None:
         import hdf5plugin
@@ -139,9 +140,10 @@ class Sperr(Peer):
         source, axes = (x.ctypes.data, x.itemsize == 4), self._axes(x.shape)
         if len(axes) == 2:  # 0: no header
             status = self._lib.sperr_comp_2d(*source, *axes, self._mode, setting, 0, out, size)
-        else:  # one chunk, and one thread
+        else:  # on one thread
+            chunk = [min(n, self._LONGEST_CHUNK) for n in axes]
             status = self._lib.sperr_comp_3d(
-                *source, *axes, *axes, self._mode, setting, 1, out, size
+                *source, *axes, *chunk, self._mode, setting, 1, out, size
             )
         return self._take(status, out, size.value)
 
