@@ -69,7 +69,7 @@ TABLE = {
     "stream": (("streamwise", 287_819), ("streamwise", 246_866)),
     "front": (("wavelet", 27_385), ("wavelet", 46_177)),
     "shock": (("wavelet", 182_576), ("wavelet", 163_039)),
-    "fraction": (("rounded", 59_758), ("rounded", 75_391)),
+    "fraction": (("rounded", 51_427), ("rounded", 65_170)),
     "decimals": (("rounded", 150_434), ("rounded", 150_459)),
 }
 
@@ -103,7 +103,10 @@ def test_fields_that_share_the_memory_take_about_the_bytes_of_one_alone(tmp_path
 
 
 def test_whole_axes_give_way_once_the_ranks_have_grown(tmp_path):
-    values = _shock_meets_cloud(18, 64).astype("f4")
+    """The slopes are as steep throughout, so the field seems no busier."""
+    t, z, y, x = np.ogrid[:18, :64, :64, :64]
+    bend = 0.15 * np.maximum(t - 6, 0) * np.sin(0.02 * y * (1 + z / 40) + 0.3 * t)
+    values = (np.sin(0.5 * y + 0.3 * z) + np.tanh(20 + t + 4 * bend - x)).astype("f4")
     field = checked(tmp_path / "run.bp", values, memory_limit="40MB", **CELL)
     assert (field.segments[0].codec, field.segments[-1].codec) == ("tucker", "wavelet")
 

@@ -66,9 +66,13 @@ class Choice:
         if not found:
             return None
         winner = min(found, key=lambda encoder: self.cost(encoder, per_step(found[encoder])))
-        if not self._is_high:  # ranks can grow while nothing else about a field changes
-            untried = [e for e in self._standing if winner.forecast and e not in found]
-            self._standing = [winner, *untried]
+        if not self._is_high:
+            # Ranks can grow while nothing else about a field changes, so the others stand by.
+            others = [e for e in self._standing if winner.forecast and e is not winner]
+            self._standing = [winner, *others]
+            for encoder in found.keys() & others:
+                nbytes = per_step(found[encoder])
+                self.estimates[encoder] = self.estimates[encoder]._replace(nbytes=nbytes)
         return found[winner]
 
 
