@@ -59,6 +59,16 @@ def test_every_field_has_the_bits_of_the_archive(any_archive, tmp_path, monkeypa
                     assert_same_bits(file[name][step], field[step])
 
 
+@pytest.mark.parametrize(("dtype", "missing"), [("c16", np.nan), ("c8", -9.0), ("i4", -9)])
+def test_holes_between_patches_read_as_missing_in_any_type(tmp_path, dtype, missing):
+    with ts.Writer(tmp_path / "run.bp", exact=True, missing=missing) as writer:
+        writer.set_mesh((8, 8))
+        writer.put_patch("u", np.arange(32).reshape(4, 8).astype(dtype), (2, 0))
+        writer.end_step()
+    with h5py.File(export(tmp_path / "run.bp", tmp_path / "run.h5")) as file:
+        assert_same_bits(file["u"][:], ts.open(tmp_path / "run.bp")["u"][:])
+
+
 def test_steps_and_a_box_can_be_chosen_and_a_copied_box_exported(varied, tmp_path):
     flags = "--steps", "1::2", "--box", "1:17,::2,:9", "--var", "smooth,front,sea,tide,psi,ids"
     command("copy", varied, tmp_path / "box.bp", *flags)

@@ -99,8 +99,9 @@ class _Datasets:
                     rows = steps[life or slice(None)]
                     layout[rows.start : rows.stop, *target] = source[life or slice(None), *cells]
                 output.advance(dataset.nbytes)
-        holes = field.missing if field.mesh else None  # where there is no patch
-        return file.create_virtual_dataset(item.name, layout, holes)
+        may_have_holes = field.mesh and field.missing is not None  # where there is no patch
+        fill = item.dtype.type(field.missing) if may_have_holes else None
+        return file.create_virtual_dataset(item.name, layout, fill)
 
     def _coded(self, group: Any, run: Sequence[Portion], block: int) -> Any:
         field = run[0].segment.definition
