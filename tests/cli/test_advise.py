@@ -85,6 +85,19 @@ def test_a_box_forecasts_a_field_too_large_to_try(monkeypatch):
     assert gradient <= 0.01 and "so a part stands" in found["warnings"][-1]
 
 
+def test_a_field_is_forecast_with_the_memory_that_it_has_among_many():
+    flow = eddies(32, (128, 128)).astype(np.float64)
+    others = dict.fromkeys(map(str, range(29)), np.zeros_like(flow[0]))
+    options = {"max_error": 0.03, "memory_limit": "39MB"}
+    for path, own in (("sample.bp", {"exact": True}), ("run.bp", options)):
+        with ts.Writer(path, **own) as writer:
+            for values in flow:
+                writer.push({"u": values} | others)
+    found = advice("sample.bp", "--max-error", 0.03, "--memory-limit", "39MB")
+    forecast = found["fields"]["u"]["advised"]["bytes_per_step"]
+    assert forecast == pytest.approx(ts.open("run.bp")["u"].nbytes / 32, rel=0.07)
+
+
 def test_a_channel_gets_layers_and_its_gradient_is_on_its_coordinates():
     flow, z = channel(24)
     x = np.arange(48) / 8

@@ -13,7 +13,7 @@ from support.awkward import eddies
 from support.stored import assert_kept
 from tuckerstream.bound import Allowance
 from tuckerstream.codec.corrected import ExactStep
-from tuckerstream.track.compact import CODE, CompactStep, Grid
+from tuckerstream.track.compact import CODE, CompactStep, Lattice
 
 FIELDS, SHAPE, STEPS = 40, (20, 24, 28), 16
 
@@ -33,9 +33,9 @@ def steps(draw):
 def test_the_rounding_and_what_is_left_add_up_to_the_allowance_at_most(cells, share):
     ends = float(cells.min()), float(cells.max())
     allowance = Allowance(*[share * ends[1] - share * ends[0]] * 2)
-    grid = Grid.within(allowance, ends, cells.dtype, None)
-    assume(grid)
-    step = CompactStep.of(ExactStep(cells, 1.0, 6, allowance), grid, np.empty(6, CODE))
+    lattice = Lattice.within(allowance, ends, cells.dtype, None)
+    assume(lattice)
+    step = CompactStep.of(ExactStep(cells, 1.0, 6, allowance), lattice, np.empty(6, CODE))
     with np.errstate(over="ignore"):
         held = step.expanded(np.empty_like(cells)).cells
     moved = max(

@@ -29,7 +29,7 @@ def may_be_compact(bound: Bound) -> bool:
     return bound.has_floor and not (bound.keep_sum or bound.max_error_of_value)
 
 
-class Grid(NamedTuple):
+class Lattice(NamedTuple):
     """The values that a step's cells are rounded to: multiples of `unit`, within its extremes."""
 
     unit: float
@@ -40,7 +40,7 @@ class Grid(NamedTuple):
     @classmethod
     def within(
         cls, allowance: Allowance, ends: tuple[float, float], dtype: Any, missing: float | None
-    ) -> "Grid | None":
+    ) -> "Lattice | None":
         """The finest that the codes can count, or None if it would not keep the bound."""
         lowest, highest = ends
         finest, tiny = (highest - lowest) / _MOST_UNITS, float(np.finfo(dtype).tiny)
@@ -66,24 +66,26 @@ class CompactStep(NamedTuple):
     rms: float
     valid: int
     allowance: Allowance  # that is left
-    grid: Grid
+    lattice: Lattice
 
     @classmethod
-    def of(cls, step: ExactStep, grid: Grid, codes: NDArray[np.uint16]) -> "CompactStep":
+    def of(cls, step: ExactStep, lattice: Lattice, codes: NDArray[np.uint16]) -> "CompactStep":
         with np.errstate(all="ignore"):  # missing cells may be anything
-            multiples = step.cells * (1 / grid.unit)
-            np.subtract(np.rint(multiples, out=multiples), grid.first, out=codes, casting="unsafe")
+            multiples = step.cells * (1 / lattice.unit)
+            np.subtract(
+                np.rint(multiples, out=multiples), lattice.first, out=codes, casting="unsafe"
+            )
         if step.valid < codes.size:
-            codes[~valid_cells(step.cells, grid.missing)] = _MISSING
-        left = Allowance(*((limit - grid.unit / 2) * _MARGIN for limit in step.allowance))
-        return cls(codes, step.rms, step.valid, left, grid)
+            codes[~valid_cells(step.cells, lattice.missing)] = _MISSING
+        left = Allowance(*((limit - lattice.unit / 2) * _MARGIN for limit in step.allowance))
+        return cls(codes, step.rms, step.valid, left, lattice)
 
     def expanded(self, cells: NDArray[Any]) -> ExactStep:
         """Into `cells`, which has the field's type. Clipping only brings a cell nearer."""
-        grid = self.grid
-        np.add(self.cells, grid.first, out=cells, dtype=cells.dtype)
-        cells *= grid.unit
-        np.clip(cells, grid.lowest, grid.highest, out=cells)
+        lattice = self.lattice
+        np.add(self.cells, lattice.first, out=cells, dtype=cells.dtype)
+        cells *= lattice.unit
+        np.clip(cells, lattice.lowest, lattice.highest, out=cells)
         if self.valid < cells.size:
-            cells[self.cells == _MISSING] = grid.missing
+            cells[self.cells == _MISSING] = lattice.missing
         return ExactStep(cells, self.rms, self.valid, self.allowance)

@@ -29,7 +29,7 @@ from ..codec.policy import Effort
 from ..codec.sample import mean_busyness
 from ..tucker.bases import Bases
 from ..tucker.checks import exponent_of
-from .compact import CODE, CompactStep, Grid
+from .compact import CODE, CompactStep, Lattice
 from .copies import SMALL_WINDOW, CellWindow, CorrectedWindow, Shelf
 from .history import CHANGE, History
 from .lowrank import LowRankWindow, may_be_tracked
@@ -198,8 +198,8 @@ class LossyStream(BlockStream):
         spec = self._spec
         if not self.policy.alone and window.wants_compact(self.memory):
             ends = extremes(lent.cells, lent.valid, spec.missing)
-            if grid := Grid.within(lent.allowance, ends, spec.dtype, spec.missing):
-                return CompactStep.of(lent, grid, self._shelf.empty(CODE, self.memory))
+            if lattice := Lattice.within(lent.allowance, ends, spec.dtype, spec.missing):
+                return CompactStep.of(lent, lattice, self._shelf.empty(CODE, self.memory))
         copy = self._shelf.empty(spec.dtype, self.memory)
         copy[...] = lent.cells
         return lent._replace(cells=copy)

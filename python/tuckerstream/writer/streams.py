@@ -59,6 +59,9 @@ class Streams:
         """For values that are lossy already: store this bound, not the one they are coded to."""
         self._recorded_bounds[name] = bound
 
+    def use_memory_plan(self, plan: MemoryPlan) -> None:
+        self._memory = plan
+
     def as_stored(self, field: FieldRecord) -> FieldRecord:
         return replace(field, bound=self._recorded_bounds.get(field.name, field.bound))
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ..bound import Bound
 from ..errors import Error, StorageError
 from ..options import from_keywords, parse
+from ..track import MemoryPlan
 from . import blas, notes
 from .engine import Stats
 from .gate import Gate, most_threads
@@ -217,6 +218,10 @@ class Writer(Gate):
     def _record_bound(self, name: str, bound: Bound) -> None:
         """Store this bound for a field that is yet to be put, whose values are lossy already."""
         self._call(self._engine.streams.record_bound, name, bound, collective=False)
+
+    def _use_memory_plan(self, plan: MemoryPlan) -> None:
+        """In place of the one for `memory_limit`. Nothing may have been put yet."""
+        self._call(self._engine.streams.use_memory_plan, plan, collective=False)
 
     def _refuse(self, error: Exception) -> None:
         """Stand in for a collective call that this rank cannot make: all ranks get the error."""

@@ -13,7 +13,8 @@ import numpy as np
 from ...archive import Field
 from ...archive import open as open_archive
 from ...sources.model import Array
-from ...track import MemoryPlan
+from ...track import Memory, MemoryPlan
+from ...track.compact import CODE
 from ...writer import Writer
 from ..grid import StepGrid
 from ..measures import Measures
@@ -42,22 +43,32 @@ class Trial:
         return self.measures.worst()["gradient_error"]
 
 
+class _GivenPlan(MemoryPlan):
+    """Gives a writer's only field the memory that it would have beside the run's other fields."""
+
+    def __init__(self, own: int, shared: int) -> None:
+        super().__init__(None, 1)
+        self._own, self._shared = own, shared
+
+    def divide(self, sizes: Mapping[Any, int]) -> dict[Any, Memory]:
+        step = max(sum(sizes.values()), 1)
+        return {key: Memory(self._own * size // step, self._shared) for key, size in sizes.items()}
+
+
 class Bench:
     """Where trials run. `steps` is the length of the run that they forecast."""
 
     def __init__(self, run: SampledRun, steps: int, directory: Path) -> None:
         self._run, self._steps, self._path = run, steps, directory / "trial.bp"
         sizes = {each.name: each.cells * each.dtype.itemsize for each in run.subjects}
-        # Beside other fields, a field has the room that they share, but it cannot hold steps there.
-        parts = MemoryPlan(run.memory_limit, 1).divide(sizes)
-        self._memory = {name: part.own + min(part.own, part.shared) for name, part in parts.items()}
+        self._memory = MemoryPlan(run.memory_limit, 1).divide(sizes)
         # The first steps of a process pay for imports, which would count against the first trial.
         noise = np.random.default_rng(0).standard_normal((64, 64))
         self._timed(lambda writer: writer.push({"noise": noise}), {"tolerance": 0.1})
 
     def window(self, subject: Subject) -> int:
-        """How many steps its memory could hold. A window has between half and all of them."""
-        return max(self._memory[subject.name] // (subject.cells * subject.dtype.itemsize), 1)
+        """About how many steps its memory holds: in 16 bits a cell, or less if they are tiled."""
+        return max(self._memory[subject.name].own // (subject.cells * CODE.itemsize), 1)
 
     def run(
         self,
@@ -71,12 +82,11 @@ class Bench:
         is_split = grid.variable_axis is not None or grid.layer_axis is not None
         for cutout in cutouts:
             options = {**fixed, **(bounds if is_split else _for_box(bounds, cutout))}
-            options["memory_limit"] = _limit_giving(self._memory[subject.name] * cutout.share)
             if subject.mesh and cutout.whole:  # the patches that are left out leave holes
                 options.setdefault("missing", math.nan)
-            seconds.append(
-                self._timed(partial(cutout.write, name=subject.name), options) / cutout.share
-            )
+            own, shared = (int(n * cutout.share) for n in self._memory[subject.name][:2])
+            write = partial(cutout.write, name=subject.name)
+            seconds.append(self._timed(write, options, _GivenPlan(own, shared)) / cutout.share)
             with open_archive(self._path) as archive:
                 field = archive[subject.name]
                 each, last = _bytes_by_step(field, cutout.share), _last_window(field)
@@ -118,9 +128,16 @@ class Bench:
         with open_archive(self._path) as archive:
             return {n: _bytes_by_step(archive[n], c.share).mean() for n, c in cutouts.items()}
 
-    def _timed(self, write: Callable[[Writer], None], options: Mapping[str, Any]) -> float:
+    def _timed(
+        self,
+        write: Callable[[Writer], None],
+        options: Mapping[str, Any],
+        plan: MemoryPlan | None = None,
+    ) -> float:
         """Returns the CPU time, over all threads."""
         writer = Writer(self._path, mode="overwrite", flush_seconds=None, **options)
+        if plan:
+            writer._use_memory_plan(plan)
         began = time.process_time()
         with writer:
             write(writer)
@@ -153,14 +170,6 @@ def _for_box(bounds: dict[str, Any], cutout: Cutout) -> dict[str, Any]:
         if relative in bounds:
             bounds[absolute] = max(bounds.pop(relative) * size, bounds.get(absolute, 0))
     return bounds
-
-
-def _limit_giving(own: float) -> int:
-    """The `memory_limit` at which a writer's only field has so many bytes, overheads aside."""
-    limit = max(own, 1000)
-    for _ in range(8):
-        limit *= max(own, 1000) / MemoryPlan(int(limit), 1).divide({"": 1})[""].own
-    return math.ceil(limit)
 
 
 def _last_window(field: Field) -> int:
