@@ -5,7 +5,7 @@ import sys
 
 from .report import Report, existing_folder, existing_program, make_parser
 
-_USUAL = ("flows", "spacing", "cliffs", "volumes", "patches", "solver", "transit", "mpi")
+_USUAL = ("flows", "crowds", "spacing", "cliffs", "volumes", "patches", "solver", "transit", "mpi")
 _IF_NAMED = (
     *("compare", "pointwise", "tolerances", "errors", "limits", "reading", "segments"),
     *("lowrank", "large", "cluster"),

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from benchmarks import cliffs, fields, flow_fields, flows, spacing, volumes
+from benchmarks import cliffs, crowds, fields, flow_fields, flows, spacing, volumes
 from benchmarks.bounds import Limit
 from benchmarks.datasets import FLOWS
 from benchmarks.peers import WINDOW, portions
@@ -72,7 +72,7 @@ def test_a_cliff_is_the_jump_for_a_cell_in_either_direction():
 
 
 @pytest.mark.soak
-@pytest.mark.parametrize("section", [cliffs, spacing, volumes], ids=lambda s: s.__name__)
+@pytest.mark.parametrize("section", [cliffs, crowds, spacing, volumes], ids=lambda s: s.__name__)
 def test_a_section_fills_its_block(small, tmp_path, monkeypatch, section):
     monkeypatch.setattr(cliffs, "_REPEATS", 0)
     monkeypatch.setattr(cliffs, "BOUNDS", ["max_error"])
