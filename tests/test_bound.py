@@ -17,7 +17,8 @@ def test_it_is_stored_kept_composed_stated_and_verified(tmp_path, key):
     bound, steps = Bound(**settings), smooth(2, (12, 10)).clip(0)
     field = checked(tmp_path / "run.bp", steps, **settings)
     assert getattr(field, key) == settings[key]
-    assert getattr(compose(bound, bound), key) >= settings[key]
+    survives_two_codings = getattr(compose(bound, bound), key) >= settings[key]
+    assert survives_two_codings == (key != "keep_sum")  # whose two roundings add up
     assert bound.promises() != Bound(**settings | {key: 0}).promises()
     assert not any(step.fault for step in measure(steps, field[:], field, bound))
     assert all(step.fault for step in measure(steps, steps + np.ptp(steps), field, bound))

@@ -278,6 +278,18 @@ def _shares(original, error, bound):
     return np.nanmax(shares)
 
 
+def test_a_sum_that_is_coded_twice_is_kept_but_not_promised(tmp_path):
+    values = np.random.default_rng(0).random((6, 30, 40))
+    with ts.Writer(tmp_path / "run.bp", max_error=1e-5, keep_sum=True) as writer:
+        for step in values:
+            writer.push({"u": step})
+    command("copy", tmp_path / "run.bp", tmp_path / "out.bp", "--max-error", "1e-2")
+    field = ts.open(tmp_path / "out.bp")["u"]
+    assert field.max_error == 1e-2 and not field.keep_sum
+    assert "two roundings" in field.attrs["tuckerstream_source_bound"]
+    np.testing.assert_allclose(field[:].sum(axis=(1, 2)), values.sum(axis=(1, 2)), rtol=1e-15)
+
+
 def test_shrinking_keeps_missing_cells_gaps_and_exact_fields(varied, tmp_path):
     flags = "--var", "sea,tide,psi,ids", "--tolerance", "0.02"
     command("copy", varied, tmp_path / "out.bp", *flags)

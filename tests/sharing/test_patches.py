@@ -83,6 +83,22 @@ def test_a_looser_bound_holds_for_the_original_patches(refined, tmp_path, box):
     meshes.assert_holds_run(field, clipped(run, box), max_error=2e-2)
 
 
+def test_a_bound_of_another_kind_is_checked_on_the_layers_of_each_level(tmp_path):
+    run = meshes.random_run(SHAPE, 4, levels=2)
+    path = write(tmp_path / "run.bp", run, max_error=1e-7, layer_axis=1)
+    command("copy", path, tmp_path / "out.bp", "--tolerance", "1e-2")
+    field = ts.open(tmp_path / "out.bp")["rho"]
+    assert field.tolerance == 1e-2
+    meshes.assert_keeps_groups(field, run, layer_axis=1, tolerance=1e-2)
+
+
+def test_a_quiet_layer_is_not_hidden_by_the_same_row_of_other_patches(tmp_path):
+    loud = np.random.default_rng(0).normal(size=(10, *SHAPE[1:]))
+    run = [{(0, (0, 0, 0)): loud, (0, (10, 0, 0)): 1e-6 * loud}]
+    path = write(tmp_path / "run.bp", run, max_error=1e-5, layer_axis=0)
+    assert "does not follow" in refusal("copy", path, tmp_path / "out.bp", "--tolerance", "1e-2")
+
+
 @pytest.fixture(scope="module", params=[3, 100], ids=["regridded", "steady"])
 def uniform(request, tmp_path_factory):
     """Three variables on level 0, with a hole, over a restart that cuts a window."""

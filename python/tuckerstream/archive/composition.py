@@ -15,7 +15,8 @@ def compose(earlier: Bound, later: Bound) -> Bound:
     """What holds between Y and Ŷ₂, if Ŷ₁ is within `earlier` of Y, and Ŷ₂ within `later` of Ŷ₁.
 
     The errors add. A relative limit of `later` also grows, as its scale is that of Ŷ₁. Where the
-    two have no kind of limit in common, the result may promise nothing.
+    two have no kind of limit in common, the result may promise nothing. A sum that both keep is
+    off by two roundings, which is more than `keep_sum` promises.
 
     >>> f"{compose(Bound(tolerance=1e-3), Bound(tolerance=1e-2)).tolerance:g}"
     '0.01101'
@@ -27,7 +28,7 @@ def compose(earlier: Bound, later: Bound) -> Bound:
     if (later.on_norm or not any(on_cells)) and any(first) and any(second):
         on_norm = _sum(first, 1 + second[0], second)  # ‖Ŷ₁‖ ≤ ‖Y‖ + ‖Y − Ŷ₁‖
     limits: dict[str, Any] = dict(zip(LIMITS, (*on_norm, *on_cells), strict=True))
-    return Bound(**limits, **kept)
+    return Bound(**limits, **kept).without_sum
 
 
 def within_box(bound: Bound) -> Bound:

@@ -187,6 +187,8 @@ class RunCopy:
         )
         shrunk = FieldCopy([coded], plan.wanted)
         if _payload_bytes(shrunk) < _payload_bytes(field):
+            if plan.own and plan.own.keep_sum and not plan.wanted.keep_sum:
+                shrunk.lost = promises.SUM_KEPT_TWICE
             return shrunk
         self._keeps(field, plan)
         return field

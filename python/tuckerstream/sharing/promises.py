@@ -16,6 +16,9 @@ from .excerpts import Portion
 from .joining import Stretch
 
 SOURCE_BOUND = "tuckerstream_source_bound"  # a field's attribute: what held before, in words
+SUM_KEPT_TWICE = (
+    "Coded twice with keep_sum. Each sum is within two roundings, where keep_sum promises one."
+)
 _ROUNDED_UP = 1 + 1e-9  # covers the rounding of a sum over all the cells of a step
 
 

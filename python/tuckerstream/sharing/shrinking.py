@@ -1,7 +1,7 @@
 """Codes a field again, so that both codings together stay within a looser bound."""
 
 import dataclasses
-import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from ..bound import LIMITS, RULES, Bound
 from ..codec.masks import valid_cells
 from ..errors import InputError, OptionError
 from ..options import ENVIRONMENT, from_keywords, resolve
+from ..patches.layers import stack_axes
 from ..patches.layout import meeting
 from ..store import FieldRecord
 from ..writer import Writer
@@ -61,23 +62,41 @@ def plan(
             "does not follow: the solver's values are gone, and no coding brings a step closer to "
             f"them. {remedy}"
         )
-    low, high = 0.0, 1.0
+    # The second coding keeps the sum if it is asked to, but the two roundings add up.
+    promised, low, high = wanted.without_sum, 0.0, 1.0
     for _ in range(_HALVINGS):
         share = (low + high) / 2
-        fits = _implies(compose(holding, _scaled(wanted, share)), wanted)
+        fits = _implies(compose(holding, _scaled(wanted, share)), promised)
         low, high = (share, high) if fits else (low, share)
-    return Shrinking(wanted, _scaled(wanted, low) if low > 1 / 2 else None, options.effort)
+    if low <= 1 / 2:
+        return Shrinking(wanted, None, options.effort)
+    return Shrinking(promised, _scaled(wanted, low), options.effort)
 
 
 def _bounded_cells(definition: FieldRecord, stretches: Sequence[Stretch]) -> Iterator[NDArray[Any]]:
     """The valid cells of each step, variable or layer: all that a bound is about."""
-    axes = [axis for axis in (definition.variable_axis, definition.layer_axis) if axis is not None]
     for patches in _steps(stretches):
-        moved = [np.moveaxis(patch.values, axes, range(len(axes))) for patch in patches]
-        rows = [values.reshape(math.prod(values.shape[: len(axes)]), -1) for values in moved]
-        for cells in np.hstack(rows) if rows else ():
+        groups = defaultdict(list)
+        for patch in patches:
+            for key, cells in _parts(definition, patch):
+                groups[key].append(cells)
+        for parts in groups.values():
+            cells = np.concatenate(parts, axis=None)
             if (valid := cells[valid_cells(cells, definition.missing)]).size:
                 yield valid
+
+
+def _parts(definition: FieldRecord, patch: Patch) -> Iterator[tuple[tuple[int, ...], NDArray[Any]]]:
+    """A patch's cells in each variable and layer, with a key that says which of those it is."""
+    variables, layers = definition.variable_axis, definition.layer_axis
+    axes = [axis for axis in (variables, layers) if axis is not None]
+    values = np.moveaxis(patch.values, axes, range(len(axes)))
+    first = 0  # of its layers, on its level
+    if definition.mesh and layers is not None:
+        first = patch.start[stack_axes(definition)[1] - 1]
+    for index in np.ndindex(values.shape[: len(axes)]):
+        key = index if layers is None else (*index[:-1], patch.level, first + index[-1])
+        yield key, values[index]
 
 
 def _steps(stretches: Sequence[Stretch]) -> Iterator[list[Patch]]:
