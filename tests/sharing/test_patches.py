@@ -133,6 +133,23 @@ def test_patches_on_level_0_stay_compressed_in_hdf5(uniform, tmp_path, monkeypat
             np.testing.assert_array_equal(file["rho"][:], expected, strict=True)
 
 
+def test_a_copied_box_that_lacks_some_bricks_can_be_read_from_hdf5(tmp_path):
+    rng, shape = np.random.default_rng(0), (64, 32, 32)
+    with ts.Writer(tmp_path / "run.bp", tolerance=1e-3, codec="tucker", missing=np.nan) as writer:
+        writer.set_mesh(shape)
+        for _ in range(4):
+            for brick in np.ndindex(8, 4, 4):
+                if sum(brick) % 2:
+                    writer.put_patch("rho", rng.random((8, 8, 8)), np.multiply(brick, 8))
+            writer.end_step()
+    command("copy", tmp_path / "run.bp", tmp_path / "box.bp", "--box", "30:40,:,:")
+    field = ts.open(tmp_path / "box.bp")["rho"]
+    assert field.nbytes < ts.open(tmp_path / "run.bp")["rho"].nbytes * 0.8
+    command("decompress", tmp_path / "box.bp", tmp_path / "box.h5", "--keep-compressed")
+    with h5py.File(tmp_path / "box.h5") as file:
+        assert file["rho"].is_virtual and file["rho"][:].tobytes() == field[:].tobytes()
+
+
 def test_several_levels_go_into_hdf5_as_plain_values_with_a_warning(refined, tmp_path):
     told = command("decompress", refined[0], tmp_path / "run.h5", "--keep-compressed").err
     assert "has several levels" in told

@@ -12,7 +12,7 @@ from ..archive import Field
 from ..archive.levels import LevelAssembler
 from ..archive.patches import StoredWindows
 from ..archive.selection import overlap
-from ..codec.basics import Box
+from ..codec.basics import Box, extents
 from ..errors import InputError
 from ..patches.record import StackPart, keep_box, keep_steps, pack_part
 from ..store import FieldRecord
@@ -77,12 +77,9 @@ def excerpt(field: Field, window: Portion, box: Sequence[range] | None) -> Excer
         layout = keep_box(layout, definition.mesh, start)
     parts = []
     for part, stack, steps, pieces in _chosen_parts(field, window, box):
-        bricks = [corner[0] for _, _, corner, _, _ in pieces]
-        spans = (steps.inner[0], steps.inner[-1]), (min(bricks), max(bricks))
-        hull = [slice(int(first), int(last) + 1) for first, last in spans]
-        hull += [slice(0, count) for count in part.count[1:]]
+        hull = slice(int(steps.inner[0]), int(steps.inner[-1]) + 1), *_bricks_of(part, pieces)
         shape = len(part.steps), *part.count
-        payload = codec.trimmed(stack.payload.read(), shape, definition.dtype, tuple(hull))
+        payload = codec.trimmed(stack.payload.read(), shape, definition.dtype, hull)
         mask = None if stack.mask is None else stack.mask.read()
         parts.append(pack_part(part, payload, mask))
     return Excerpt(b"".join(parts), layout, ())
@@ -95,8 +92,9 @@ def placed_bricks(
     definition, axis = field._stored.definition, field.variable_axis
     sides = spatial(definition, box or whole_box(field))
     for window in windows(field, rows, box):
-        for _, stack, steps, pieces in _chosen_parts(field, window, box):
-            placed = []
+        for part, stack, steps, pieces in _chosen_parts(field, window, box):
+            # The filter decodes all of a portion, and a copy may have dropped the other bricks.
+            placed, bricks = [], _bricks_of(part, pieces)
             for first, end, corner, start, shape in pieces:
                 pairs = list(filter(None, map(overlap, sides, start, shape)))
                 if len(pairs) == len(sides):
@@ -105,12 +103,13 @@ def placed_bricks(
                         target.insert(axis, window.target[2])
                     source = map(_moved, (own for _, own in pairs), corner[1:])
                     life = None if end - first == len(steps.inner) else slice(first, end)
-                    placed.append(PlacedPiece(life, (corner[0], *source), tuple(target)))
+                    brick = corner[0] - bricks[0].start
+                    placed.append(PlacedPiece(life, (brick, *source), tuple(target)))
             first = window.target[0].start + steps.first
-            block = tuple(slice(0, count) for count in stack.label.count)
+            block = tuple(slice(0, count) for count in extents(bricks))
             target = [slice(first, first + len(steps.inner)), *block]
             if placed:
-                yield Portion(stack, tuple(target), (steps.inner, *block)), placed
+                yield Portion(stack, tuple(target), (steps.inner, *bricks)), placed
 
 
 class _ChosenSteps(NamedTuple):
@@ -152,6 +151,12 @@ def _chosen_parts(
             columns = births, deaths, lows - part.start, starts, shapes[:, 1:]
             pieces = list(zip(*(column[chosen].tolist() for column in columns), strict=True))
             yield part, segment, _ChosenSteps(first, steps - part.steps.start), pieces
+
+
+def _bricks_of(part: StackPart, pieces: Sequence[_Piece]) -> Box:
+    """The run of whole bricks in the part that has all these pieces."""
+    bricks = [corner[0] for _, _, corner, _, _ in pieces]
+    return slice(min(bricks), max(bricks) + 1), *(slice(0, count) for count in part.count[1:])
 
 
 def _opened(field: Field) -> StoredWindows:
