@@ -122,6 +122,17 @@ def test_a_sum_that_would_drift_is_kept_for_few_bytes(tmp_path, options, dtype):
     assert payload_bytes(field) < 1.03 * payload_bytes(plain)
 
 
+def test_sums_are_kept_where_their_allowance_is_subnormal(path):
+    rng = np.random.default_rng(0)
+    values = np.zeros((2, 1500, 40))
+    values[:, 0] = 1 + rng.random((2, 40))
+    values[:, 1:, :2] = 10.0 ** rng.uniform(-308, -306, (2, 1499, 2))
+    read = write(path, values, max_error=1e-3, keep_sum=True, layer_axis=0)[:]
+    for given, layer in zip(values.reshape(-1, 40), read.reshape(-1, 40), strict=True):
+        drift = abs(math.fsum([*given, *-layer]))
+        assert math.ldexp(drift, 53) <= math.fsum([*given, *abs(layer)])
+
+
 def test_a_level_background_that_errs_by_its_whole_bound_keeps_its_sum_cheaply(tmp_path):
     t, z, y, x = np.ogrid[:8, :12, :40, :40]
     drop = 2 + 0.137 * z + 0.3 * np.sin(z + t) + 0.2 * ((x + y) // 7 % 2)

@@ -256,8 +256,10 @@ class LayerCorrector {
 
   // What rounding each cell, as given and as read, could do to the sum.
   double sum_allowed() const {
-    return std::numeric_limits<Cell>::epsilon() / 2 * kMargin *
-           (target_.sizes + tally_.total.sizes);
+    const double allowed =
+        std::numeric_limits<Cell>::epsilon() / 2 * kMargin * (target_.sizes + tally_.total.sizes);
+    // A subnormal product may have been rounded up by more than the margin.
+    return std::max(allowed - std::numeric_limits<double>::denorm_min(), 0.0);
   }
 
   // Shifts the cells by Newton's method. One that would leave its bound is corrected to stay
