@@ -50,7 +50,7 @@ def adaptive_run(cache: Path) -> dict[str, np.ndarray]:
     """
     path = cached(cache / f"{_key(*_ADAPTIVE)}.npz", partial(_save_blocks, cache))
     with np.load(path) as file:
-        return dict(file)
+        return dict(file) | {"root_shape": np.full(3, _ADAPTIVE[1][1])}
 
 
 def _save_blocks(cache: Path, path: Path) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 
 import tuckerstream as ts
 
+from . import own_fields
 from .isolation import cpu_of
 from .markdown import number, table
 from .peers import WINDOW, Sz3
@@ -25,6 +26,7 @@ _RUNS = 3
 _BLOCK = 16  # cells along each side of a uniform mesh's blocks
 _UNIFORM = ("dense/block", "cloud/density")
 _ON_WINDOWS = f"SZ3 on {WINDOW} steps"
+_COLUMNS = "root_shape", "step", "level", "start", "density"  # of a recorded adaptive run
 _WHOLE = -1  # in place of a level: the array goes to `put`
 
 
@@ -60,17 +62,17 @@ def measure(run: Run) -> Measurements:
 
 
 def _adaptive_runs(run: Run) -> Iterator[tuple[str, Recording]]:
-    """Those in the folder `amr` of the data, or else one of our own."""
+    """Those in the folder `amr` of the data, or else the example solver's."""
     files = sorted(run.data.glob("amr/*.nc")) if run.data else []
     for path in files:
         import netCDF4
 
         with netCDF4.Dataset(path) as file:
             file.set_auto_mask(False)
-            names = "root_shape", "step", "level", "start", "density"
-            yield path.stem, Recording.of_blocks(*(file[name][:] for name in names))
+            yield path.stem, Recording.of_blocks(*(file[name][:] for name in _COLUMNS))
     if not files:
-        yield "shell", shell(32, 32, 8, 3)
+        own = own_fields.adaptive_run(run.cache)
+        yield "example blast", Recording.of_blocks(*(own[name] for name in _COLUMNS))
 
 
 def shell(steps: int, root: int, block: int, levels: int, copies: int = 1) -> Recording:
