@@ -128,9 +128,9 @@ def test_sums_are_kept_where_their_allowance_is_subnormal(path):
     values[:, 0] = 1 + rng.random((2, 40))
     values[:, 1:, :2] = 10.0 ** rng.uniform(-308, -306, (2, 1499, 2))
     read = write(path, values, max_error=1e-3, keep_sum=True, layer_axis=0)[:]
-    for given, layer in zip(values.reshape(-1, 40), read.reshape(-1, 40), strict=True):
-        drift = abs(math.fsum([*given, *-layer]))
-        assert math.ldexp(drift, 53) <= math.fsum([*given, *abs(layer)])
+    for cells, layer in zip(values.reshape(-1, 40), read.reshape(-1, 40), strict=True):
+        drift = abs(math.fsum([*cells, *-layer]))
+        assert math.ldexp(drift, 53) <= math.fsum([*cells, *abs(layer)])
 
 
 def test_a_level_background_that_errs_by_its_whole_bound_keeps_its_sum_cheaply(tmp_path):
