@@ -18,7 +18,7 @@ from .section import TOLERANCE, Measurements, Records, Run, Target, Unavailable
 from .trials import DEFAULT, load_package, write_steps
 
 _STEPS, _BOX = 32, 32
-_REPEATS = 2
+_REPEATS = 6  # the first few may wait for the system to find fresh memory
 _AIMS = {"write": 1.5, "step": 1.7, "all": 1.7}
 
 
