@@ -43,7 +43,7 @@ def test_boxes_cover_each_cell_once_and_are_small_enough(shape, most):
 def test_a_large_field_keeps_long_segments_and_its_promise(path, dtype, wavelet):
     values = noise(12, (300, 1, 800)).astype(dtype)
     values[..., :400] *= 1e-6  # which leaves its share of the error to the other half
-    field = write(path, values, "40MB", effort="high")
+    field = write(path, values, "36MB", effort="high")
     first = [segment for segment in field.segments if segment.steps.start == 0]
     assert len(first) > 1 and len(first[0].steps) >= 7
     used = assert_within(values, field[:], 1e-2)

@@ -11,20 +11,18 @@ from numpy.typing import DTypeLike, NDArray
 _HUGE_PAGE = 1 << 21
 
 
-def large_empty(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-    """From the heap, unless it fills a huge page."""
-    is_small = math.prod(shape) * np.dtype(dtype).itemsize < _HUGE_PAGE
-    return np.empty(shape, dtype) if is_small else mapped_empty(shape, dtype)
-
-
-def mapped_empty(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+def large_empty(shape: tuple[int, ...], dtype: DTypeLike, least: int = _HUGE_PAGE) -> NDArray[Any]:
     """Straight from the system, which gets it back at once: a heap would keep it, in fragments.
 
-    Huge pages are asked for, since faulting in small ones takes five times as long as a copy.
+    An array of fewer than `least` bytes comes from the heap after all. Huge pages are asked for,
+    since faulting in small ones takes five times as long as a copy.
     """
     count, size = math.prod(shape), math.prod(shape) * np.dtype(dtype).itemsize
+    if size < least:
+        return np.empty(shape, dtype)
+    unit = _HUGE_PAGE if size >= _HUGE_PAGE else mmap.PAGESIZE
     try:
-        pages = mmap.mmap(-1, -(-size // _HUGE_PAGE) * _HUGE_PAGE, mmap.MAP_PRIVATE)
+        pages = mmap.mmap(-1, -(-size // unit) * unit, mmap.MAP_PRIVATE)
     except OSError as error:
         raise MemoryError(f"no room for an array of {size} bytes") from error
     with suppress(OSError, AttributeError):  # the system has no huge pages

@@ -13,7 +13,7 @@ from ..codec.cells import SINGLE, BufferedStep, CellSteps, Units
 from ..codec.choice import Choice, choose
 from ..codec.corrected import Correcting, ExactStep, aim_for, correcting_work
 from ..codec.encoders import STREAMWISE, TILED, Encoder
-from ..codec.pages import large_empty, mapped_empty
+from ..codec.pages import large_empty
 from ..codec.policy import Effort, Policy
 from ..codec.sample import mean_busyness
 from ..codec.window import SMALLEST_BOX, encode_cells, work_per_cell
@@ -24,12 +24,16 @@ from .windows import SHORT, EncodedWindow, LossyWindow, longest_window
 SMALL_WINDOW = 1 << 17  # cells, which take no longer to encode than to choose an encoder for
 _TRIAL_CELLS, _TRIAL_STEPS = 1 << 23, 6  # that are enough to choose by, if both are reached
 _MASK_BYTES = 2  # for each cell: the mask, and its share of the steps that are being filled
+# The factors by which a window must grow to repay the bytes that boxes or compact steps cost.
+_GAIN_FOR_BOXES, _GAIN_FOR_COMPACT = 1.25, 2
 _SHELF_BYTES = 1 << 24
+# Bytes. Copies live long, and would fragment the heap. But a process has only so many maps.
+_LEAST_MAPPED = 1 << 17
 
 
-def _repays(steps: int, longer: int) -> bool:
-    """Whether a way of saving memory is worth its bytes: if it doubles a short window."""
-    return steps < min(SHORT, longer / 2)
+def _repays(steps: int, longer: int, gain: float) -> bool:
+    """Whether a window is short, and saving memory would lengthen it by more than that factor."""
+    return steps < min(SHORT, longer / gain)
 
 
 class Shelf:
@@ -45,7 +49,7 @@ class Shelf:
             return row
         size = math.prod(self._shape) * dtype.itemsize
         count = max(min(_SHELF_BYTES, memory.own // 8) // size, 1)
-        self._rows = {dtype: iter(mapped_empty((count, *self._shape), dtype))}
+        self._rows = {dtype: iter(large_empty((count, *self._shape), dtype, _LEAST_MAPPED))}
         return next(self._rows[dtype])
 
 
@@ -69,11 +73,11 @@ class CellWindow(LossyWindow):
         twin.choice, twin.nbytes = choice, 0
         return twin
 
-    def cells(self) -> CellSteps:
-        return CellSteps(list(map(self._buffered, self.held)), self.units)
+    def cells(self, steps: slice = slice(None)) -> CellSteps:
+        return CellSteps(list(map(self._buffered, self._ready(self.held[steps]))), self.units)
 
     def busyness(self) -> float:
-        return mean_busyness(self.snapshot(len(self.steps) - 1).cells())
+        return mean_busyness(self.cells(slice(-1, None)))
 
     def choose(self, policy: Policy) -> Choice:
         with np.errstate(all="ignore"):
@@ -97,7 +101,7 @@ class CellWindow(LossyWindow):
             memory.steps(held, math.ceil(each + more_work * cells))
             for each in (work * cells, max(box, self._work(TILED) * cells))
         )
-        return in_boxes if _repays(whole, in_boxes) else whole
+        return in_boxes if _repays(whole, in_boxes, _GAIN_FOR_BOXES) else whole
 
     def work(self, memory: Memory) -> int:
         per_cell = self._work(self._encoder) + self._held_work
@@ -111,6 +115,10 @@ class CellWindow(LossyWindow):
 
     def _work(self, encoder: Encoder) -> float:
         return work_per_cell(encoder, self._is_tight) + _MASK_BYTES * self._is_masked
+
+    def _ready(self, steps: list[Any]) -> list[Any]:
+        """Held steps, with cells that an encoder can take."""
+        return steps
 
     def _buffered(self, held: Any) -> BufferedStep:
         return held
@@ -139,29 +147,28 @@ class CorrectedWindow(CellWindow):
         cells, size = self.step_numbers, self.units.dtype.itemsize
         copies = self._fitting(memory, cells * size, 0)
         compact = self._fitting(memory, cells * CODE.itemsize, size)
-        return may_be_compact(self._bound) and _repays(copies, compact)
+        return may_be_compact(self._bound) and _repays(copies, compact, _GAIN_FOR_COMPACT)
 
     def add(self, step: int, held: ExactStep | CompactStep) -> None:
         super().add(step, held)
         if isinstance(held, CompactStep):
             self._held_work = self.units.dtype.itemsize
 
-    def cells(self) -> CellSteps:
-        return CellSteps(list(map(self._buffered, self._expanded())), self.units)
-
     def choose(self, policy: Policy) -> Choice:
         with np.errstate(all="ignore"):
             return self._correcting(policy).choose()
 
-    def _expanded(self) -> list[ExactStep]:
-        count = sum(isinstance(held, CompactStep) for held in self.held)
-        rows = iter(large_empty((count, *self.held[0].cells.shape), self.units.dtype))
+    def _ready(self, steps: list[ExactStep | CompactStep]) -> list[ExactStep]:
+        count = sum(isinstance(held, CompactStep) for held in steps)
+        rows = iter(large_empty((count, *steps[0].cells.shape), self.units.dtype))
         with np.errstate(over="ignore"):  # beside the type's largest value, until it is clipped
-            return [h.expanded(next(rows)) if isinstance(h, CompactStep) else h for h in self.held]
+            return [h.expanded(next(rows)) if isinstance(h, CompactStep) else h for h in steps]
 
     def _correcting(self, policy: Policy) -> Correcting:
         room = policy.room - self._held_work * self.step_numbers * len(self.steps)
-        return Correcting(self._expanded(), self._bound, self.units, replace(policy, room=room))
+        return Correcting(
+            self._ready(self.held), self._bound, self.units, replace(policy, room=room)
+        )
 
     def _work(self, encoder: Encoder) -> float:
         is_relative = bool(self._bound.max_error_of_value)
