@@ -53,8 +53,11 @@ def interpreter_with(packages, directory):
 
 @pytest.mark.parametrize("variables", [{}, {"MPI4PY_MPIABI": "mpich"}], ids=["none", "another"])
 def test_an_mpi4py_without_that_interface_is_refused_with_the_remedy(mpich, tmp_path, variables):
-    done = launch(mpich, tmp_path, build_solver(mpich, tmp_path), **variables)
-    assert "MPI 5 ABI" in done.stderr and "MPICC=mpicc_abi" in done.stderr
+    # To a file, since MPICH's launcher may drop what the ranks print just before an MPI_Abort.
+    command = "sh", "-c", 'exec "$0" 2>>stderr', build_solver(mpich, tmp_path)
+    done = launch(mpich, tmp_path, *command, **variables)
+    printed = (tmp_path / "stderr").read_text()
+    assert "MPI 5 ABI" in printed and "MPICC=mpicc_abi" in printed
     assert done.returncode == 1  # the solver's own MPI_Abort, and no crash
 
 
