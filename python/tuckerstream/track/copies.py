@@ -144,10 +144,12 @@ class CorrectedWindow(CellWindow):
         self._bound = bound
 
     def wants_compact(self, memory: Memory) -> bool:
+        if not may_be_compact(self._bound):
+            return False
         cells, size = self.step_numbers, self.units.dtype.itemsize
         copies = self._fitting(memory, cells * size, 0)
         compact = self._fitting(memory, cells * CODE.itemsize, size)
-        return may_be_compact(self._bound) and _repays(copies, compact, _GAIN_FOR_COMPACT)
+        return _repays(copies, compact, _GAIN_FOR_COMPACT)
 
     def add(self, step: int, held: ExactStep | CompactStep) -> None:
         super().add(step, held)
